@@ -1,0 +1,33 @@
+from .analysis.compare import Comparison as Comparison
+from .analysis.compare import compare as compare
+from .analysis.study import Study as Study
+from .analysis.study import study as study
+from .errors import ConformalWarning as ConformalWarning
+from .errors import InputError as InputError
+from .errors import Status as Status
+from .files.images import read_image as read_image
+from .files.landmarks import read_landmarks as read_landmarks
+from .files.landmarks import write_landmarks as write_landmarks
+from .files.records import LandmarkRecord as LandmarkRecord
+from .geometry.action import discrete_action as discrete_action
+from .geometry.distance import geodesic_distance as geodesic_distance
+from .geometry.geodesic import Geodesic as Geodesic
+from .geometry.layer import EmbeddingLayer as EmbeddingLayer
+from .geometry.maps import ConformalMap as ConformalMap
+from .geometry.path import GeodesicPath as GeodesicPath
+from .geometry.shooting import shoot as shoot
+from .geometry.solve import solve_geodesic as solve_geodesic
+from .imaging.warp import warp as warp
+from .plots.axes import plot_anisotropy as plot_anisotropy
+from .plots.axes import plot_grid as plot_grid
+from .plots.axes import plot_growth as plot_growth
+from .plots.axes import plot_overlay as plot_overlay
+from .plots.morphospace import plot_morphospace as plot_morphospace
+from .registration.estimator import ConformalTransform as ConformalTransform
+from .registration.objective import RegistrationObjective as RegistrationObjective
+from .registration.register import register as register
+from .registration.result import Registration as Registration
+from .registration.result import load as load
+from .registration.specimen import Specimen as Specimen
+
+__version__: str

@@ -1,0 +1,32 @@
+"""How the library says that something went wrong."""
+
+import inspect
+import os
+import warnings
+from enum import StrEnum
+
+
+class InputError(ValueError):
+    """Bad input. The message names the argument or file, the rule and the value."""
+
+
+class ConformalWarning(UserWarning):
+    """A solve ended badly. The message says what to try."""
+
+
+class Status(StrEnum):
+    """How a solve ended. Each member equals its name in lower case."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    NON_FINITE = "non_finite"
+    NOT_EMBEDDED = "not_embedded"
+    POOR_MATCH = "poor_match"
+
+
+def warn(message: str) -> None:
+    """Issue a `ConformalWarning` that points at the first caller outside this package."""
+    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConformalWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Maps of the disc, their action and their geodesics. Knows nothing of pixels."""

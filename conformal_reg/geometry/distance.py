@@ -1,0 +1,57 @@
+"""The geodesic distance, differentiable in its two ends."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .action import Lagrangian
+from .geodesic import warn_if_failed
+from .solve import checked_ends, connect
+
+
+def geodesic_distance(
+    a: Any, b: Any, alpha: float = 1.0, *, n_terms: int | None = None, n_steps: int = 20
+) -> Tensor:
+    """The length of the geodesic between maps `a` and `b`; batch axes broadcast.
+
+    At the solution the action is stationary in the inner maps, so its gradient in the ends needs no
+    unrolling: it is the discrete momentum there (the envelope theorem). Where the ends are equal
+    the distance has a corner, and the gradient is 0. Second derivatives are not offered.
+
+    Parameters
+    ----------
+    a, b : ConformalMap or coefficients (..., n)
+    alpha, n_steps
+        As for `solve_geodesic`.
+    n_terms : int, optional
+        By default 16, or as many as the ends have if that is more.
+
+    Examples
+    --------
+    >>> end = torch.tensor([0, 0.5], dtype=torch.float64, requires_grad=True)
+    >>> geodesic_distance([0, 1], end, alpha=0.1).backward()
+    >>> end.grad.round(decimals=2) + 0
+    tensor([ 0.0000, -0.8400], dtype=torch.float64)
+    """
+    start, end, alpha, n_steps = checked_ends(b, a, alpha, n_terms, n_steps, ("b", "a"))
+    return _Distance.apply(start, end, alpha, n_steps)
+
+
+class _Distance(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, start: Tensor, end: Tensor, alpha: float, n_steps: int) -> Tensor:
+        geodesic = warn_if_failed(connect(start, end, alpha, n_steps)[0])
+        distance = geodesic.distance
+        ctx.save_for_backward(geodesic.path, distance)
+        ctx.alpha = alpha
+        return distance
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        path, distance = ctx.saved_tensors
+        first, last = Lagrangian(path, ctx.alpha).end_momenta(path)
+        factor = torch.where(distance > 0, gradient / distance, 0)[..., None]
+        return -first * factor, last * factor, None, None

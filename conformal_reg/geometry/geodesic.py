@@ -1,0 +1,102 @@
+"""The result of a geodesic solve or shot."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import real_number
+from ..errors import InputError, Status, warn
+from .action import Lagrangian
+from .embedding import path_is_embedded
+from .maps import ConformalMap
+from .tensors import solving
+
+ADVICE = {
+    Status.MAX_ITERATIONS: "the solver stopped short of its tolerance; try a larger alpha, "
+    "more max_evaluations, or double precision",
+    Status.NON_FINITE: "the action overflowed; try smaller coefficients or double precision",
+    Status.NOT_EMBEDDED: "the path leaves the embeddings, or collapses between two steps; check "
+    "that both ends are embeddings, then try a larger alpha, more steps, or ends that lie closer",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Geodesic:
+    """A discrete geodesic, or a batch of them. It holds no autograd graph.
+
+    Attributes
+    ----------
+    path : (..., N + 1, n) complex tensor
+    action : (...) real tensor
+    status : Status, or a list of them shaped like the batch
+    evaluations : int, or a list of them shaped like the batch
+        How often the solver evaluated the action's gradient.
+    alpha : float
+    """
+
+    path: Tensor
+    action: Tensor
+    status: Any
+    evaluations: Any
+    alpha: float
+
+    @property
+    def distance(self) -> Tensor:
+        """The length, √(2 action)."""
+        return (2 * self.action).sqrt()
+
+    @cached_property
+    def velocity(self) -> Tensor:
+        """The tangent vector (..., n) at the start; `shoot` follows it to the end.
+
+        It is the discrete momentum with its index raised by the metric, so it is accurate to
+        second order in the time step, where the first difference of the path is not.
+        """
+        with solving():
+            lagrangian = Lagrangian(self.path, self.alpha)
+            momentum = lagrangian.end_momenta(self.path)[0]
+            metric = lagrangian.metric(self.path[..., 0, :])
+            return torch.linalg.solve_ex(metric, momentum[..., None])[0][..., 0]
+
+    def at(self, t: float) -> ConformalMap:
+        """The map at time `t` in [0, 1], linear between two steps."""
+        if real_number("t", t) > 1:
+            raise InputError(f"t must lie in [0, 1], got {t!r}")
+        n_steps = self.path.shape[-2] - 1
+        j = min(math.floor(t * n_steps), n_steps - 1)
+        part = float(t) * n_steps - j
+        return ConformalMap((1 - part) * self.path[..., j, :] + part * self.path[..., j + 1, :])
+
+    def __repr__(self) -> str:
+        if self.action.ndim:
+            return f"Geodesic(batch of {tuple(self.action.shape)})"
+        return f"Geodesic(distance={float(self.distance):.6g}, status='{self.status}')"
+
+
+def conclude(
+    path: Tensor, action: Tensor, converged: Tensor, evaluations: Tensor, alpha: float
+) -> Geodesic:
+    """Give each path its status. Leaving the embeddings is reported before stopping short."""
+    finite = action.isfinite() & path.isfinite().flatten(-2).all(-1)
+    code = torch.where(finite, torch.where(path_is_embedded(path), converged.long(), 2), 3)
+    order = [Status.MAX_ITERATIONS, Status.CONVERGED, Status.NOT_EMBEDDED, Status.NON_FINITE]
+
+    def named(codes: Any) -> Any:
+        return [named(c) for c in codes] if isinstance(codes, list) else order[codes]
+
+    return Geodesic(path, action, named(code.tolist()), evaluations.tolist(), alpha)
+
+
+def warn_if_failed(geodesic: Geodesic) -> Geodesic:
+    """Issue one warning for the whole result, unless every item converged."""
+    statuses = np.array(geodesic.status, dtype=object).ravel().tolist()
+    failed = [status for status in statuses if status != Status.CONVERGED]
+    if failed:
+        which = f"{len(failed)} of {len(statuses)} geodesics" if len(statuses) > 1 else "geodesic"
+        warn(f"{which} " + ". ".join(f"{s}: {ADVICE[s]}" for s in dict.fromkeys(failed)))
+    return geodesic

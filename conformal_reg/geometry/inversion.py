@@ -1,0 +1,81 @@
+"""Newton's method for the preimages of a smooth map of the plane."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .tensors import squared
+
+Jet = Callable[[Tensor], tuple[Tensor, Tensor, Tensor | None]]
+"""z -> (f, ∂f/∂z, ∂f/∂z̄), the last None for a holomorphic map."""
+
+_ITERATIONS = 60
+_POINTS_AT_ONCE = 2**14
+
+
+def disc_seeds(like: Tensor, rings: int = 8, spokes: int = 48) -> Tensor:
+    """Points spread over the unit disc, closer together near the rim, where maps bend most."""
+    dtype, device = like.real.dtype, like.device
+    radius = (torch.arange(1, rings + 1, dtype=dtype, device=device) / rings).sqrt() * 0.99
+    angle = torch.arange(spokes, dtype=dtype, device=device) * (2 * torch.pi / spokes)
+    return torch.cat([like.new_zeros(1), torch.polar(radius[:, None], angle[None]).flatten()])
+
+
+def invert(jet: Jet, w: Tensor, seeds: Tensor, reach: float = torch.inf) -> Tensor:
+    """Solve f(z) = w for points (P,) with |z| <= `reach`; NaN where that fails.
+
+    Each point starts from the seed whose image is nearest. Across a narrow gap in the image that
+    can be the wrong side, so points that fail start again from the next nearest seeds.
+    """
+    images = jet(seeds)[0]
+    size = (images - images[0]).abs().amax()
+    centred = torch.view_as_real(images - images[0])
+    parts = []
+    for part in w.split(_POINTS_AT_ONCE):
+        z = torch.full_like(part, complex(torch.nan, torch.nan))
+        left = part.isfinite().nonzero()[:, 0]
+        distance = torch.cdist(torch.view_as_real(part[left] - images[0]), centred)
+        for _ in range(4):
+            if len(left) == 0:
+                break
+            nearest = distance.argmin(-1)
+            found = _newton(jet, part[left], seeds[nearest], size, reach)
+            z[left] = found
+            failed = found.isnan()
+            left, distance = left[failed], distance[failed]
+            tried = (seeds - seeds[nearest[failed], None]).abs() < 0.3
+            distance = distance.masked_fill(tried, torch.inf)
+        parts.append(z)
+    return torch.cat(parts)
+
+
+def newton_step(error: Tensor, a: Tensor, b: Tensor | None) -> Tensor:
+    """The solution d of a d + b d̄ = error."""
+    if b is None:
+        return error / a
+    return (a.conj() * error - b * error.conj()) / (squared(a) - squared(b))
+
+
+def _newton(jet: Jet, w: Tensor, z: Tensor, size: Tensor, reach: float) -> Tensor:
+    eps = torch.finfo(z.real.dtype).eps
+    result = torch.full_like(z, complex(torch.nan, torch.nan))
+    left = torch.arange(len(z), device=z.device)
+    last = torch.full_like(z.real, torch.inf)
+    step = torch.zeros_like(z)
+    for _ in range(_ITERATIONS):
+        trial = z - step
+        if reach < torch.inf:
+            trial = trial / (trial.abs() / reach).clamp(min=1)
+        value, a, b = jet(trial)
+        error = (value - w).abs()
+        better = error < last
+        z, last = torch.where(better, trial, z), torch.where(better, error, last)
+        step = torch.where(better, newton_step(value - w, a, b), step / 4)
+        solved = last <= 64 * eps * (size + w.abs())
+        result[left] = torch.where(solved, z, result[left])
+        going = (~solved & (step.abs() > eps)).nonzero()[:, 0]
+        if len(going) == 0:
+            break
+        left, z, w, last, step = (t[going] for t in (left, z, w, last, step))
+    return result

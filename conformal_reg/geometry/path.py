@@ -1,0 +1,95 @@
+"""A path of maps as an `nn.Module`, for users' own optimisers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .action import Lagrangian, split
+from .geodesic import Geodesic, warn_if_failed
+from .solve import checked_ends, connect
+from .whitening import integrate, term_scales, velocities
+
+
+class GeodesicPath(nn.Module):
+    """The inner maps of a path from `start` to `end`. Calling the module gives the action.
+
+    The one parameter, `bends`, is the path's departure from a straight line, in variables for
+    which the action is close to ½ |bends|² plus a linear term. So `torch.optim.LBFGS` converges in
+    a few steps, and one learning rate suits all of it. Parameters and buffers are real, (..., 2).
+
+    Parameters
+    ----------
+    end, start, alpha, n_terms, n_steps
+        As for `solve_geodesic`. The ends are copied; for gradients in them see `geodesic_distance`.
+    free_end : bool
+        Let the last map move too, starting from `end`. Add a term of your own on
+        ``path[..., -1, :]``, or the minimum is to stay at `start`.
+
+    Examples
+    --------
+    >>> module = GeodesicPath([0, 0.5], alpha=0.1)
+    >>> optimiser = torch.optim.LBFGS(module.parameters(), line_search_fn="strong_wolfe")
+    >>> def closure():
+    ...     optimiser.zero_grad()
+    ...     action = module()
+    ...     action.backward()
+    ...     return action
+    >>> _ = optimiser.step(closure)
+    >>> round(module().item(), 6)
+    0.150824
+    """
+
+    ends: Tensor
+    scales: Tensor
+
+    def __init__(
+        self,
+        end: Any,
+        start: Any = None,
+        alpha: float = 1.0,
+        n_terms: int = 16,
+        n_steps: int = 20,
+        free_end: bool = False,
+    ) -> None:
+        super().__init__()
+        start, end, self.alpha, n_steps = checked_ends(end, start, alpha, n_terms, n_steps)
+        self.free_end = bool(free_end)
+        ends = torch.stack([start, end]).detach()
+        scales = term_scales(Lagrangian(ends, self.alpha), ends[0], ends[1], n_steps)
+        self.register_buffer("ends", torch.view_as_real(ends).clone())
+        self.register_buffer("scales", scales)
+        self.bends = nn.Parameter(scales.new_zeros(*end.shape[:-1], n_steps, end.shape[-1], 2))
+
+    @property
+    def path(self) -> Tensor:
+        """All the maps, (..., N + 1, n) complex, differentiable in the parameter."""
+        start, end = torch.view_as_complex(self.ends)
+        bends = torch.view_as_complex(self.bends)
+        if self.free_end:
+            end = end + bends.mean(-2) * self.scales
+        return integrate(start, velocities(bends, end - start, self.scales), end)
+
+    def forward(self) -> Tensor:
+        """The discrete action, (...)."""
+        path = self.path
+        return Lagrangian(path, self.alpha).action(*split(path))
+
+    def solve(self) -> Geodesic:
+        """Move the inner maps to the geodesic between the present ends, by LBFGS.
+
+        A free end stays where it is: only your own term can say where it belongs.
+        """
+        with torch.no_grad():
+            path, bends = self.path, torch.view_as_complex(self.bends)
+            start, end, n_steps = path[..., 0, :], path[..., -1, :], bends.shape[-2]
+            # The solver scales by the present ends, the module by those that it was built with.
+            ratio = term_scales(Lagrangian(end, self.alpha), start, end, n_steps) / self.scales
+            ratio, shift = ratio[..., None, :], bends.mean(-2, True)
+            geodesic, solved = connect(start, end, self.alpha, n_steps, (bends - shift) / ratio)
+            self.bends.copy_(torch.view_as_real(solved * ratio + shift))
+        return warn_if_failed(geodesic)
+
+    def extra_repr(self) -> str:
+        n_steps, n_terms = self.bends.shape[-3:-1]
+        return f"alpha={self.alpha}, n_terms={n_terms}, n_steps={n_steps}, free_end={self.free_end}"

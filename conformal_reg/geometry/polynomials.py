@@ -1,0 +1,96 @@
+"""Polynomials as tensors of Taylor coefficients, (..., n), lowest power first."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import MAX_TERMS, within_limit
+from ..errors import InputError
+from .tensors import as_complex, has_values
+
+
+def as_coefficients(value: Any, name: str, like: Tensor | None = None) -> Tensor:
+    """Check a map or its coefficients, and return them as a complex tensor (..., n), n >= 2."""
+    c = as_complex(getattr(value, "coefficients", value), name, like)
+    if c.ndim == 0 or c.numel() == 0:
+        raise InputError(f"{name} must hold coefficients (..., n), got shape {tuple(c.shape)}")
+    within_limit(f"terms of {name}", c.shape[-1], MAX_TERMS)
+    if has_values(c) and not torch.isfinite(c).all():
+        raise InputError(f"{name} must be finite, got NaN or infinite coefficients")
+    return pad(c, max(2, c.shape[-1]))
+
+
+def as_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Tensor, Tensor]:
+    """Two sets of coefficients with one dtype, device and batch shape. None is the identity."""
+    held = [getattr(v, "coefficients", v) for v in (first, second)]
+    like = next((as_complex(v, "") for v in held if isinstance(v, Tensor)), None)
+    a = as_coefficients(first, names[0], like)
+    b = identity(2, a) if second is None else as_coefficients(second, names[1], like)
+    if (a.dtype, a.device) != (b.dtype, b.device):
+        raise InputError(
+            f"{names[0]} and {names[1]} must have one dtype and device, "
+            f"got {a.dtype} on {a.device} and {b.dtype} on {b.device}"
+        )
+    try:
+        batch = torch.broadcast_tensors(a[..., 0], b[..., 0])[0].shape
+    except RuntimeError:
+        raise InputError(
+            f"the batch axes of {names[0]} and {names[1]} must broadcast, "
+            f"got shapes {tuple(a.shape)} and {tuple(b.shape)}"
+        ) from None
+    return a.expand(*batch, -1), b.expand(*batch, -1)
+
+
+def with_terms(c: Tensor, n_terms: int, name: str) -> Tensor:
+    """Give `c` exactly `n_terms` terms, refusing to drop any that is not zero."""
+    if c.shape[-1] > n_terms and has_values(c) and c[..., n_terms:].ne(0).any():
+        needed = int(c.reshape(-1, c.shape[-1]).ne(0).any(0).nonzero().max()) + 1
+        raise InputError(
+            f"{name} has {needed} terms, more than n_terms={n_terms}: "
+            f"pass n_terms={needed} or more, or cut the coefficients yourself"
+        )
+    return pad(c, n_terms)
+
+
+def pad(c: Tensor, n: int) -> Tensor:
+    """Append zeros up to `n` terms, or cut to `n`."""
+    missing = n - c.shape[-1]
+    return c[..., :n] if missing <= 0 else torch.cat([c, c.new_zeros(*c.shape[:-1], missing)], -1)
+
+
+def identity(n: int, like: Tensor) -> Tensor:
+    """The coefficients of z."""
+    return (torch.arange(n, device=like.device) == 1).to(like.dtype)
+
+
+def degrees(c: Tensor) -> Tensor:
+    """0, 1, ..., n - 1 in the real dtype of `c`."""
+    return torch.arange(c.shape[-1], dtype=c.real.dtype, device=c.device)
+
+
+def differentiate(c: Tensor) -> Tensor:
+    """The n - 1 coefficients of the derivative."""
+    return (c * degrees(c))[..., 1:]
+
+
+def evaluate(c: Tensor, z: Tensor) -> Tensor:
+    """Horner's rule for coefficients (..., n) at points (..., P). It forms no power of z = 0."""
+    terms = c.unsqueeze(-2).unbind(-1)
+    value = terms[-1] + torch.zeros_like(z)
+    for term in reversed(terms[:-1]):
+        value = torch.addcmul(term, value, z)
+    return value
+
+
+def powers(z: Tensor, n: int) -> Tensor:
+    """z^k for k < n, on a new first axis."""
+    rows = [torch.ones_like(z)]
+    for _ in range(n - 1):
+        rows.append(rows[-1] * z)
+    return torch.stack(rows)
+
+
+def on_circle(c: Tensor, count: int) -> Tensor:
+    """Values at `count` evenly spaced points of the unit circle; `count` is at least n."""
+    return torch.fft.ifft(c, n=count, norm="forward")

@@ -1,0 +1,100 @@
+"""The discrete exponential map."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .action import Lagrangian, split
+from .geodesic import Geodesic, conclude, warn_if_failed
+from .polynomials import degrees, differentiate
+from .solve import checked_ends
+from .tensors import has_values, solving
+
+_NEWTON_STEPS = 12
+
+
+def shoot(
+    velocity: Any,
+    start: Any = None,
+    alpha: float = 1.0,
+    n_steps: int = 20,
+    *,
+    n_terms: int | None = None,
+) -> Geodesic:
+    """Follow the geodesic that leaves `start` with `velocity` for unit time.
+
+    It solves the discrete Euler-Lagrange equations step by step, so it undoes `Geodesic.velocity`.
+    The result holds no graph. If a step has no solution, the path stays at its last good map.
+
+    Parameters
+    ----------
+    velocity : (..., n) coefficients
+    start, alpha, n_steps
+        As for `solve_geodesic`.
+    n_terms : int, optional
+        By default as many as `velocity` or `start` has. Pad a short velocity to give the path room.
+
+    Examples
+    --------
+    >>> from conformal_reg import solve_geodesic
+    >>> g = solve_geodesic([0, 1, 0.25])
+    >>> torch.allclose(shoot(g.velocity).path, g.path, atol=1e-8)
+    True
+    """
+    start, v, alpha, n_steps = checked_ends(
+        velocity, start, alpha, n_terms, n_steps, ("velocity", "start"), least=2
+    )
+    with solving():
+        lagrangian, h = Lagrangian(v, alpha), 1 / n_steps
+        momentum = (lagrangian.metric(start) @ v[..., None])[..., 0]
+        maps = [start]
+        going = torch.ones(v.shape[:-1], dtype=torch.bool, device=v.device)
+        evaluations = torch.zeros_like(going, dtype=torch.int64)
+        for _ in range(n_steps):
+            v, momentum, solved, count = _step(lagrangian, maps[-1], v, momentum, h, going)
+            going &= solved
+            evaluations += count
+            maps.append(torch.where(going[..., None], maps[-1] + h * v, maps[-1]))
+        path = torch.stack(maps, -2)
+        return warn_if_failed(
+            conclude(path, lagrangian.action(*split(path)), going, evaluations, alpha)
+        )
+
+
+def _step(
+    lagrangian: Lagrangian, here: Tensor, v: Tensor, momentum: Tensor, h: float, going: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Solve ∂ℓ/∂v - (h/2) ∂ℓ/∂m = momentum for v by Newton's method; return the next momentum."""
+    tolerance = 200 * torch.finfo(v.real.dtype).eps * momentum.norm(dim=-1)
+    count = going.long()
+    for _ in range(_NEWTON_STEPS):
+        m = here + (h / 2) * v
+        by_m, by_v = lagrangian.gradients(m, v)
+        error = by_v - (h / 2) * by_m - momentum
+        solved = error.norm(dim=-1) <= tolerance
+        waiting = going & ~solved
+        if has_values(v) and not waiting.any():
+            break
+        count += waiting
+        change = torch.linalg.solve_ex(
+            _jacobian(lagrangian, m, v, h), torch.cat([error.real, error.imag], -1)[..., None]
+        )[0]
+        v = torch.where(waiting[..., None], v - torch.complex(*change[..., 0].chunk(2, -1)), v)
+    return v, by_v + (h / 2) * by_m, solved, count
+
+
+def _jacobian(lagrangian: Lagrangian, m: Tensor, v: Tensor, h: float) -> Tensor:
+    """The real (2n, 2n) derivative of that equation, which is P dv + Q conj(dv)."""
+    k = degrees(v)
+    by_slope = lagrangian.multiplier(differentiate(m))  # dv -> m' dv
+    by_velocity = (h / 2) * lagrangian.multiplier(v).roll(1, -1) * k  # dv -> (h/2) v dv'
+    area = lagrangian.area[:, None]
+    p = (by_slope - by_velocity).mH @ (area * (by_slope + by_velocity)) + torch.diag(
+        lagrangian.stiffness
+    )
+    weighted = (area * (by_slope @ v[..., None]))[..., 0]
+    index = torch.arange(len(k), device=v.device)
+    q = (h / 2) * (k - k[:, None]) * weighted[..., index + index[:, None] - 1]
+    top, bottom = [(p + q).real, (q - p).imag], [(p + q).imag, (p - q).real]
+    return torch.cat([torch.cat(top, -1), torch.cat(bottom, -1)], -2)

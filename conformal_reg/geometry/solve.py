@@ -1,0 +1,156 @@
+"""The geodesic between two maps: the paper's Algorithm 1."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import MAX_PATH_SIZE, MAX_STEPS, MAX_TERMS, real_number, whole_number, within_limit
+from .action import Lagrangian
+from .geodesic import Geodesic, conclude, warn_if_failed
+from .lbfgs import Minimum, minimise
+from .polynomials import as_pair, with_terms
+from .tensors import solving, squared
+from .whitening import action_and_gradients, integrate, term_scales, velocities
+
+# The error left in the path, as a share of its length.
+TOLERANCE = {torch.complex128: 1e-9, torch.complex64: 1e-5}
+MAX_EVALUATIONS = 1000
+_COEFFICIENTS_AT_ONCE = 2**17  # a larger batch is solved in parts, which bounds the history's size
+
+
+def solve_geodesic(
+    end: Any,
+    start: Any = None,
+    alpha: float = 1.0,
+    n_terms: int = 16,
+    n_steps: int = 20,
+    *,
+    tolerance: float | None = None,
+    max_evaluations: int = MAX_EVALUATIONS,
+) -> Geodesic:
+    """Minimise the discrete action over the inner maps, from a straight path.
+
+    Parameters
+    ----------
+    end, start : ConformalMap or coefficients (..., n)
+        `start` is the identity by default. Batch axes broadcast, and each item is solved as it
+        would be alone. An end with more terms than `n_terms` is refused, never cut.
+    alpha : float
+        The weight α of the derivative in the H¹_α metric. A larger one gives straighter paths.
+    n_terms, n_steps : int
+        The paper's n and N.
+    tolerance : float, optional
+        The error allowed in the path, as a share of its length: 1e-9, or 1e-5 in single precision.
+    max_evaluations : int
+        The most evaluations of the action for each item.
+
+    Returns
+    -------
+    Geodesic
+        If its status is not ``converged``, one `ConformalWarning` says what to try.
+
+    Examples
+    --------
+    >>> solve_geodesic([0, 0.5], alpha=0.1)
+    Geodesic(distance=0.549225, status='converged')
+    """
+    start, end, alpha, n_steps = checked_ends(end, start, alpha, n_terms, n_steps)
+    if tolerance is not None:
+        tolerance = real_number("tolerance", tolerance, positive=True)
+    budget = whole_number("max_evaluations", max_evaluations, 1, 10**9)
+    return warn_if_failed(connect(start, end, alpha, n_steps, None, tolerance, budget)[0])
+
+
+def checked_ends(
+    end: Any,
+    start: Any,
+    alpha: Any,
+    n_terms: Any,
+    n_steps: Any,
+    names: tuple[str, str] = ("end", "start"),
+    least: int = 16,
+) -> tuple[Tensor, Tensor, float, int]:
+    """Check the arguments that all geodesic functions share: (start, end, alpha, n_steps).
+
+    With `n_terms` None, the path has as many terms as the ends have, and at least `least`.
+    """
+    alpha = real_number("alpha", alpha)
+    n_steps = whole_number("n_steps", n_steps, 1, MAX_STEPS)
+    end, start = as_pair(end, start, names)
+    if n_terms is None:
+        n_terms = max(least, start.shape[-1], end.shape[-1])
+    n_terms = whole_number("n_terms", n_terms, 2, MAX_TERMS)
+    size = end[..., 0].numel() * n_steps * n_terms
+    within_limit("batch size x n_steps x n_terms", size, MAX_PATH_SIZE)
+    return with_terms(start, n_terms, names[1]), with_terms(end, n_terms, names[0]), alpha, n_steps
+
+
+def connect(
+    start: Tensor,
+    end: Tensor,
+    alpha: float,
+    n_steps: int,
+    bends: Tensor | None = None,
+    tolerance: float | None = None,
+    max_evaluations: int = MAX_EVALUATIONS,
+) -> tuple[Geodesic, Tensor]:
+    """Solve checked ends of one shape, with no warning. Also return the whitened variables."""
+    batch, n = end.shape[:-1], end.shape[-1]
+    tolerance = tolerance or TOLERANCE[end.dtype]
+    with solving():
+        start, end = start.reshape(-1, n), end.reshape(-1, n)
+        lagrangian = Lagrangian(end, alpha)
+        scales = term_scales(lagrangian, start, end, n_steps)
+        chord = end - start
+        # In units of the chord's length the tolerance is relative, however short the path.
+        length = ((squared(chord) / scales**2).sum(-1) * n_steps).sqrt()
+        length = torch.where(length > 0, length, 1)
+        x = scales.new_zeros(len(end), n_steps * n * 2)
+        if bends is not None:
+            x += torch.view_as_real(bends).reshape(x.shape) / length[:, None]
+
+        def objective(x: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
+            start, chord, scales, weighted, weight = context
+            # The gradient has no mean, so neither has x, and none need be taken off.
+            bends = torch.view_as_complex(x.view(-1, n_steps, n, 2))
+            v = torch.addcmul(chord, bends, scales)
+            action, gradient, _ = action_and_gradients(lagrangian, start, v, weighted)
+            return action.mul_(weight), torch.view_as_real(gradient).flatten(1)
+
+        units, weight = (
+            (scales * length[:, None] * _symmetric_terms(start, end)).to(end.dtype),
+            length**-2,
+        )
+        inputs = x, start, chord[:, None], units[:, None], units * weight[:, None] / n_steps, weight
+        size = max(1, _COEFFICIENTS_AT_ONCE // (n_steps * n))
+        parts = [
+            minimise(objective, x, context, tolerance=tolerance, max_evaluations=max_evaluations)
+            for x, *context in zip(*(t.split(size) for t in inputs), strict=True)
+        ]
+        found = Minimum(*map(torch.cat, zip(*parts, strict=True)))
+        bends = torch.view_as_complex((found.x * length[:, None]).view(-1, n_steps, n, 2))
+        path = integrate(start, velocities(bends, chord, scales), end)
+        straight = integrate(start, chord[:, None].expand_as(bends), end)
+        path = torch.where(found.value.isfinite()[:, None, None], path, straight)
+        geodesic = conclude(
+            path.reshape(*batch, n_steps + 1, n),
+            (found.value * length**2).clamp(min=0).reshape(batch),
+            (found.residual <= tolerance).reshape(batch),
+            found.evaluations.reshape(batch),
+            alpha,
+        )
+        return geodesic, bends.nan_to_num(0, 0, 0).reshape(*batch, n_steps, n)
+
+
+def _symmetric_terms(start: Tensor, end: Tensor) -> Tensor:
+    """The terms z^(1 + jm) that keep the ends' m-fold symmetry.
+
+    The others stay zero in exact arithmetic. Left free, they can grow from rounding errors.
+    """
+    offsets = torch.arange(-1, end.shape[-1] - 1, device=end.device)
+    order = offsets * ((start != 0) | (end != 0))
+    while order.shape[1] > 1:
+        half = (order.shape[1] + 1) // 2
+        order = torch.gcd(order[:, :half], order[:, -half:])
+    return torch.gcd(order, offsets) == order

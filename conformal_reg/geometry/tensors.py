@@ -1,0 +1,67 @@
+"""Users' numbers as tensors, and the modes that solvers run in."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+
+
+def as_complex(value: Any, name: str, like: Tensor | None = None) -> Tensor:
+    """A complex tensor. A tensor keeps its precision; the rest follow `like` or are double."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            return value.resolve_conj()
+        if not value.is_floating_point():
+            return value.to(torch.complex128 if like is None else like.dtype)
+        real = value if value.dtype == torch.float64 else value.float()
+        return torch.complex(real, torch.zeros_like(real))
+    try:
+        array = np.array(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be numbers, got {value!r:.80}") from None
+    if like is None:
+        return torch.from_numpy(array.astype(np.complex128))
+    single = like.dtype == torch.complex64
+    return torch.from_numpy(array.astype(np.complex64 if single else np.complex128)).to(like.device)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether the values can be read: not while compiling, and not on meta or fake tensors."""
+    return not torch.compiler.is_compiling() and not tensor.is_meta and type(tensor) in _PLAIN
+
+
+_PLAIN = (Tensor, torch.nn.Parameter)
+
+
+def squared(z: Tensor) -> Tensor:
+    """|z|², with a finite gradient at 0 and no square root."""
+    return (z * z.conj()).real
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Re <a, b> for each item of a batch (B, ...)."""
+    return torch.linalg.vecdot(torch.view_as_real(a).flatten(1), torch.view_as_real(b).flatten(1))
+
+
+def full_precision(device: torch.device) -> Any:
+    """A context in which autocast leaves coordinates alone; half precision is a pixel out."""
+    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    """The mode of every solver, whatever the caller's: no graph and no autocast."""
+    with torch.no_grad(), ExitStack() as stack:
+        for kind in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield

@@ -1,0 +1,52 @@
+"""Paths in variables for which the action's Hessian is near the identity.
+
+Near a straight path the Hessian is (second difference in time) ⊗ (the metric's diagonal). Taking
+the steps' velocities as the unknowns undoes the first factor exactly, in O(N), and scaling each
+term undoes the second.
+"""
+
+import torch
+from torch import Tensor
+
+from .action import Lagrangian
+from .polynomials import degrees
+from .tensors import dot, squared
+
+
+def term_scales(lagrangian: Lagrangian, start: Tensor, end: Tensor, n_steps: int) -> Tensor:
+    """The velocity (..., n) that a unit of each variable stands for."""
+    growth = ((squared(start) + squared(end)) * degrees(start)).sum(-1) / 2  # mean of |φ'|²
+    diagonal = lagrangian.diagonal(torch.where(growth > 0, growth, 1))
+    return (n_steps / diagonal).sqrt()
+
+
+def velocities(bends: Tensor, chord: Tensor, scales: Tensor) -> Tensor:
+    """Velocities (..., N, n) with mean `chord` (..., n); `bends` = 0 is the straight path."""
+    return torch.addcmul(chord[..., None, :], bends - bends.mean(-2, True), scales[..., None, :])
+
+
+def integrate(start: Tensor, v: Tensor, end: Tensor | None = None) -> Tensor:
+    """The path (..., N + 1, n) with these velocities. A given `end` is kept to the last bit."""
+    first = start[..., None, :]
+    later = first + v.cumsum(-2) / v.shape[-2]
+    if end is None:
+        return torch.cat([first, later], -2)
+    return torch.cat([first, later[..., :-1, :], end[..., None, :]], -2)
+
+
+def action_and_gradients(
+    lagrangian: Lagrangian, start: Tensor, v: Tensor, scales: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For a batch (B, N, n): the action, and its gradients in the bends and the chord.
+
+    The gradient in the bends is scaled by `scales`, which should be their units over N.
+    """
+    h = 1 / v.shape[1]
+    m = torch.add(start[:, None], v.cumsum(1).sub_(v, alpha=0.5), alpha=h)
+    by_m, by_v = lagrangian.gradients(m, v)
+    action = dot(v, by_v).mul_(h / 2)
+    # A velocity moves half of its own midpoint, and the whole of every later one.
+    earlier = by_m.cumsum(1)
+    by_v.add_(by_m.mul_(0.5).sub_(earlier).add_(earlier[:, -1:]), alpha=h)
+    by_chord = by_v.sum(1, True).mul_(h)
+    return action, by_v.sub_(by_chord).mul_(scales[:, None]), by_chord[:, 0]

@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=[name for name in DEVICES if name != "mps"])
+def double_device(request):
+    """Each device that has double precision."""
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder that holds the reference geodesics and the real specimens."""
+    if not os.environ.get("CONFORMAL_REG_SHARED"):
+        pytest.skip("set CONFORMAL_REG_SHARED to run the tests on real data")
+    return Path(os.environ["CONFORMAL_REG_SHARED"])
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command in this process: (exit code, all that it printed)."""
+    from conformal_reg.cli.main import main
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return code, "".join(capsys.readouterr())
+
+    return run

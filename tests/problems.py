@@ -1,0 +1,109 @@
+"""Problems with known answers. Nothing here uses the library's own warping or fitting."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from conformal_reg.plots.drawings import specimens
+
+drawings = cache(specimens)
+
+MAPS = {
+    "similarity": lambda z: 0.9 * np.exp(0.3j) * z + 0.04,
+    "affine": lambda z: 0.9 * z + (0.1 + 0.05j) * z.conj(),
+    "mobius": lambda z: 0.9 * z / (1 - (0.2 + 0.2j) * z),
+    "conformal": lambda z: 0.9 * (z + 0.06j * z**2 + 0.16 * z**3),
+    "diffeomorphic": lambda z: 0.9 * z + 0.08 * np.sin(3 * z.imag) + 0.1j * z.real**2,
+}
+
+
+class Pair(NamedTuple):
+    fixed: np.ndarray
+    moving: np.ndarray
+    points: np.ndarray
+    truth: np.ndarray
+
+    def error(self, result):
+        return np.linalg.norm(result.to_moving(self.points) - self.truth, axis=1).mean()
+
+
+def xy(z):
+    return np.stack([z.real, z.imag], -1)
+
+
+def pixels(shape):
+    y, x = np.mgrid[: shape[0], : shape[1]]
+    return x + 1j * y
+
+
+def sampled(image, at, **options):
+    return ndimage.map_coordinates(image, [at.imag, at.real], **options)
+
+
+@cache
+def texture(seed=0, side=512):
+    """A random picture with detail at every scale, in about [0, 1]."""
+    random = np.random.default_rng(seed)
+    layers = [ndimage.gaussian_filter(random.normal(size=(side, side)), s) for s in (2, 5, 12)]
+    return 0.5 + 0.08 * sum(layer / layer.std() for layer in layers)
+
+
+def planted(phi, shape=(128, 160), other=None, zoom=1.0, noise=0.005, seed=0):
+    """fixed(z) = moving(phi(z)), with the moving image `zoom` times as finely sampled."""
+    other = other or tuple(round(side * zoom) for side in shape)
+    centre, there = (complex(s[1] - 1, s[0] - 1) / 2 for s in (shape, other))
+    radius, random = np.hypot(*shape) / 2, np.random.default_rng(seed)
+    images = radius * phi((pixels(shape) - centre) / radius)
+    fixed, moving = (
+        sampled(texture(seed), at + 255.5 * (1 + 1j), mode="reflect")
+        + noise * random.normal(size=at.shape)
+        for at in (images, (pixels(other) - there) / zoom)
+    )
+    seen = (abs(xy(images * zoom)) < 0.85 * xy(np.array(there))).all(-1)
+    seen &= (abs(xy(pixels(shape) - centre)) < 0.85 * xy(np.array(centre))).all(-1)
+    return Pair(fixed, moving, xy(pixels(shape)[seen])[::7], xy(there + zoom * images[seen])[::7])
+
+
+def landmark_pair(phi, count=20, noise=0.0, seed=0):
+    """Points in a disc of radius 100, and their images."""
+    random = np.random.default_rng(seed)
+    z = np.sqrt(random.uniform(size=count)) * np.exp(2j * np.pi * random.uniform(size=count))
+    return xy(100 * z + 200 + 150j), xy(100 * phi(z) + 300) + noise * random.normal(size=(count, 2))
+
+
+def staged(drawing, shape, scale, angle, centre, background=None):
+    """A drawing placed on a larger frame: the image, and its landmarks there."""
+    image = drawing.image / 255
+    own = complex(image.shape[1] - 1, image.shape[0] - 1) / 2
+    turn = scale * np.exp(1j * angle)
+    at = (pixels(shape) - centre) / turn + own
+    blurred = ndimage.gaussian_filter(image, (0.4 / scale, 0.4 / scale, 0))
+    result = np.dstack(
+        [sampled(blurred[..., c], at, order=1, cval=image[0, 0, c]) for c in range(3)]
+    )
+    if background is not None:
+        body = ndimage.binary_fill_holes(abs(image - image[0, 0]).sum(-1) > 0.1)
+        inside = sampled(body.astype(float), at, order=1)[..., None]
+        result = inside * result + (1 - inside) * np.asarray(background)
+    return result, xy((drawing.landmarks @ [1, 1j] - own) * turn + centre)
+
+
+def relative_error(result, points, truth):
+    """Mean error as a share of the radius of the true points."""
+    radius = np.linalg.norm(truth - truth.mean(0), axis=1).max()
+    return np.linalg.norm(result.to_moving(points) - truth, axis=1).mean() / radius
+
+
+def scaling_arc(c, alpha):
+    """The arc length of the maps cz, over √(π/2); it is linear in time along a geodesic."""
+    return (c * np.sqrt(c**2 + 2 * alpha) + 2 * alpha * np.arcsinh(c / np.sqrt(2 * alpha))) / 2
+
+
+def disc_quadrature(order=40):
+    """Points and weights that integrate polynomials in z and z̄ over the disc exactly."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    r = (nodes + 1) / 2
+    z = r[:, None] * np.exp(2j * np.pi * np.arange(2 * order) / (2 * order))
+    return z.ravel(), np.repeat(weights * r * np.pi / (2 * order), 2 * order)
