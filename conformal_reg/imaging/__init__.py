@@ -1,0 +1,1 @@
+"""Pixel frames, pyramids and warping. Knows nothing of geodesics."""

@@ -1,0 +1,93 @@
+"""Users' images as tensors (C, H, W), and results handed back in the form that they came in."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import MAX_PIXELS, whole_number, within_limit
+from ..errors import InputError
+
+_MAX_CHANNELS = 64
+
+
+def as_channels(image: Any, name: str) -> Tensor:
+    """An array (H, W) or (H, W, C), or a tensor (H, W) or (C, H, W), as (C, H, W) of its dtype.
+
+    The result shares memory with the input where it can, and is never written to.
+    """
+    is_tensor = isinstance(image, Tensor)
+    if not is_tensor:
+        try:
+            image = np.asarray(image)
+        except ValueError:
+            raise InputError(f"{name} must be a rectangular array") from None
+    if image.is_complex() if is_tensor else image.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, got {image.dtype}")
+    shape = tuple(image.shape)
+    channels = 1 if len(shape) != 3 else shape[0 if is_tensor else 2]
+    if len(shape) not in (2, 3) or 0 in shape or channels > _MAX_CHANNELS:
+        layout = "a tensor (H, W) or (C, H, W)" if is_tensor else "an array (H, W) or (H, W, C)"
+        raise InputError(f"{name} must be {layout} with C <= {_MAX_CHANNELS}, got shape {shape}")
+    within_limit(f"pixels of {name}", math.prod(shape) // channels, MAX_PIXELS)
+    if is_tensor:
+        return image if image.ndim == 3 else image[None]
+    if min(image.strides) < 0 or not image.dtype.isnative:
+        image = image.astype(image.dtype.newbyteorder("="), order="C")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        tensor = torch.from_numpy(image)
+    return tensor.permute(2, 0, 1) if tensor.ndim == 3 else tensor[None]
+
+
+def like_input(result: Tensor, image: Any) -> Any:
+    """Give (C, H, W) the type and layout of `image`."""
+    flat = (image.ndim if isinstance(image, Tensor) else np.ndim(image)) == 2
+    if isinstance(image, Tensor):
+        return result[0] if flat else result
+    return (result[0] if flat else result.permute(1, 2, 0)).numpy(force=True)
+
+
+def full_scale(dtype: torch.dtype) -> float:
+    """The value of white: the largest of an 8- or 16-bit type, and otherwise 1."""
+    return (
+        float(torch.iinfo(dtype).max) if dtype in (torch.uint8, torch.uint16, torch.int16) else 1.0
+    )
+
+
+def split_alpha(pixels: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The colour channels, and where the image is opaque if it has any transparency.
+
+    The last of two or four channels is alpha if most of it that is not clear is fully opaque. That
+    tells it from the last stain of a fluorescence image.
+    """
+    if len(pixels) not in (2, 4):
+        return pixels, None
+    alpha = pixels[-1].float()
+    top = alpha.max()
+    if (alpha >= 0.98 * top).count_nonzero() < (alpha > 0).count_nonzero() / 2 or top.isnan():
+        return pixels, None
+    opaque = alpha > top / 2
+    return pixels[:-1], None if opaque.all() else opaque
+
+
+def restore_type(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Interpolated values in their own dtype. Integers are rounded and clipped, never wrapped."""
+    if dtype.is_floating_point:
+        return values.to(dtype)
+    if dtype == torch.bool:
+        return values > 0.5
+    limits = torch.iinfo(dtype)
+    return values.round().clamp(limits.min, limits.max).to(dtype)
+
+
+def checked_shape(shape: Any) -> tuple[int, int]:
+    """An (H, W) within the limit on pixels."""
+    if not isinstance(shape, tuple | list | np.ndarray) or len(shape) != 2:
+        raise InputError(f"shape must be (H, W), got {shape!r}")
+    height, width = (whole_number("each side of shape", side, 1, MAX_PIXELS) for side in shape)
+    within_limit("pixels of shape", height * width, MAX_PIXELS)
+    return height, width

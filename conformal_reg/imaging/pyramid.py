@@ -1,0 +1,119 @@
+"""Reduced and blurred copies of an image that remember where they lie on the original."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .frames import lattice
+
+Box = tuple[complex, complex]
+"""The top-left and bottom-right corners of a rectangle, in the original's pixels."""
+
+_PIXELS_AT_ONCE = 2**22
+_NARROWEST = 0.7  # in samples: a narrower Gaussian no longer interpolates evenly
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Values (C, h, w) whose sample [i, j] lies at `origin + step * (j + 1j * i)`."""
+
+    values: Tensor
+    origin: complex = 0j
+    step: float = 1.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[-2], self.values.shape[-1]
+
+    @property
+    def box(self) -> Box:
+        """The rectangle from the first sample to the last."""
+        height, width = self.shape
+        return self.origin, self.origin + self.step * complex(width - 1, height - 1)
+
+    def points(self) -> Tensor:
+        """The positions (h, w) of the samples."""
+        return lattice(self.shape, self.values, self.origin, self.step)
+
+    def holding(self, values: Tensor) -> "Raster":
+        """Other values on the same lattice."""
+        return replace(self, values=values)
+
+    def cropped(self, box: Box) -> "Raster":
+        """The samples that cover `box`, as far as there are any; always at least one."""
+        low, high = ((corner - self.origin) / self.step for corner in box)
+        height, width = self.shape
+        left = min(max(math.floor(low.real), 0), width - 1)
+        top = min(max(math.floor(low.imag), 0), height - 1)
+        right, bottom = max(math.ceil(high.real), left) + 1, max(math.ceil(high.imag), top) + 1
+        origin = self.origin + self.step * complex(left, top)
+        return Raster(self.values[:, top:bottom, left:right], origin, self.step)
+
+    def binned(self, factor: int, keep: Tensor | None = None) -> "Raster":
+        """Float32 means of squares of `factor` samples, made in strips to bound the memory.
+
+        Samples where `keep` (h, w) is false count as 0, whatever they hold.
+        """
+        factor = max(1, min(factor, *self.shape))
+        rows = factor * max(1, _PIXELS_AT_ONCE // (factor * self.shape[1]))
+        strips = []
+        for top in range(0, self.shape[0] - factor + 1, rows):
+            strip = self.values[:, top : top + rows].float()
+            if keep is not None:
+                strip = torch.where(keep[top : top + rows], strip, 0)
+            strips.append(_bin(_bin(strip, factor, 1), factor, 2) / factor**2)
+        origin = self.origin + self.step * (factor - 1) * (0.5 + 0.5j)
+        return Raster(torch.cat(strips, 1).contiguous(), origin, self.step * factor)
+
+    def sampled(self, origin: complex, step: float, shape: list[int], sigma: float) -> "Raster":
+        """Gaussian means, of width `sigma` pixels, on another lattice."""
+        sigma = max(sigma, 0.5 * self.step)
+        first, ratio, width = (
+            (origin - self.origin) / self.step,
+            step / self.step,
+            sigma / self.step,
+        )
+        rows = _gaussian(self.shape[0], shape[0], first.imag, ratio, width, self.values)
+        columns = _gaussian(self.shape[1], shape[1], first.real, ratio, width, self.values)
+        return Raster(rows @ (self.values @ columns.T), origin, step)
+
+
+class Pyramid:
+    """An image at octaves of its resolution, from which any spacing is made cheaply."""
+
+    def __init__(self, base: Raster) -> None:
+        self.base, self.octaves = base, [base]
+
+    def source(self, sigma: float, box: Box) -> Raster:
+        """The part round `box` of the coarsest octave that a Gaussian of `sigma` can sample."""
+        while self.octaves[-1].step * 2 * _NARROWEST <= sigma and min(self.octaves[-1].shape) >= 8:
+            self.octaves.append(self.octaves[-1].binned(2))
+        fit = [octave for octave in self.octaves if octave.step * _NARROWEST <= sigma]
+        reach = 3 * sigma * (1 + 1j)
+        return (fit or self.octaves[:1])[-1].cropped((box[0] - reach, box[1] + reach))
+
+
+def blur(values: Tensor, sigma: float) -> Tensor:
+    """A Gaussian blur of (..., h, w), by `sigma` samples, that takes no values from outside."""
+    height, width = values.shape[-2:]
+    rows = _gaussian(height, height, 0, 1, sigma, values)
+    columns = rows if width == height else _gaussian(width, width, 0, 1, sigma, values)
+    return rows @ (values @ columns.T)
+
+
+def _bin(values: Tensor, factor: int, axis: int) -> Tensor:
+    """Sums of `factor` neighbours. Strided additions are several times faster than pooling."""
+    whole = values.narrow(axis, 0, values.shape[axis] // factor * factor)
+    return functools.reduce(torch.add, whole.unflatten(axis, (-1, factor)).unbind(axis + 1))
+
+
+def _gaussian(n: int, m: int, first: float, step: float, sigma: float, like: Tensor) -> Tensor:
+    """Weights (m, n) that take means of n samples at the m places `first + step * i`."""
+    source = torch.arange(n, dtype=like.dtype, device=like.device)
+    target = torch.linspace(first, first + step * (m - 1), m, dtype=like.dtype, device=like.device)
+    exponent = (target.clamp_(-1, n)[:, None] - source).square_().mul_(-0.5 / sigma**2)
+    # The floor keeps the tails from underflowing to denormal numbers, which are very slow.
+    return exponent.clamp_(min=-30).softmax(-1)

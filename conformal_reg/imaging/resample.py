@@ -1,0 +1,119 @@
+"""Resampling an image of any size and type through any map, a tile at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .arrays import restore_type
+from .frames import ALIGN_CORNERS, in_image, lattice, to_square
+
+PointMap = Callable[[Tensor], Tensor]
+"""Complex output pixels (P,) to complex source pixels, NaN where there are none."""
+
+_TILE = 1024
+
+
+def tiles(
+    where: PointMap, shape: tuple[int, int], like: Tensor, stride: int
+) -> Iterator[tuple[tuple[slice, slice], Tensor]]:
+    """Each tile of the output, and the map at every `stride`-th pixel, to its edges or past."""
+    for top in range(0, shape[0], _TILE):
+        for left in range(0, shape[1], _TILE):
+            bottom, right = min(top + _TILE, shape[0]), min(left + _TILE, shape[1])
+            knots = [math.ceil((size - 1) / stride) + 1 for size in (bottom - top, right - left)]
+            points = lattice(tuple(knots), like, complex(left, top), stride)
+            yield (slice(top, bottom), slice(left, right)), where(points.flatten()).view(knots)
+
+
+def between_knots(knots: Tensor, part: tuple[slice, slice], stride: int) -> Tensor:
+    """Interpolate real pairs (h, w, 2) at the knots of a tile to each of its pixels."""
+    if stride == 1:
+        return knots
+    size = [(n - 1) * stride + 1 for n in knots.shape[:2]]
+    dense = F.interpolate(knots.permute(2, 0, 1)[None], size, mode="bilinear", align_corners=True)
+    return dense[0, :, : part[0].stop - part[0].start, : part[1].stop - part[1].start].permute(
+        1, 2, 0
+    )
+
+
+def resample(
+    image: Tensor,
+    where: PointMap,
+    shape: tuple[int, int],
+    like: Tensor,
+    *,
+    stride: int = 1,
+    nearest: bool = False,
+    fill: float = 0,
+) -> Tensor:
+    """The image (C, H, W) at `where(pixel)` for each pixel of `shape`, in its own dtype.
+
+    The map is found in the precision of `like` at every `stride`-th pixel, and is linear between.
+    The image reaches to the edges of its outer pixels; beyond them the value is `fill`.
+    """
+    size = tuple(image.shape[1:])
+    blank = restore_type(like.real.new_tensor(float(fill)), image.dtype)
+    result = image.new_empty(len(image), *shape)
+    for part, knots in tiles(where, shape, like, stride):
+        seen = in_image(knots, size)
+        pairs = torch.view_as_real(knots)
+        low, high = (
+            pairs.nan_to_num(math.inf).amin((0, 1)),
+            pairs.nan_to_num(-math.inf).amax((0, 1)),
+        )
+        (left, top), (right, bottom) = torch.stack([low, high]).clamp(-2, max(size) + 1).tolist()
+        left, top = max(math.floor(left), 0), max(math.floor(top), 0)
+        source = image[:, top : max(math.ceil(bottom) + 1, 0), left : max(math.ceil(right) + 1, 0)]
+        if source.numel() == 0:
+            result[:, *part] = blank
+            continue
+        values, inside = _sample(
+            source, knots - complex(left, top), part, stride, nearest, bool(seen.all())
+        )
+        if inside is not None:
+            values = _like(source, _signed(values).where(inside, _signed(blank)))
+        result[:, *part] = values
+    return result
+
+
+def _sample(
+    source: Tensor,
+    knots: Tensor,
+    part: tuple[slice, slice],
+    stride: int,
+    nearest: bool,
+    whole: bool,
+) -> tuple[Tensor, Tensor | None]:
+    """One tile's values, and where they lie on the image unless the `whole` tile does."""
+    height, width = source.shape[1:]
+    real = torch.float64 if source.dtype == torch.float64 else torch.float32
+    grid = between_knots(to_square(knots, (height, width)).to(real), part, stride)
+    inside = None
+    if not whole:
+        size = grid.abs()
+        inside = torch.maximum(size[..., 0], size[..., 1]) <= 1
+        grid = grid.nan_to_num(0.0)
+    if nearest:  # by indexing, since labels may be too large for floating point
+        x, y = (
+            ((t + 1) * (n / 2)).long().clamp_(0, n - 1)
+            for t, n in zip(grid.unbind(-1), (width, height), strict=True)
+        )
+        return _like(source, _signed(source)[:, y, x]), inside
+    values = F.grid_sample(source.to(real)[None], grid[None], "bilinear", "border", ALIGN_CORNERS)[
+        0
+    ]
+    return restore_type(values, source.dtype), inside
+
+
+def _signed(values: Tensor) -> Tensor:
+    """The same bits as a signed type: torch has few operations on wide unsigned ones."""
+    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+    return values.view(signed[values.dtype]) if values.dtype in signed else values
+
+
+def _like(source: Tensor, values: Tensor) -> Tensor:
+    """Undo `_signed`."""
+    return values if values.dtype == source.dtype else values.view(source.dtype)

@@ -1,0 +1,70 @@
+"""Sampling several rasters at moving points, with the gradient in the points and no graph."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .frames import ALIGN_CORNERS, Frame, square_transform
+from .pyramid import Raster
+
+_BILINEAR, _ZEROS, _BORDER = 0, 0, 1
+
+
+class Sampler:
+    """K rasters, each seen through its own frame. Points w are (K, P) complex disc coordinates.
+
+    The last channel of each raster is its weight, which is zero off the image.
+    """
+
+    def __init__(self, rasters: Sequence[Raster], frames: Sequence[Frame], extend: bool) -> None:
+        shape = tuple(max(sizes) for sizes in zip(*(r.shape for r in rasters), strict=True))
+        canvas = rasters[0].values.new_zeros(len(rasters), len(rasters[0].values), *shape)
+        scale, offset = square_transform(shape)
+        rows = []
+        for layer, raster, frame in zip(canvas, rasters, frames, strict=True):
+            layer[:, : raster.shape[0], : raster.shape[1]] = raster.values
+            centre, radius = (
+                (frame.centre - raster.origin) / raster.step,
+                frame.radius / raster.step,
+            )
+            stretch = [radius * scale.real, radius * scale.imag * (-1 if frame.mirrored else 1)]
+            shift = [centre.real * scale.real + offset.real, centre.imag * scale.imag + offset.imag]
+            rows.append([[stretch], [shift]])
+        self.values, self.weights = canvas[:, :-1], canvas[:, -1:]
+        self.scale, self.offset = canvas.new_tensor(rows).unbind(1)
+        self.padding = _BORDER if extend else _ZEROS
+
+    def grid(self, w: Tensor) -> Tensor:
+        """The `grid_sample` grid (K, 1, P, 2) for the points."""
+        return torch.addcmul(self.offset, torch.view_as_real(w), self.scale)[:, None]
+
+    def sample(self, grid: Tensor) -> Tensor:
+        """The values (K, C, P)."""
+        return torch.grid_sampler_2d(self.values, grid, _BILINEAR, self.padding, ALIGN_CORNERS)[
+            :, :, 0
+        ]
+
+    def weight(self, grid: Tensor) -> Tensor:
+        """The weights (K, P)."""
+        return F.grid_sample(self.weights, grid, align_corners=ALIGN_CORNERS)[:, 0, 0]
+
+    def backward(self, grid: Tensor, gradient: Tensor, channels: slice = slice(None)) -> Tensor:
+        """Take a gradient (K, C, P) in the values to one (K, P) in the points."""
+        _, by_grid = torch.ops.aten.grid_sampler_2d_backward.default(
+            gradient[:, :, None],
+            self.values[:, channels],
+            grid,
+            _BILINEAR,
+            self.padding,
+            ALIGN_CORNERS,
+            (False, True),
+        )
+        return torch.view_as_complex(by_grid[:, 0].mul_(self.scale))
+
+    def slopes(self, grid: Tensor) -> Tensor:
+        """Each channel's gradient (K, C, P), as ∂/∂Re w + i ∂/∂Im w."""
+        ones = grid.new_ones(len(grid), 1, grid.shape[2])
+        channels = range(self.values.shape[1])
+        return torch.stack([self.backward(grid, ones, slice(c, c + 1)) for c in channels], 1)
