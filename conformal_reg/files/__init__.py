@@ -1,0 +1,1 @@
+"""Images, points and documents on disk, as plain arrays and records."""

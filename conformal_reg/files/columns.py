@@ -1,0 +1,112 @@
+"""What the columns of a landmark table mean, from their headings."""
+
+import re
+from typing import NamedTuple
+
+from ..errors import InputError
+
+_SPECIMEN = [
+    "specimen",
+    "specimenid",
+    "specimenname",
+    "individual",
+    "sample",
+    "sampleid",
+    "id",
+    "image",
+    "imagename",
+    "file",
+    "filename",
+    "photo",
+    "name",
+    "label",
+    "ind",
+    "spec",
+]
+_LANDMARK = [
+    "landmark",
+    "landmarkid",
+    "landmarkname",
+    "landmarknumber",
+    "lm",
+    "point",
+    "pointid",
+    "pt",
+    "vertexindex",
+]
+_IMAGE = ["image", "imagename", "file", "filename", "photo"]
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[\s_.](px|pixels?|mm|cm|um|µm)$")
+_WORD = "(?:coord(?:inate)?s?|pos(?:ition)?|centroid|location|m|c)?"
+_PLAIN = re.compile(rf"{_WORD}([xyz]){_WORD}")
+_NUMBERED = [
+    re.compile(r"(?P<axis>[xyz])[\s_.-]*(?P<label>\d+)"),
+    re.compile(r"(?P<label>.*\d)[\s_.-]*(?P<axis>[xyz])"),
+    re.compile(r"(?P<axis>[xyz])[\s_.-]+(?P<label>.+)"),
+    re.compile(r"(?P<label>.+?)[\s_.-]+(?P<axis>[xyz])"),
+]
+
+
+class Columns(NamedTuple):
+    """Indices of columns. A long table has one (x, y) pair; a wide one, a pair for each label."""
+
+    pairs: list[tuple[int, int]]
+    labels: list[str]
+    depth: list[int]  # further coordinates, which must not vary
+    specimens: list[int]  # those that may name the specimen, likeliest first
+    landmark: int | None = None
+    image: int | None = None
+
+
+def read_heading(cells: list[str]) -> Columns | None:
+    """The meaning of a row of headings, or None if it does not name an x and a y."""
+    names = [_UNIT.sub("", cell.lower().lstrip("# ")) for cell in cells]
+    keys = [re.sub(r"[\W_]", "", name) for name in names]
+
+    def find(wanted: list[str]) -> list[int]:
+        return [keys.index(key) for key in wanted if key in keys]
+
+    specimens = find(_SPECIMEN) + (find(["index"]) if "vertexindex" in keys else [])
+    landmark, image = (next(iter(find(wanted)), None) for wanted in (_LANDMARK, _IMAGE))
+    axes = find([f"axis{k}" for k in range(8)])
+    if len(axes) >= 2:  # napari: ..., row, column
+        return Columns([(axes[-1], axes[-2])], [], axes[:-2], specimens, landmark, image)
+
+    plain = sorted(
+        (len(key), i, m[1]) for i, key in enumerate(keys) if (m := _PLAIN.fullmatch(key))
+    )
+    x, y, z = ([i for _, i, axis in plain if axis == wanted] for wanted in "xyz")
+    by_label: dict[str, dict[str, int]] = {}
+    for i, name in enumerate(names):
+        match = next(filter(None, (pattern.fullmatch(name) for pattern in _NUMBERED)), None)
+        if (
+            match
+            and not _PLAIN.fullmatch(keys[i])
+            and by_label.setdefault(match["label"], {}).setdefault(match["axis"], i) != i
+        ):
+            raise InputError(f"the heading {cells[i]!r} stands twice")
+    whole = {label: c for label, c in by_label.items() if "x" in c and "y" in c}
+    if x and y:
+        if keys.count(keys[x[0]]) > 1 or keys.count(keys[y[0]]) > 1:
+            raise InputError("the heading x or y stands twice: number them x1, y1, x2, y2, ...")
+        if "1" in whole and re.fullmatch(r"x\.1", names[whole["1"]["x"]]):
+            raise InputError(
+                "the headings x, x.1, ... are ambiguous: number them x1, y1, x2, y2, ..."
+            )
+        return Columns([(x[0], y[0])], [], z[:1], specimens, landmark, image)
+    if not whole:
+        return None
+    for label, found in by_label.items():
+        if label not in whole and label.isdigit():
+            raise InputError(f"the heading {cells[next(iter(found.values()))]!r} has no partner")
+    labels = in_order(list(whole))
+    pairs = [(whole[label]["x"], whole[label]["y"]) for label in labels]
+    depth = [found["z"] for found in whole.values() if "z" in found]
+    return Columns(pairs, labels if len(pairs) > 1 else [], depth, specimens, landmark, image)
+
+
+def in_order(labels: list[str]) -> list[str]:
+    """Numbered labels (3, LM3) by their numbers, and any others as they came."""
+    parts = [re.fullmatch(r"(\D*)([0-9]{1,18})", label) for label in labels]
+    if all(parts) and len({part[1] for part in parts if part}) == 1:
+        return [part[0] for part in sorted(filter(None, parts), key=lambda part: int(part[2]))]
+    return labels

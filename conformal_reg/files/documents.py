@@ -1,0 +1,46 @@
+"""Versioned JSON documents."""
+
+import json
+from typing import Any
+
+from ..errors import InputError
+from .disk import existing_file, write_text
+
+_LARGEST = 200_000_000  # bytes
+
+
+def write_document(path: Any, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Write one key to a line. Floats are written so that they read back to the last bit."""
+    content = {"format": kind, "version": version, **content}
+    lines = (
+        f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in content.items()
+    )
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read_document(path: Any, kind: str, newest: int) -> dict[str, Any]:
+    """Read a document of this kind, in any version up to `newest`."""
+    file = existing_file(path)
+    if file.stat().st_size > _LARGEST:
+        raise InputError(f"{file}: too large to be a {kind} file")
+    data = file.read_bytes()
+    try:
+        content = json.loads(data)
+    except (ValueError, RecursionError):
+        cause = "it is cut short or damaged" if kind.encode() in data[:200] else "it is not JSON"
+        raise InputError(f"{file}: cannot be read as a {kind} file: {cause}") from None
+    found = content.get("format") if isinstance(content, dict) else None
+    if found != kind:
+        raise InputError(
+            f"{file}: not a {kind} file" + (f", but a {found!s:.60} file" if found else "")
+        )
+    version = content.get("version")
+    if type(version) is not int or version < 1:
+        raise InputError(f"{file}: damaged: its version is {version!r:.40}")
+    if version > newest:
+        raise InputError(
+            f"{file}: format version {version} is newer than this release reads ({newest}): "
+            "upgrade conformal-reg"
+        )
+    return content

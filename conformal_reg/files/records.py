@@ -1,0 +1,43 @@
+"""One specimen's entry in a landmark file."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+THREE_DIMENSIONS = "these landmarks are 3-D, and conformal registration is in 2-D only"
+
+
+@dataclass(eq=False)
+class LandmarkRecord:
+    """One specimen's points, as its file gives them.
+
+    Attributes
+    ----------
+    name : str
+    points : (P, 2) float64 array
+        (x, y) as written: no scale applied, y not flipped. A missing point is NaN.
+    curves : list of (Q, 2) arrays
+        The curves and outlines of a TPS record.
+    outline : bool
+        Whether `points` is an outline, from a TPS record with no landmarks.
+    image : str or None
+        The image that the file names for it.
+    scale : float or None
+        Real units for each unit of the points, from a TPS ``SCALE=`` line.
+    y_up : bool
+        Whether y counts up from the bottom of the image, as in TPS files.
+    covariates : dict of str
+        A table's other columns.
+    labels : list of str
+        The landmarks' names, if a table gives them.
+    """
+
+    name: str
+    points: np.ndarray
+    curves: list[np.ndarray] = field(default_factory=list, kw_only=True)
+    outline: bool = field(default=False, kw_only=True)
+    image: str | None = field(default=None, kw_only=True)
+    scale: float | None = field(default=None, kw_only=True)
+    y_up: bool = field(default=False, kw_only=True)
+    covariates: dict[str, str] = field(default_factory=dict, kw_only=True)
+    labels: list[str] = field(default_factory=list, kw_only=True)

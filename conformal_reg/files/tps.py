@@ -1,0 +1,158 @@
+"""The TPS format of tpsDig and its relatives."""
+
+import math
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..checks import MAX_POINTS, within_limit
+from ..errors import InputError
+from .records import THREE_DIMENSIONS, LandmarkRecord
+from .text import to_number
+
+_KEYWORD = re.compile(r"([A-Za-z][A-Za-z0-9_]*)\s*=(.*)")
+_Block = list[tuple[int, list[str]]]
+
+
+@dataclass
+class _Entry:
+    """One specimen as read: blocks of unparsed points, the landmarks first, and its keywords."""
+
+    blocks: list[_Block] = field(default_factory=list)
+    keywords: dict[str, tuple[int, str]] = field(default_factory=dict)
+
+    def text(self, keyword: str) -> str:
+        return self.keywords.get(keyword, (0, ""))[1]
+
+
+def is_tps(text: str) -> bool:
+    """Whether any line opens a TPS record."""
+    return re.search(r"^[ \t]*LM3?[ \t]*=", text, re.IGNORECASE | re.MULTILINE) is not None
+
+
+def parse_tps(text: str, decimal: str | None) -> list[LandmarkRecord]:
+    """Every specimen. Each count that the file states is checked, so a cut file is noticed."""
+    entries = _entries(text)
+    # TPS has no thousands marks, so any comma is a decimal one.
+    cells = [
+        cell for entry in entries for block in entry.blocks for _, row in block for cell in row
+    ]
+    mark = decimal or ("," if any("," in cell for cell in cells) else ".")
+    return [_record(entry, mark, number) for number, entry in enumerate(entries, 1)]
+
+
+def format_tps(records: list[LandmarkRecord]) -> str:
+    """The text of a TPS file. A missing point is -1 -1, or NaN where real ones are negative."""
+    negative = any((block < 0).any() for r in records for block in (r.points, *r.curves))
+    missing = "NaN NaN" if negative else "-1 -1"
+
+    def block(keyword: str, points: np.ndarray) -> list[str]:
+        rows = (missing if math.isnan(x + y) else f"{x!r} {y!r}" for x, y in points.tolist())
+        return [f"{keyword}={len(points)}", *rows]
+
+    lines = []
+    for record in records:
+        lines += block("LM", record.points[:0] if record.outline else record.points)
+        curves = record.curves or [record.points] * record.outline
+        if curves:
+            lines.append(f"{'OUTLINES' if record.outline else 'CURVES'}={len(curves)}")
+            lines += [line for curve in curves for line in block("POINTS", curve)]
+        for keyword, value in (
+            ("IMAGE", record.image),
+            ("ID", record.name),
+            ("SCALE", record.scale),
+        ):
+            if value:
+                lines.append(f"{keyword}={' '.join(str(value).splitlines())}")
+    return "\n".join(lines) + "\n"
+
+
+def _entries(text: str) -> list[_Entry]:
+    entries: list[_Entry] = []
+    owed = 0
+    for line, content in enumerate((part.strip() for part in text.split("\n")), 1):
+        match = _KEYWORD.fullmatch(content)
+        if not content or content.startswith("#"):
+            continue
+        if match is None:
+            if not entries:  # a title
+                continue
+            row = content.replace(";", " ").replace(", ", " ").split()
+            row = row[0].split(",") if len(row) == 1 else row
+            if not owed:
+                raise InputError(
+                    f"line {line}: {content[:40]!r} comes after all the points announced"
+                )
+            if len(row) != 2:
+                raise InputError(
+                    f"line {line}: "
+                    + (
+                        THREE_DIMENSIONS
+                        if len(row) == 3
+                        else f"expected x and y, got {content[:40]!r}"
+                    )
+                )
+            entries[-1].blocks[-1].append((line, row))
+            owed -= 1
+            continue
+        if owed:
+            raise InputError(
+                f"line {line}: {owed} more points were announced before {content[:40]!r}"
+            )
+        keyword, value = match[1].upper(), match[2].strip()
+        if keyword == "LM3":
+            raise InputError(f"line {line}: {THREE_DIMENSIONS}")
+        if keyword == "LM":
+            entries.append(_Entry())
+        if entries:
+            entries[-1].keywords[keyword] = line, value
+            if keyword in ("LM", "POINTS"):
+                owed = _count(keyword, line, value)
+                entries[-1].blocks.append([])
+    if owed:
+        raise InputError(f"the file ends {owed} points early: it may have been cut short")
+    return entries
+
+
+def _count(keyword: str, line: int, value: str) -> int:
+    match = re.match(r"([0-9]{1,18})(\s|$)", value)
+    if match is None:
+        raise InputError(f"line {line}: {keyword}= must be followed by a count, got {value[:40]!r}")
+    within_limit(f"line {line}: points", int(match[1]), MAX_POINTS)
+    return int(match[1])
+
+
+def _record(entry: _Entry, mark: str, number: int) -> LandmarkRecord:
+    points, *curves = (
+        np.array(
+            [[to_number(c, mark if "," in c else ".", line) for c in row] for line, row in block]
+        ).reshape(-1, 2)
+        for block in entry.blocks
+    )
+    stated = {key: entry.keywords[key] for key in ("CURVES", "OUTLINES") if key in entry.keywords}
+    announced = sum(_count(key, *value) for key, value in stated.items())
+    if stated and announced != len(curves):
+        line = entry.keywords["LM"][0]
+        raise InputError(
+            f"line {line}: this specimen announces {announced} curves, but has {len(curves)}"
+        )
+    outline = not len(points) and bool(curves) and "OUTLINES" in stated
+    if not len(points) and curves:
+        points = max(curves, key=len).copy() if outline else np.concatenate(curves)
+
+    identifier, image = entry.text("ID"), entry.text("IMAGE")
+    on_count_line = "".join(entry.text("LM").split(None, 1)[1:])
+    # tpsDig numbers the IDs from 0 unless told otherwise; the image then says more.
+    name = image if identifier.isdigit() and image else identifier or image or on_count_line
+    line, written = entry.keywords.get("SCALE", (0, ""))
+    scale = to_number(written, "," if "," in written else ".", line)
+    return LandmarkRecord(
+        name or str(number),
+        points,
+        curves=curves,
+        outline=outline,
+        image=image or None,
+        scale=scale if scale > 0 else None,
+        y_up=True,
+    )
