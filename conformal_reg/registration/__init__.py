@@ -1,0 +1,1 @@
+"""Specimens, groups, losses, starts, the solve and its result."""

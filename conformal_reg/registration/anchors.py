@@ -1,0 +1,77 @@
+"""The points at which a match is best known: corners and junctions that both images show.
+
+Along a plain line or outline, matching says nothing of where a point slides to. When a group cannot
+match everything, it is fitted where landmarks would be put, and only lightly elsewhere.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..geometry.tensors import squared
+from ..imaging.pyramid import blur
+from .cues import turned
+from .level import Level
+from .losses import Shading, Silhouettes
+from .terms import LandmarkTerm
+from .tournament import Match
+
+_POINTS = 22_000  # of the lattice that corners are looked for on
+_APART = 5  # lattice steps between two corners, at least
+_CORNERS, _EDGE_POINTS = 200, 1000
+_TYPICAL_RANK = 10  # corners stronger than this one all count about the same
+_STRENGTH = 16_000  # of the mismatch, against the action
+_SOFT = 0.008  # in radii: a larger distance pulls no harder
+
+
+class Anchors(LandmarkTerm):
+    """A mismatch that holds a map to a match."""
+
+    def __init__(self, match: Match) -> None:
+        loss = Silhouettes() if match.loss.names == ("outline",) else Shading()
+        level = Level(match.fixed, match.moving, loss, match.winner, _POINTS)
+        sight = level.look(match.winner)
+        images = level.as_images(torch.stack([level.fixed[0], sight.moving[0, 0]]))
+        found = _corners_and_edges(images, level.as_images(sight.weight[0]))
+        corners, edges, normals = (level.at_points(image) for image in found)
+
+        strength, strongest = corners.topk(min(_CORNERS, len(corners)))
+        strength = (strength / (strength[:_TYPICAL_RANK][-1] + 1e-3 * strength[0] + 1e-12)) ** 3
+        spread = torch.arange(0, len(edges), len(edges) // _EDGE_POINTS | 1, device=edges.device)
+        # The less alike the images are, the less likely it is that two corners are the same one.
+        trust = min(max((match.score - 0.25) / 0.4, 0), 0.8)
+        at_corners = strength / (1 + strength)
+        at_edges = (edges**2 + 1e-5 * sight.weight[0])[spread]
+        parts = (trust, at_corners), (1 - trust, at_edges)
+        weight = torch.cat([share * part / (part.sum() + 1e-6) for share, part in parts])
+
+        index = torch.cat([strongest, spread])
+        scale = abs(complex(match.winner.parameters[0, 1]))
+        weight = weight[None] * (_STRENGTH / scale**2)
+        super().__init__(level.z[index], sight.w[:, index], weight, _SOFT * scale)
+        shear = None if sight.b is None else sight.b[0, index]
+        self.normals = turned(normals[index], sight.a[0, index], shear)
+
+    def misfit(self, w: Tensor) -> float:
+        """The root-mean-square distance of images (1, P) from the match, less slides on edges."""
+        gap = w - self.target
+        seen = squared(gap) + (self.normals.conj() * gap * gap).real
+        return float(((seen * self.weight).sum() / self.weight.sum()).clamp(min=0).sqrt())
+
+
+def _corners_and_edges(images: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For two aligned images (2, h, w): shared corners, shared edges, and their doubled normals."""
+    down, across = torch.stack(torch.gradient(images, dim=(1, 2))) * (blur(seen, 1.0) > 0.97)
+    energy = across * across + down * down
+    usual = (blur(energy, 3.0) + 0.7 * energy.mean((1, 2), keepdim=True) + 1e-20).sqrt()
+    across, down = across / usual, down / usual
+    xx, yy, xy = blur(torch.stack([across * across, down * down, across * down]), 1.4)
+    shared = blur(across[0] * across[1] + down[0] * down[1], 1.5).abs()
+    # The structure tensor's smaller eigenvalue is large only where edges of two directions meet.
+    weaker = (xx + yy - torch.hypot(xx - yy, 2 * xy)).clamp(min=0)
+    corners = (weaker.prod(0) / ((xx + yy).prod(0) + 1e-12)).sqrt() * shared
+    around = corners
+    for _ in "xy":
+        around = F.max_pool1d(around, 2 * _APART + 1, 1, _APART).T
+    normals = torch.complex(xx - yy, 2 * xy).sum(0) / ((xx + yy).sum(0) + 1e-12)
+    return corners * (corners >= around), shared, normals

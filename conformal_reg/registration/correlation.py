@@ -1,0 +1,80 @@
+"""The loss that is blind to lighting and stain: correlations of cues, which compete."""
+
+import torch
+from torch import Tensor
+
+from .cues import CUES, Patch, turned
+from .level import Level, Sight
+from .losses import STRENGTH, TINY, Loss
+from .terms import PixelTerm
+
+_LEAST_GAIN = 0.25  # keeps a cue pulling while it is still far from matched
+
+
+class Correlation(Loss):
+    """Σ weight · ½ log(1 - ρ²) over cues, ρ being a cue's correlation between the two images.
+
+    The logarithm makes the cues compete: one that matches closely outweighs those that do not.
+    """
+
+    extends = False
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names, self.name = names, "+".join(names)
+        self.cues = [CUES[name] for name in names]
+        self.owner = [i for i, cue in enumerate(self.cues) for _ in range(cue.channels)]
+        self.weights = [cue.weight / sum(cue.weight for cue in self.cues) for cue in self.cues]
+        self.direction = next(
+            (self.owner.index(i) for i, c in enumerate(self.cues) if c.directed), None
+        )
+
+    def channels(self, patch: Patch) -> Tensor:
+        return torch.cat([cue.features(patch) for cue in self.cues])
+
+    def weight(self, patch: Patch) -> Tensor | None:
+        return None if "outline" in self.names or patch.valid is None else patch.valid**4
+
+    def carried(self, fixed: Tensor, a: Tensor, b: Tensor | None, sign: Tensor) -> Tensor:
+        """Fixed features (C, P) or (K, C, P) as each map should find them in the moving image."""
+        fixed = fixed.expand(len(a), -1, -1).clone()
+        if (i := self.direction) is not None:
+            direction = turned(torch.complex(fixed[:, i], fixed[:, i + 1]), a, b)
+            fixed[:, i], fixed[:, i + 1] = direction.real, direction.imag * sign[:, None]
+        return fixed
+
+    def by_cue(self, values: Tensor) -> Tensor:
+        """Sum a last axis of channels into one of cues."""
+        owner = torch.tensor(self.owner, device=values.device)
+        return values.new_zeros(*values.shape[:-1], len(self.cues)).index_add_(-1, owner, values)
+
+    def moments(self, level: Level, sight: Sight) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The carried fixed features; each cue's two norms, and its correlation (K, cues)."""
+        f, m = self.carried(level.fixed, sight.a, sight.b, level.sign), sight.moving
+        sums = torch.stack([f * f, m * m, f * m], 1).flatten(1, 2) @ sight.weight[:, :, None]
+        ff, mm, fm = self.by_cue(sums.view(len(f), 3, -1)).unbind(1)
+        norm_f, norm_m = (ff + TINY).sqrt(), (mm + TINY).sqrt()
+        return f, norm_f, norm_m, fm / (norm_f * norm_m)
+
+    def strength(self, rho: Tensor) -> Tensor:
+        """Correlations (..., cues) as sizes: only a signed cue may count a negative one."""
+        signed = torch.tensor([cue.signed for cue in self.cues], device=rho.device)
+        return torch.where(signed, rho.abs(), rho)
+
+    def term(self, level: Level, sight: Sight) -> PixelTerm:
+        f, norm_f, norm_m, rho = self.moments(level, sight)
+        size = self.strength(rho)
+        gain = size.clamp(_LEAST_GAIN, 1)
+        noise = 1 - gain.minimum(rho.new_tensor([cue.ceiling for cue in self.cues])) ** 2
+        weight = STRENGTH * rho.new_tensor(self.weights) * (gain / norm_m) ** 2 / noise
+        # With the gain at ρ, the sum of squares has the same gradient as -ρ².
+        gain = torch.where(size > rho, -gain, gain)
+        target = f * (norm_m / (gain * norm_f))[:, self.owner, None]
+        return PixelTerm(level, target, weight[:, self.owner, None] * sight.weight[:, None])
+
+    def unexplained(self, level: Level, sight: Sight) -> Tensor:
+        f, norm_f, norm_m, rho = self.moments(level, sight)
+        residual = (
+            f / norm_f[:, self.owner, None] - sight.moving * (rho / norm_m)[:, self.owner, None]
+        )
+        share = rho.new_tensor(self.weights)[self.owner, None]
+        return (share * residual**2).sum(1) * sight.weight.sum(1, keepdim=True)

@@ -1,0 +1,74 @@
+"""A conformal map with the interface of scikit-image's transforms."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..checks import MAX_TERMS, whole_number
+from ..errors import InputError
+from ..geometry.maps import ConformalMap
+from ..geometry.polynomials import powers
+from ..imaging.frames import Frame
+from .groups import Conformal
+from .mapping import Mapping
+from .result import move_points
+from .specimen import as_points
+
+
+class ConformalTransform:
+    """A least-squares polynomial between point sets, for `skimage.measure.ransac` and `warp`.
+
+    Make one with `from_estimate`. Unlike `register`, it does not smooth and finds no geodesic.
+
+    Examples
+    --------
+    >>> src = np.array([(0, 0), (9, 0), (9, 9), (0, 9), (4, 2)])
+    >>> transform = ConformalTransform.from_estimate(src, 2 * src + 1)
+    >>> transform([(3, 3)]).round(6)
+    array([[7., 7.]])
+    """
+
+    def __init__(self, mapping: Mapping) -> None:
+        self._mapping = mapping
+
+    @classmethod
+    def from_estimate(cls, src: Any, dst: Any, *, n_terms: int = 4) -> "ConformalTransform | None":
+        """Fit `n_terms` terms, or one for each point if there are fewer, to (P, 2) points.
+
+        Returns None, which `ransac` takes as a failed trial, if the points do not settle the map
+        or the map folds on the disc round them.
+        """
+        z, w = (
+            torch.tensor(np.asarray(as_points(p, name)) @ [1, 1j])
+            for p, name in ((src, "src"), (dst, "dst"))
+        )
+        if z.ndim != 1 or z.shape != w.shape:
+            raise InputError(
+                f"src and dst must both be (P, 2), got {np.shape(src)} and {np.shape(dst)}"
+            )
+        both = z.isfinite() & w.isfinite()
+        z, w = z[both], w[both]
+        n_terms = min(whole_number("n_terms", n_terms, 2, MAX_TERMS), len(z))
+        if n_terms < 2 or (z == z[0]).all():
+            return None
+        frame = Frame.round_points(z)
+        fit = torch.linalg.lstsq(
+            powers(frame.to_disc(z), n_terms).T, w[:, None], rcond=1e-10, driver="gelsd"
+        )
+        coefficients = fit.solution[:, 0]
+        if fit.rank < n_terms or (w == w[0]).all() or not ConformalMap(coefficients).is_embedding():
+            return None
+        return cls(Mapping(Conformal(), coefficients, frame, Frame(0j, 1.0)))
+
+    def __call__(self, coords: Any) -> Any:
+        """Source points (P, 2) to destination ones."""
+        return move_points(coords, self._mapping.forward)
+
+    def inverse(self, coords: Any) -> Any:
+        """Destination points (P, 2) to source ones; NaN where there is no preimage."""
+        return move_points(coords, self._mapping.backward)
+
+    def residuals(self, src: Any, dst: Any) -> np.ndarray:
+        """The distance of each mapped source point from its destination."""
+        return np.linalg.norm(self(src) - dst, axis=-1)

@@ -1,0 +1,139 @@
+"""Fitting a group to two images whose match is known."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .fitting import Fit, fit
+from .groups import Affine, Conformal, Group
+from .level import Candidates, Level
+from .losses import Custom, Loss, Shading, Squares
+from .pliant import Pliant
+from .problem import Problem, Solution
+from .settings import GROUPS
+from .tournament import ROUNDS, Match, compete, pliant_on, refitted
+
+_PROJECTED_TERMS = 10  # more would follow the errors of an inexact match
+_WAVES = 150
+_CLOSE = 0.25  # in lattice steps: a group this close to the match explains it
+_NEARLY = 1.08  # and so does one that leaves at most this much more of the cues unexplained
+_PRICE = 50  # of a term, in samples: about what noise alone would gain from it
+
+
+class Stage(NamedTuple):
+    """One solve on pixels."""
+
+    loss: Loss
+    points: int
+
+
+def fit_images(problem: Problem, name: str) -> Solution:
+    """Fit the group to the match, and then to the pixels themselves where they guide it better.
+
+    If the group cannot explain the match, a pixel loss is led by long lines that are half aligned,
+    and puts corresponding points further apart. So a built-in loss then stops at the match.
+    """
+    match, settings = problem.match, problem.settings
+    assert match is not None
+    pliant = GROUPS[name] is Pliant
+    field = (
+        _corrected(problem, match) if pliant else _projected(problem, GROUPS[name](settings.alpha))
+    )
+    size, finest = (_WAVES, 40_000) if pliant else (settings.n_terms, 160_000)
+
+    if callable(settings.loss) or settings.loss == "ssd":
+        loss = _pixel_loss(problem, match)
+        stages = [Stage(loss, points) for points in (3000, 16_000, finest)]
+    else:
+        own = match._replace(winner=field) if pliant else _in_group(problem, match, field)
+        if own is None:
+            terms = [problem.anchors, *problem.marks]
+            found = problem.finish(field.group, field.parameters, terms, problem.sigma, 0.01)
+            return _solution(problem, field.group, found, match.loss)
+        field = own.winner
+        if own.same_scene:
+            stages = [Stage(Shading(), 12_000), Stage(Shading(), finest)]
+        else:
+            stages = [Stage(match.loss, 20_000)] * 2
+            size = size if pliant else min(size, _PROJECTED_TERMS)
+    field = field.moved(field.group.grown(field.parameters, size))
+    return _solution(problem, field.group, _refined(problem, match, field, stages), stages[-1].loss)
+
+
+def _refined(problem: Problem, match: Match, field: Candidates, stages: list[Stage]) -> Fit:
+    """Coarse to fine."""
+    group, sigma = field.group, problem.sigma
+    for before, stage in zip([None, *stages], stages[:-1], strict=False):
+        if stage != before:
+            level = Level(match.fixed, match.moving, stage.loss, field, stage.points)
+        terms = [stage.loss.term(level, level.look(field)), *problem.marks]
+        found = fit(group, field.parameters, terms, sigma, tolerance=0.05, evaluations=20)
+        field = field.moved(found.parameters)
+    if group.polynomial:  # terms that the pixels do not ask for would follow noise, out on the rim
+        field = field.moved(field.parameters[:, : found.worthwhile_size(_PRICE / len(level.z)) + 1])
+    if stages[-1] != stage:
+        level = Level(match.fixed, match.moving, stage.loss, field, stages[-1].points)
+    terms = [stage.loss.term(level, level.look(field)), *problem.marks]
+    return problem.finish(group, field.parameters, terms, sigma, 0.015)
+
+
+def _in_group(problem: Problem, match: Match, start: Candidates) -> Match | None:
+    """The match as a map of the start's group, or None if the group does not explain it."""
+    if match.loss.names == ("outline",):
+        # Outlines do not say how points slide along them, so the group must settle that itself.
+        field = start if problem.marks else _slid(start)
+        most = problem.settings.n_terms
+        return compete(match.fixed, match.moving, match.loss, field, True, problem.marks, most)
+    step = (match.fixed.area / ROUNDS[-1].points) ** 0.5 / match.fixed.frame.radius
+    if match.same_scene and _misfit(problem, start) < _CLOSE * step * abs(start.parameters[0, 1]):
+        return match._replace(winner=start)
+    own = refitted(match, start, problem.marks)
+    return own if own.unexplained <= _NEARLY * match.unexplained else None
+
+
+def _slid(start: Candidates) -> Candidates:
+    """A map's first terms, and its pose after each of a few slides z + c - c̄z² of the disc."""
+    first = start.parameters[:, :4]
+    a, b = first[0, :2].tolist()
+    slides = [[a + b * c, b, -b * c.conjugate(), 0] for c in (0j, 0.1, -0.1, 0.1j, -0.1j)]
+    parameters = torch.cat([first, first.new_tensor(slides)[:, : first.shape[1]]])
+    return Candidates(start.group, parameters, start.mirrored * len(parameters))
+
+
+def _projected(problem: Problem, group: Group, pose: Tensor | None = None) -> Candidates:
+    """The member of the group that is closest to the match."""
+    anchors, size = problem.anchors, min(problem.settings.n_terms, _PROJECTED_TERMS)
+    if pose is None:
+        start = group.grown(anchors.similarity(), size)
+    else:
+        start = group.grown(pose, ROUNDS[-1].waves)
+    found = fit(group, start, [anchors], problem.sigma, tolerance=0.05, evaluations=40)
+    return Candidates(group, found.parameters, (problem.frames[1].mirrored,))
+
+
+def _corrected(problem: Problem, match: Match) -> Candidates:
+    """The match, written as the better of an affine and a conformal map plus a correction."""
+    alpha = problem.settings.alpha
+    conformal, affine = (_projected(problem, group(alpha)) for group in (Conformal, Affine))
+    if _misfit(problem, conformal) > _misfit(problem, affine) / 2:
+        return match.winner  # its own family starts from the affine maps
+    group = pliant_on(match.fixed, alpha, (conformal.group, conformal.parameters[0]))
+    return _projected(problem, group, conformal.parameters[:, :2])
+
+
+def _misfit(problem: Problem, field: Candidates) -> float:
+    return problem.anchors.misfit(field.group.jet(field.parameters, problem.anchors.z)[0])
+
+
+def _pixel_loss(problem: Problem, match: Match) -> Loss:
+    own, other, loss = match.fixed.pixels, match.moving.pixels, problem.settings.loss
+    if own is None or other is None:
+        raise InputError(f"loss={loss!r} compares pixels, so both specimens need an image")
+    colour = len(own.base.values) == len(other.base.values)
+    return Custom(loss, colour) if callable(loss) else Squares(colour)
+
+
+def _solution(problem: Problem, group: Group, found: Fit, loss: Loss) -> Solution:
+    return Solution(group, found, loss.name + ("+landmarks" if problem.marks else ""))

@@ -1,0 +1,60 @@
+"""Fitting a group to landmarks alone."""
+
+import math
+
+import torch
+
+from ..geometry.tensors import squared
+from .groups import Group
+from .landmarks import Pairs, Smoothness, choose_smoothness
+from .pliant import Pliant
+from .problem import Problem, Solution
+from .settings import GROUPS
+from .terms import LandmarkTerm
+
+_RIDGES = [10 ** (k / 2) for k in range(2, -19, -1)]  # smoothest first
+_SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 16)
+_MOST_WAVES = 120
+_SIMPLER_BASE = 0.7  # a conformal base must have this share of the affine one's error, or less
+_MOST_FOR_CHOOSING = 400  # landmarks; of more, an even sample chooses the smoothness
+
+
+def fit_landmarks(problem: Problem, name: str, pairs: Pairs) -> Solution:
+    """Fit `pairs`, which may be a part of the problem's landmarks."""
+    settings, (fixed, moving) = problem.settings, problem.frames
+    z, w = fixed.to_disc(pairs.fixed), moving.to_disc(pairs.moving)
+    stride = 1 + len(z) // _MOST_FOR_CHOOSING
+    sample = LandmarkTerm(z[::stride], w[None, ::stride], torch.ones_like(z.real[None, ::stride]))
+
+    def smoothest(group: Group, sizes: list[int]) -> Smoothness:
+        if settings.sigma is not None:
+            return choose_smoothness(
+                group, sample, sizes[-1:], [settings.sigma**2 * len(sample.z) * 1e-4]
+            )
+        # A charged pose would be held back with the shape, so the degree must do the smoothing.
+        ridges = _RIDGES if settings.free_pose or not group.polynomial else _RIDGES[10:]
+        return choose_smoothness(group, sample, sizes, ridges if group.linear else _RIDGES[-1:])
+
+    most = min(settings.n_terms, max(2, len(z)))
+    sizes = sorted({min(size, most) for size in (*_SIZES, settings.n_terms)})
+    if GROUPS[name] is Pliant:
+        box = (-1 - 1j, 1 + 1j)
+        simpler = GROUPS["conformal"](settings.alpha), GROUPS["affine"](settings.alpha)
+        conformal, affine = (smoothest(group, sizes) for group in simpler)
+        base = (
+            (simpler[0], conformal.parameters[0])
+            if conformal.error < _SIMPLER_BASE * affine.error
+            else (simpler[1], affine.parameters[0])
+        )
+        group: Group = Pliant(settings.alpha, box, base)
+        chosen = smoothest(group, [min(_MOST_WAVES, 20 + 3 * len(z))])
+    else:
+        group = GROUPS[name](settings.alpha)
+        chosen = smoothest(group, sizes)
+
+    # Dividing the whole objective by the expected error puts it on the solver's scale.
+    noise = min(max(chosen.error, 1e3 * torch.finfo(z.real.dtype).eps), 0.1) ** 2
+    term = LandmarkTerm(z, w[None], torch.full_like(z.real[None], 1 / noise / stride))
+    sigma = math.sqrt(chosen.ridge * float(squared(chosen.parameters[0, 1])) / noise)
+    found = problem.finish(group, chosen.parameters, [term], sigma, tolerance=1e-3)
+    return Solution(group, found, "landmarks")

@@ -1,0 +1,181 @@
+"""The one solve behind every registration: LBFGS, whitened by the Gauss-Newton matrix."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..geometry.action import Lagrangian
+from ..geometry.lbfgs import minimise
+from ..geometry.polynomials import identity, pad
+from ..geometry.whitening import action_and_gradients, term_scales, velocities
+from .groups import Group, through_pose
+
+
+class Term(Protocol):
+    """A mismatch that depends on where the map sends the points `z` (P,) of the disc."""
+
+    z: Tensor
+
+    def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """For images w (K, P) of the points: the value (K,), and its gradient in w."""
+
+    def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Real e and complex t, (K, P): moving a point by d costs about (e |d|² + Re(t̄ d²))/2."""
+
+
+class PathCost(NamedTuple):
+    """Charge a polynomial the action of a whole path, whose inner maps are solved for with it.
+
+    With a `pose` (offset, scale), the path ends at offset + scale ψ, pose and all.
+    """
+
+    n_terms: int
+    n_steps: int
+    pose: tuple[complex, float] | None = None
+
+    def end(self, p: Tensor) -> Tensor:
+        """The path's last map (K, n_terms)."""
+        if self.pose is None:
+            shape = p[:, 2:] / p[:, 1:2]
+            p = torch.cat([identity(2, p).expand(len(p), 2), shape], 1)
+        else:
+            p = torch.cat([p[:, :1] * self.pose[1] + self.pose[0], p[:, 1:] * self.pose[1]], 1)
+        return pad(p, max(self.n_terms, p.shape[1]))
+
+
+class Fit(NamedTuple):
+    """Parameters (K, n), and for each the decrease in the objective that is still to be had."""
+
+    parameters: Tensor
+    remaining: Tensor
+    whitening: Tensor  # L⁻¹ (K, 2n, 2n), for the Hessian L Lᵀ
+
+    def worthwhile_size(self, price: float) -> int:
+        """How many leading parameters of the first map lower the objective by `price` each."""
+        flat = torch.view_as_real(self.parameters[0]).reshape(-1, 1)
+        # The tail of Lᵀp is what it costs to set the same tail of p to zero and refit the rest.
+        gains = (
+            torch.linalg.solve_triangular(self.whitening[0].T, flat, upper=True)
+            .view(-1, 2)
+            .square()
+            .sum(1)
+            / 2
+        )
+        gains[:2] = 2 * price
+        return int((gains - price).cumsum(0).argmax()) + 1
+
+    @property
+    def converged(self) -> bool:
+        """Whether what is left to gain is too little to matter. Terms are of order 1 at a fit."""
+        return bool((self.remaining < 0.02).all())
+
+
+def fit(
+    group: Group,
+    start: Tensor,
+    terms: Sequence[Term],
+    sigma: float,
+    *,
+    tolerance: float,
+    evaluations: int,
+    path: PathCost | None = None,
+    pressed: bool = False,
+) -> Fit:
+    """Minimise σ² action + barrier + Σ terms from each of the starts (K, n).
+
+    For one start that is `pressed` against the barrier, the whitening takes the barrier in too.
+    """
+    count, n = start.shape
+    weight = sigma**2
+    bases = [group.basis(start, term.z) for term in terms]
+    hessian = _real_form(weight * group.curvature(start).to(start.dtype), None)
+    for term, basis in zip(terms, bases, strict=True):
+        hessian += _gauss_newton(basis, *term.curvature(_images(group, start, term.z, basis)))
+    if pressed and n > 2:
+        basis, stiffness = group.walls(start)
+        hessian += _gauss_newton(basis, stiffness / 2, stiffness.to(start.dtype) / 2)
+    whiten = _inverse_root(hessian)
+    adjoints = [basis.mH.resolve_conj() for basis in bases]
+    inner = None if path is None else _InnerMaps(path, start, group.alpha, sigma)
+
+    def parameters(x: Tensor) -> Tensor:
+        return start + torch.view_as_complex(torch.bmm(x[:, None, : 2 * n], whiten).view(-1, n, 2))
+
+    def objective(x: Tensor) -> tuple[Tensor, Tensor]:
+        p = parameters(x)
+        value, gradient = group.prior(p, weight if inner is None else 0)
+        if inner is not None:
+            action, by_p, by_bends = inner(p, x[:, 2 * n :])
+            value, gradient = value + weight * action, gradient + weight * by_p
+        for term, basis, adjoint in zip(terms, bases, adjoints, strict=True):
+            mismatch, by_w = term(_images(group, p, term.z, basis))
+            value = value + mismatch
+            if group.linear:
+                gradient = torch.addmm(gradient, by_w, adjoint)
+            else:
+                gradient = gradient + (by_w[:, None] @ group.basis(p, term.z).mH)[:, 0]
+        by_x = torch.bmm(torch.view_as_real(gradient).view(-1, 1, 2 * n), whiten.mT)[:, 0]
+        return value, by_x if inner is None else torch.cat([by_x, by_bends], 1)
+
+    x = whiten.new_zeros(count, 2 * n + (0 if inner is None else inner.size))
+    found = minimise(objective, x, tolerance=tolerance, max_evaluations=evaluations)
+    remaining = torch.where(found.value.isfinite(), found.residual**2 / 2, torch.nan)
+    return Fit(parameters(found.x), remaining, whiten)
+
+
+class _InnerMaps:
+    """The action of a path from the identity, in the map's parameters and the whitened bends."""
+
+    def __init__(self, cost: PathCost, start: Tensor, alpha: float, sigma: float) -> None:
+        end = cost.end(start)
+        self.cost, self.sigma = cost, sigma
+        self.start = identity(end.shape[1], end).expand_as(end)
+        self.lagrangian = Lagrangian(end, alpha)
+        self.scales = term_scales(self.lagrangian, self.start, end, cost.n_steps) / sigma
+        self.size = cost.n_steps * end.shape[1] * 2
+
+    def __call__(self, p: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        end, n = self.cost.end(p), p.shape[1]
+        bends = torch.view_as_complex(x.reshape(len(x), self.cost.n_steps, -1, 2))
+        v = velocities(bends, end - self.start, self.scales)
+        action, by_bends, by_end = action_and_gradients(
+            self.lagrangian, self.start, v, self.scales / self.cost.n_steps
+        )
+        if self.cost.pose is None:
+            by_p = through_pose(p, end[:, 2:n], by_end[:, 2:n])
+        else:
+            by_p = by_end[:, :n] * self.cost.pose[1]
+        return action, by_p, torch.view_as_real(by_bends).flatten(1) * self.sigma**2
+
+
+def _images(group: Group, p: Tensor, z: Tensor, basis: Tensor) -> Tensor:
+    return p @ basis if group.linear else group.jet(p, z)[0]
+
+
+def _gauss_newton(basis: Tensor, e: Tensor, t: Tensor) -> Tensor:
+    """The Hessian (K, 2n, 2n) that a term's curvature at the points gives the parameters."""
+    stride = max(1, basis.shape[-1] // max(2000, 40 * basis.shape[-2])) | 1  # a sample is enough
+    basis, e, t = basis[..., ::stride].contiguous(), e[:, None, ::stride], t[:, None, ::stride]
+    return stride * _real_form((basis.conj() * e) @ basis.mT, (basis * t.conj()) @ basis.mT)
+
+
+def _real_form(hermitian: Tensor, symmetric: Tensor | None) -> Tensor:
+    """The matrix of p* H p + Re(pᵀ S p), for p's real and imaginary parts interleaved."""
+    plus = hermitian if symmetric is None else hermitian + symmetric
+    minus = hermitian if symmetric is None else hermitian - symmetric
+    rows = torch.stack([plus.real, -plus.imag], -1), torch.stack([minus.imag, minus.real], -1)
+    n = hermitian.shape[-1]
+    return torch.stack(rows, -3).reshape(-1, 2 * n, 2 * n)
+
+
+def _inverse_root(hessian: Tensor) -> Tensor:
+    """L⁻¹ for L Lᵀ = the Hessian, damped enough to factor and to hold directions with no data."""
+    diagonal = hessian.diagonal(dim1=1, dim2=2)
+    damping = diagonal * (math.sqrt(torch.finfo(hessian.dtype).eps) / 4) + 1e-2
+    eye = torch.eye(hessian.shape[1], dtype=hessian.dtype, device=hessian.device)
+    root, failed = torch.linalg.cholesky_ex(hessian + torch.diag_embed(damping))
+    root = torch.where(failed[:, None, None] > 0, eye * (diagonal + 1)[:, None].sqrt(), root)
+    return torch.linalg.solve_triangular(root, eye.expand_as(root), upper=False)

@@ -1,0 +1,202 @@
+"""Groups of maps. Each is a family ψ(z) = a + b φ(z) of the unit disc, with complex parameters.
+
+Parameters are (K, n) for K candidates, and start with the pose a, b. The rest, divided by b, are
+the shape: all that the prior charges. Gradients are ∂f/∂Re + i ∂f/∂Im, as in PyTorch.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry.polynomials import differentiate, evaluate, on_circle, pad, powers
+from ..geometry.tensors import dot, squared
+
+WALL = 0.02  # a map with less room than this before it folds is forbidden
+_CUSHION = 0.2  # and one with less than this is pushed back
+
+
+class Group:
+    """What the solver needs to know of a family of maps."""
+
+    name = ""
+    linear = True  # whether ψ = parameters @ basis
+    polynomial = False  # whether the parameters are Taylor coefficients
+
+    def __init__(self, alpha: float = 1.0) -> None:
+        self.alpha = alpha
+        self._tables: dict[Any, Tensor] = {}
+
+    def size(self, n_terms: int) -> int:
+        """The number of parameters, when a polynomial would have `n_terms`."""
+        raise NotImplementedError
+
+    def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """ψ, ∂ψ/∂z and ∂ψ/∂z̄ (None if it is zero) at points (P,), each (K, P)."""
+        raise NotImplementedError
+
+    def basis(self, p: Tensor, z: Tensor) -> Tensor:
+        """∂ψ/∂p at the points: (n, P) for a linear group, and otherwise (K, n, P)."""
+        raise NotImplementedError
+
+    def room(self, shape: Tensor) -> tuple[Tensor, Any]:
+        """Measures (K, M) that are 1 at the identity and positive until the map may fold.
+
+        Also returns the function that takes a gradient in them to a gradient in the shape.
+        """
+        size = shape.abs()
+        return 1 - size, lambda gradient: -gradient * shape.sgn()
+
+    def stiffness(self, p: Tensor) -> Tensor:
+        """The action's curvature (n - 2,) in the shape, at the identity."""
+        k = torch.arange(2, p.shape[-1], dtype=p.real.dtype, device=p.device)
+        return math.pi * (1 / (k + 1) + self.alpha * k)
+
+    def taylor(self, p: Tensor) -> Tensor | None:
+        """The Taylor coefficients of one map (n,), or None if the group is not conformal."""
+        return p
+
+    def unfolded(self, p: Tensor) -> bool:
+        """A last check of one map (n,), for a group whose barrier may miss a fold."""
+        return True
+
+    def prior(self, p: Tensor, weight: float) -> tuple[Tensor, Tensor]:
+        """The barrier plus `weight` times the action to second order; and its gradient."""
+        if p.shape[1] == 2:
+            return torch.zeros_like(p[:, 0].real), torch.zeros_like(p)
+        shape = p[:, 2:] / p[:, 1:2]
+        room, back = self.room(shape)
+        value, gradient = _barrier(room)
+        pull = shape * self._table(p, self.stiffness) * weight
+        value = torch.add(value, dot(shape, pull), alpha=0.5)
+        return value, through_pose(p, shape, back(gradient).add_(pull))
+
+    def curvature(self, p: Tensor) -> Tensor:
+        """The prior's approximate Hessian (K, n, n)."""
+        diagonal = torch.cat([p.real.new_zeros(2), self._table(p, self.stiffness)]) / squared(
+            p[:, 1:2]
+        )
+        return torch.diag_embed(diagonal)
+
+    def walls(self, p: Tensor) -> tuple[Tensor, Tensor]:
+        """For one map (1, n): rows B (n, M) with d room = Re(dp B), and the barrier's curvature."""
+        shape = p[:, 2:] / p[:, 1:2]
+        room, back = self.room(shape)
+        each = torch.eye(room.shape[1], dtype=room.dtype, device=room.device)
+        nearness = (_CUSHION - WALL) / (room - WALL)
+        stiffness = (6 * nearness - 4) * nearness**3 * (nearness > 1) / (_CUSHION - WALL) ** 2
+        return through_pose(p, shape, back(each)).mH, stiffness / room.shape[1]
+
+    def grown(self, p: Tensor, n_terms: int) -> Tensor:
+        """The same maps, with the parameters that `n_terms` allows."""
+        return pad(p, max(p.shape[1], self.size(n_terms)))
+
+    def _table(self, like: Tensor, make: Callable[[Tensor], Tensor]) -> Tensor:
+        """`make(like)`, kept for as long as the size and dtype of `like` are the same."""
+        key = make.__name__, like.shape[-1], like.dtype, like.device
+        if key not in self._tables:
+            self._tables[key] = make(like)
+        return self._tables[key]
+
+
+def _barrier(room: Tensor) -> tuple[Tensor, Tensor]:
+    """Zero where there is plenty of room, and infinite at the wall; and its gradient."""
+    nearness = (room - WALL).clamp_(min=0).reciprocal_()
+    squeeze = (nearness * (_CUSHION - WALL)).sub_(1).clamp_(min=0)
+    gradient = nearness.square_().mul_(squeeze).mul_(-2 * (_CUSHION - WALL) / room.shape[1])
+    return squeeze.square_().mean(1), gradient
+
+
+def through_pose(p: Tensor, shape: Tensor, gradient: Tensor) -> Tensor:
+    """The chain rule from a gradient in shape = p[2:] / b to one in p."""
+    gradient = gradient / p[:, 1:2].conj()
+    by_b = (gradient * shape.conj()).sum(1, keepdim=True).neg_()
+    return torch.cat([torch.zeros_like(by_b), by_b, gradient], 1)
+
+
+class Conformal(Group):
+    """Polynomials. Re φ' > 0 on the rim keeps φ, and the straight path to it, an embedding."""
+
+    name = "conformal"
+    polynomial = True
+
+    def size(self, n_terms: int) -> int:
+        return n_terms
+
+    def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        return evaluate(p, z), evaluate(differentiate(p), z), None
+
+    def basis(self, p: Tensor, z: Tensor) -> Tensor:
+        return powers(z, p.shape[1])
+
+    def room(self, shape: Tensor) -> tuple[Tensor, Any]:
+        slopes = self._table(shape, self._rim_slopes)
+        return 1 + (shape @ slopes).real, lambda gradient: gradient.to(shape.dtype) @ slopes.mH
+
+    def _rim_slopes(self, shape: Tensor) -> Tensor:
+        n = shape.shape[1] + 2
+        monomials = torch.eye(n, dtype=shape.dtype, device=shape.device)[2:]
+        return on_circle(differentiate(monomials), 16 * n)
+
+
+class Similarity(Conformal):
+    """a + bz: shift, turn and scale."""
+
+    name = "similarity"
+
+    def size(self, n_terms: int) -> int:
+        return 2
+
+
+class Affine(Group):
+    """a + bz + c z̄."""
+
+    name = "affine"
+
+    def size(self, n_terms: int) -> int:
+        return 3
+
+    def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        a, b, c = p[:, :, None].unbind(1)
+        return a + b * z + c * z.conj(), b.expand(-1, len(z)), c.expand(-1, len(z))
+
+    def basis(self, p: Tensor, z: Tensor) -> Tensor:
+        return torch.stack([torch.ones_like(z), z, z.conj()])
+
+    def stiffness(self, p: Tensor) -> Tensor:
+        return p.real.new_full((1,), math.pi * (1 / 2 + self.alpha))  # the H¹_α norm of z̄
+
+    def taylor(self, p: Tensor) -> Tensor | None:
+        return None
+
+
+class Mobius(Group):
+    """a + bz / (1 - cz), with parameters a, b and bc. The pole 1/c stays well outside the disc."""
+
+    name = "mobius"
+    linear = False
+    _FURTHEST = 0.85  # the largest |c|
+
+    def size(self, n_terms: int) -> int:
+        return 3
+
+    def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        a, b, bc = p[:, :, None].unbind(1)
+        factor = 1 / (1 - bc / b * z)
+        return a + b * z * factor, b * factor * factor, None
+
+    def basis(self, p: Tensor, z: Tensor) -> Tensor:
+        c = p[:, 2:] / p[:, 1:2]
+        bent = z / (1 - c * z)
+        return torch.stack([torch.ones_like(bent), bent - c * bent * bent, bent * bent], 1)
+
+    def room(self, shape: Tensor) -> tuple[Tensor, Any]:
+        room, back = super().room(shape / self._FURTHEST)
+        return room, lambda gradient: back(gradient) / self._FURTHEST
+
+    def taylor(self, p: Tensor) -> Tensor | None:
+        c = p[2] / p[1]
+        count = math.ceil(math.log(1e-10) / math.log(max(float(c.abs()), 0.1)))
+        return torch.cat([p[:1], p[1] * powers(c, count)])

@@ -1,0 +1,165 @@
+"""Corresponding landmarks, and how smooth a map should be to predict the ones left out."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..geometry.inversion import disc_seeds
+from ..geometry.tensors import squared
+from ..imaging.frames import Frame
+from .groups import WALL, Group
+from .specimen import Specimen
+from .terms import LandmarkTerm
+
+_ROUGHEST = 0.03  # beside an image, no landmark is taken to be further out than this, in radii
+_FINEST = 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The landmarks that both specimens have, as complex pixels (P,)."""
+
+    fixed: Tensor
+    moving: Tensor
+    mirrored: bool = False
+
+    def __len__(self) -> int:
+        return len(self.fixed)
+
+    def subset(self, keep: Tensor) -> "Pairs":
+        return replace(self, fixed=self.fixed[keep], moving=self.moving[keep])
+
+    @property
+    def looks_mirrored(self) -> bool:
+        """Whether the mirror image fits clearly better."""
+        plain, mirrored = self._misfits
+        return (
+            len(self) > 2 and plain > 0.05 and mirrored < (0.6 if len(self) > 4 else 0.25) * plain
+        )
+
+    @property
+    def affine_misfit(self) -> float:
+        """What no affine map explains, as a share of the spread, allowing for the map's freedom."""
+        if len(self) < 5:
+            return 0.0
+        z, w = self._standard
+        across = z.conj() - z * (z * z).sum().conj()  # the part of z̄ that z does not explain
+        explained = squared((z.conj() * w).sum()) + squared((across.conj() * w).sum()) / (
+            squared(across).sum() + 1e-6
+        )
+        return math.sqrt(max(1 - float(explained), 0) * (len(self) - 1) / (len(self) - 3))
+
+    def term(self, fixed: Frame, moving: Frame, like: Tensor) -> LandmarkTerm:
+        """The mismatch to add to an image's: each landmark is trusted as far as they agree."""
+        z = fixed.to_disc(self.fixed).to(like)
+        w = replace(moving, mirrored=self.mirrored).to_disc(self.moving).to(like)
+        spread = float(squared(w - w.mean()).mean().sqrt())
+        error = (
+            min(max(self._misfits[self.mirrored] * spread, _FINEST), _ROUGHEST)
+            if len(self) > 3
+            else _ROUGHEST
+        )
+        return LandmarkTerm(
+            z, w[None], torch.full_like(w.real[None], min(1, 30 / len(w)) / error**2)
+        )
+
+    @cached_property
+    def _standard(self) -> tuple[Tensor, Tensor]:
+        z, w = (points - points.mean() for points in (self.fixed, self.moving))
+        return z / z.norm(), w / w.norm()
+
+    @cached_property
+    def _misfits(self) -> list[float]:
+        """What a similarity leaves unexplained, without a mirror and with one."""
+        z, w = self._standard
+        overlaps = torch.stack([(z.conj() * w).sum(), (z * w).sum()])
+        return (1 - squared(overlaps)).clamp(min=0).sqrt().tolist()
+
+
+def paired(fixed: Specimen, moving: Specimen, like: Tensor, allow_mirror: bool) -> Pairs | None:
+    """The landmarks that both specimens have, or None if either has none."""
+    if fixed.landmarks is None or moving.landmarks is None:
+        return None
+    if len(fixed.landmarks) != len(moving.landmarks):
+        raise InputError(
+            f"the fixed specimen has {len(fixed.landmarks)} landmarks and the moving one "
+            f"{len(moving.landmarks)}: they must correspond one to one, with NaN for missing ones"
+        )
+    z, w = (as_complex_points(specimen.landmarks, like) for specimen in (fixed, moving))
+    if fixed.labels != moving.labels and sorted(fixed.labels) == sorted(moving.labels):
+        place = {label: i for i, label in enumerate(moving.labels)}
+        w = w[[place[label] for label in fixed.labels]]
+    pairs = Pairs(z, w).subset(z.isfinite() & w.isfinite())
+    if len(pairs) < 2:
+        raise InputError(
+            f"at least 2 landmarks must be present in both specimens, got {len(pairs)}"
+        )
+    for role, points in (("fixed", pairs.fixed), ("moving", pairs.moving)):
+        if (points == points[0]).all():
+            raise InputError(f"the landmarks of the {role} specimen all lie at one point")
+    return replace(pairs, mirrored=allow_mirror and pairs.looks_mirrored)
+
+
+def as_complex_points(points: Any, like: Tensor) -> Tensor:
+    """(..., 2) as complex (...), in the precision and on the device of `like`."""
+    if not isinstance(points, Tensor):
+        points = torch.tensor(points.tolist(), dtype=like.real.dtype).view(points.shape)
+    return torch.view_as_complex(points.detach().to(like.real).contiguous())
+
+
+class Smoothness(NamedTuple):
+    """A ridge fit: its parameters (1, n), its weight on the action, and its left-out error."""
+
+    parameters: Tensor
+    ridge: float
+    error: float
+
+
+def choose_smoothness(
+    group: Group, term: LandmarkTerm, sizes: list[int], ridges: list[float]
+) -> Smoothness:
+    """Of the ridge fits that do not fold, the one most likely to predict left-out landmarks.
+
+    The action is taken to second order, which makes each fit linear, and its leave-one-out
+    residuals r_i / (1 - H_ii) follow from one solve.
+    """
+    pose = term.similarity()
+    start = group.grown(pose, max(sizes))
+    count, n = len(term.z), start.shape[1]
+    basis = group.basis(start, term.z).reshape(n, count)
+    stiffness = group.curvature(start)[0].diagonal() * squared(pose[0, 1])
+    sizes = sorted({group.size(size) for size in sizes})
+    kept = torch.arange(n, device=pose.device) < pose.real.new_tensor(sizes)[:, None]  # (S, n)
+    ridge = pose.real.new_tensor(ridges)[:, None, None]  # (R, 1, 1)
+    floor = torch.finfo(ridge.dtype).eps * count
+    rows = basis * kept[:, :, None]
+    normal = rows.conj() @ rows.mT + torch.diag_embed(ridge * stiffness + ~kept + floor)
+    gain = torch.linalg.solve_ex(normal, rows.conj().expand(len(ridges), -1, -1, -1))[0]
+    rest = term.target[0] - start[0] @ basis
+    change = gain @ rest
+    leverage = (gain * rows).real.sum(-2)
+    residual = rest - change @ basis
+    errors = squared(residual) / (1 - leverage).clamp(min=1e-6) ** 2 + (leverage > 1 - 1e-6)
+    parameters = (start + change).flatten(0, 1)
+    loss = errors.sqrt().mean(-1).flatten()
+    if n > 2:
+        room = group.room(parameters[:, 2:] / parameters[:, 1:2])[0].amin(1)
+        loss = torch.where(room > 3 * WALL, loss, torch.inf)
+    loss = loss.nan_to_num(torch.inf, torch.inf)
+    if not loss.min().isfinite():
+        return Smoothness(start, max(ridges), float(squared(rest).mean().sqrt()))
+    # The least error is itself noisy. So average the fits by how likely each is to be the best,
+    # and take the one nearest to that average. Of equal ones, the first is the smoothest.
+    likely = (-count * (loss + floor**0.5).log()).softmax(0)
+    fits = parameters.nan_to_num(0, 0, 0) @ group.basis(start, disc_seeds(start, 2, 12)).reshape(
+        n, -1
+    )
+    apart = squared(fits - (likely[:, None] * fits).sum(0)).sum(1)
+    best = int(torch.where(loss.isfinite(), apart, torch.inf).argmin())
+    size, error = sizes[best % len(sizes)], float(errors.flatten(0, 1)[best].mean().sqrt())
+    return Smoothness(parameters[best : best + 1, :size], ridges[best // len(sizes)], error)

@@ -1,0 +1,134 @@
+"""One level of the pyramid: the fixed lattice, and the moving image as each candidate sees it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..geometry.tensors import squared
+from ..imaging.frames import Frame
+from ..imaging.pyramid import Box, Raster
+from ..imaging.sampler import Sampler
+from .groups import Group
+from .scene import View
+
+if TYPE_CHECKING:
+    from .losses import Loss
+
+_SCALES_PER_OCTAVE = 3  # candidates of nearly one scale share a copy of the moving image
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """K maps of one group, from the fixed view's disc to the moving view's or its mirror image."""
+
+    group: Group
+    parameters: Tensor
+    mirrored: tuple[bool, ...]
+
+    def __len__(self) -> int:
+        return len(self.mirrored)
+
+    def pick(self, index: list[int]) -> "Candidates":
+        return Candidates(
+            self.group, self.parameters[index], tuple(self.mirrored[i] for i in index)
+        )
+
+    def moved(self, parameters: Tensor) -> "Candidates":
+        return replace(self, parameters=parameters)
+
+    def frames(self, moving: View) -> list[Frame]:
+        return [replace(moving.frame, mirrored=mirrored) for mirrored in self.mirrored]
+
+
+class Sight(NamedTuple):
+    """The two images on the lattice, for K maps with images w and derivatives a and b."""
+
+    w: Tensor  # (K, P)
+    a: Tensor
+    b: Tensor | None
+    moving: Tensor  # (K, C, P)
+    weight: Tensor  # (K, P): 1 where both images have pixels that count
+
+    @property
+    def jacobian(self) -> Tensor:
+        return squared(self.a) - (0 if self.b is None else squared(self.b))
+
+
+class Level:
+    """About `points` lattice points of the fixed disc, and the moving image at a matching blur."""
+
+    def __init__(
+        self, fixed: View, moving: View, loss: "Loss", candidates: Candidates, points: float
+    ) -> None:
+        self.views, self.loss = (fixed, moving), loss
+        scales, reach = _scales_and_reach(fixed, moving, candidates)
+        self.step = max(math.sqrt(fixed.area / points), fixed.step, moving.step / max(scales))
+        self.step = min(self.step, math.sqrt(fixed.area / 16))
+
+        self.raster = loss.features(fixed, self.step, clip(disc_box(fixed.frame), fixed.box))
+        z = fixed.frame.to_disc(self.raster.points()).flatten()
+        self.index = (squared(z) <= 1).nonzero()[:, 0]
+        self.z = z[self.index]
+        values = self.raster.values.flatten(1)[:, self.index]
+        self.fixed, self.valid = values[:-1], values[-1]
+
+        if len(candidates) == 1:
+            rasters = [loss.features(moving, self.step * scales[0], reach)]
+        else:
+            base = math.sqrt(moving.area / points)
+            octaves = (math.log2(self.step * scale / base) for scale in scales)
+            steps = (
+                base * 2 ** (round(o * _SCALES_PER_OCTAVE) / _SCALES_PER_OCTAVE) for o in octaves
+            )
+            rasters = [loss.features(moving, step, moving.box) for step in steps]
+        self.sampler = Sampler(rasters, candidates.frames(moving), extend=loss.extends)
+        self.sign = self.valid.new_tensor([-1.0 if m else 1.0 for m in candidates.mirrored])
+
+    def look(self, candidates: Candidates) -> Sight:
+        """Sample the moving image through each candidate."""
+        w, a, b = candidates.group.jet(candidates.parameters, self.z)
+        grid = self.sampler.grid(w)
+        return Sight(
+            w, a, b, self.sampler.sample(grid), self.valid * self.sampler.weight(grid) ** 4
+        )
+
+    def as_images(self, values: Tensor) -> Tensor:
+        """Values (..., P) at the lattice points as images (..., h, w), zero off the disc."""
+        flat = values.new_zeros(*values.shape[:-1], math.prod(self.raster.shape))
+        return flat.index_copy(-1, self.index, values).unflatten(-1, self.raster.shape)
+
+    def at_points(self, images: Tensor) -> Tensor:
+        """The reverse of `as_images`."""
+        return images.flatten(-2).index_select(-1, self.index)
+
+
+def disc_box(frame: Frame) -> Box:
+    """The square round a disc."""
+    return frame.centre - frame.radius * (1 + 1j), frame.centre + frame.radius * (1 + 1j)
+
+
+def clip(box: Box, bounds: Box) -> Box:
+    """The part of `box` within `bounds`."""
+    low, high = bounds
+    x = [min(max(corner.real, low.real), high.real) for corner in box]
+    y = [min(max(corner.imag, low.imag), high.imag) for corner in box]
+    return complex(x[0], y[0]), complex(x[1], y[1])
+
+
+def _scales_and_reach(fixed: View, moving: View, candidates: Candidates) -> tuple[list[float], Box]:
+    """Moving pixels for each fixed pixel, by candidate; and the part that the first one reaches."""
+    low, high = (fixed.frame.to_disc(c) for c in clip(disc_box(fixed.frame), fixed.box))
+    probe = Raster(candidates.parameters.real.new_zeros(1, 7, 7), 0j, 1 / 6).points().flatten()
+    z = low + torch.complex(probe.real * (high - low).real, probe.imag * (high - low).imag)
+    w, a, b = candidates.group.jet(candidates.parameters, z / z.abs().clamp(min=1))
+    jacobian = squared(a) - (0 if b is None else squared(b))
+    scales = jacobian.median(1).values.clamp(1 / 64, 64).sqrt() * (
+        moving.frame.radius / fixed.frame.radius
+    )
+    pixels = torch.view_as_real(candidates.frames(moving)[0].to_pixels(w[0]))
+    first, last = (complex(*corner) for corner in torch.stack(pixels.aminmax(dim=0)).tolist())
+    margin = 0.08 * abs(last - first) * (1 + 1j)
+    return scales.tolist(), clip((first - margin, last + margin), moving.box)

@@ -1,0 +1,171 @@
+"""Losses: what to sample from each image, and how to compare the samples.
+
+Each is normalised by its own residual, as a likelihood with unknown noise would be. So one σ suits
+all images, and a close match is hardly held back by the action.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..imaging.pyramid import Box, Raster, blur
+from .cues import Patch
+from .level import Level, Sight
+from .scene import View
+from .terms import PixelTerm, UserTerm
+
+TINY = 1e-12
+STRENGTH = 8.0  # of every mismatch, against the action at σ = 1
+_LEAST_NOISE = 1e-4  # no image is taken to be cleaner than this share of its variance
+
+
+class Loss:
+    """A comparison of the fixed image with the warped moving one."""
+
+    name = ""
+    extends = True  # whether the samples at an image's edge carry on beyond it, or are zero
+
+    def channels(self, patch: Patch) -> Tensor:
+        """What is compared, (C, h, w)."""
+        raise NotImplementedError
+
+    def term(self, level: Level, sight: Sight) -> PixelTerm:
+        """The mismatch near the maps in `sight`."""
+        raise NotImplementedError
+
+    def unexplained(self, level: Level, sight: Sight) -> Tensor:
+        """Each point's squared residual (K, P), as a share of the image's variance."""
+        raise NotImplementedError
+
+    def features(self, view: View, step: float, box: Box) -> Raster:
+        """The channels, and last the weight of each sample."""
+        key = self.name, step, box
+        if key not in view.features:
+            patch = Patch(view, step, box)
+            values = self.channels(patch)
+            weight = self.weight(patch)
+            weight = torch.ones_like(values[:1]) if weight is None else weight
+            view.features[key] = Raster(torch.cat([values, weight]), patch.lattice[0], step)
+        return view.features[key]
+
+    def weight(self, patch: Patch) -> Tensor | None:
+        """Where the channels count, if not everywhere."""
+        # Near an image's edge the blur is one-sided, and would shift what it shows.
+        weight = patch.colours.new_zeros(1, *patch.colours.shape[1:])
+        rim = min(2, min(weight.shape[1:]) // 8)
+        weight[:, rim : -rim or None, rim : -rim or None] = 1
+        return weight if patch.valid is None else weight * patch.valid**4
+
+
+class Squares(Loss):
+    """The plain sum of squared differences, on colours if both images have the same ones."""
+
+    def __init__(self, colour: bool) -> None:
+        self.colour = colour
+        self.name = "ssd" if colour else "ssd of grey"
+
+    def channels(self, patch: Patch) -> Tensor:
+        return patch.colours if self.colour else patch.colours.mean(0, keepdim=True)
+
+    def term(self, level: Level, sight: Sight) -> PixelTerm:
+        fixed, moving = level.views
+        target, weight = level.fixed * (fixed.unit / moving.unit), sight.weight[:, None]
+        residual = (weight * (sight.moving - target) ** 2).sum((1, 2), keepdim=True)
+        floor = _LEAST_NOISE * target.var(1).sum() * weight.sum(2, keepdim=True)
+        return PixelTerm(level, target, STRENGTH / 2 * weight / (residual + floor + TINY))
+
+
+class Custom(Squares):
+    """A user's differentiable function of the two images."""
+
+    def __init__(self, function: Callable, colour: bool) -> None:
+        super().__init__(colour)
+        self.function = function
+        self.name = "custom" if colour else "custom of grey"
+
+    def term(self, level: Level, sight: Sight) -> PixelTerm:
+        # Matching the moving image to itself gives the curvature, however unlike the two are.
+        weight = sight.weight[:, None]
+        spread = sight.moving.var(2).sum(1)[:, None, None] * weight.sum(2, keepdim=True)
+        squares = PixelTerm(level, sight.moving, 50 * STRENGTH * weight / (spread + TINY))
+        return UserTerm(self.function, level, sight, squares)
+
+
+class Shading(Loss):
+    """Squared differences after a smoothly varying gain and offset: the most precise of the losses.
+
+    Regions that fit badly, such as a label in one image, count for less.
+    """
+
+    name = "shading"
+
+    def channels(self, patch: Patch) -> Tensor:
+        return patch.colours.mean(0, keepdim=True)
+
+    def term(self, level: Level, sight: Sight) -> PixelTerm:
+        target, variance = self._predicted(level, sight)
+        weight = sight.weight
+        noise = _local_means(level, weight, [(sight.moving[:, 0] - target) ** 2], 2.0)[0]
+        typical = torch.where(weight > 0.5, noise, torch.nan)[:, ::7].nanmedian(1, True).values
+        noise = noise + 3 * typical.nan_to_num() + _LEAST_NOISE * variance
+        share = STRENGTH * weight / (noise * weight.sum(1, keepdim=True) + TINY)
+        return PixelTerm(level, target[:, None], share[:, None])
+
+    def unexplained(self, level: Level, sight: Sight) -> Tensor:
+        target, variance = self._predicted(level, sight)
+        return (sight.moving[:, 0] - target) ** 2 / variance
+
+    def _predicted(self, level: Level, sight: Sight) -> tuple[Tensor, Tensor]:
+        """The moving samples as a local linear function of the fixed ones; and their variance."""
+        weight = sight.weight
+
+        def mean(values: Tensor) -> Tensor:
+            return (values * weight).sum(1, keepdim=True) / (weight.sum(1, keepdim=True) + TINY)
+
+        centre = mean(sight.moving[:, 0])
+        f, m = level.fixed[0] - mean(level.fixed[0]), sight.moving[:, 0] - centre
+        f = _trend(level.z, f, m, weight)
+        window = 0.12 * len(level.z) ** 0.5
+        mean_f, mean_m, ff, fm = _local_means(level, weight, [f, m, f * f, f * m], window)
+        variance, covariance = ff - mean_f**2, fm - mean_f * mean_m
+        # Where the image is plain, the gain falls back on that of the whole.
+        gain = (covariance + 0.05 * mean(covariance)) / (variance + 0.05 * mean(variance) + TINY)
+        return centre + mean_m + gain * (f - mean_f), mean(m * m) + TINY
+
+
+def _trend(z: Tensor, f: Tensor, m: Tensor, weight: Tensor) -> Tensor:
+    """The fixed samples under the tone curve and slope of light that best give the moving ones.
+
+    Local means alone would leave such a slope behind at the edges of the image.
+    """
+    x, y = z.real.expand_as(f), z.imag.expand_as(f)
+    plain, f = f, f / (f.std(1, keepdim=True) + TINY)
+    terms = torch.stack([torch.ones_like(f), x, y, x * x, x * y, y * y, f, f * x, f * y, f * f], 1)
+    weighted = terms[..., ::3] * weight[:, None, ::3]
+    normal = weighted @ terms[..., ::3].mT
+    normal.diagonal(dim1=1, dim2=2).mul_(1.0001).add_(1e-3)
+    factors = torch.linalg.solve_ex(normal, weighted @ (m - plain)[:, ::3, None])[0]
+    return plain + (factors.mT @ terms)[:, 0]
+
+
+def _local_means(level: Level, weight: Tensor, values: list[Tensor], sigma: float) -> Tensor:
+    weighted = weight.new_empty(len(values) + 1, *weight.shape)
+    weighted[0] = weight
+    for row, value in zip(weighted[1:], values, strict=True):
+        torch.mul(value, weight, out=row)
+    sums = blur(level.as_images(weighted), sigma)
+    return level.at_points(sums[1:] / (sums[:1] + 1e-6))
+
+
+class Silhouettes(Loss):
+    """The filled outline, for specimens that have no pixels to find corners in."""
+
+    name = "silhouette"
+
+    def channels(self, patch: Patch) -> Tensor:
+        assert patch.view.silhouette is not None
+        return patch.on_lattice(patch.view.silhouette)
+
+    def weight(self, patch: Patch) -> Tensor | None:
+        return None

@@ -1,0 +1,124 @@
+"""What corresponds to what: guesses at where the specimens are compete, and the best match wins."""
+
+import torch
+
+from ..errors import InputError
+from ..geometry.inversion import disc_seeds
+from .correlation import Correlation
+from .fitting import fit
+from .landmarks import Pairs
+from .level import Candidates
+from .scene import Scene, View
+from .settings import Settings
+from .starts import Start, find_starts
+from .terms import LandmarkTerm
+from .tournament import ROUNDS, Match, compete, entrants, neighbours, pliant_on
+
+# Scores, from the worst up.
+_CONVINCING = 0.3  # below this, the specimen may have been looked for in the wrong place
+_UNSURE = 0.42  # below this, another scale or a large change of shape may have been missed
+_WORTH_WIDENING = 0.6
+_ONE_SCENE = 0.7
+_CLUTTERED = 0.1  # the share of edges outside the disc that makes the rest of the frame matter
+
+
+def find_match(fixed: Scene, moving: Scene, settings: Settings, pairs: Pairs | None) -> Match:
+    """The best pliant match between two scenes."""
+    own, other = fixed.closest, moving.closest
+    content = tuple(cue for cue in settings.cues if cue != "outline")
+    if own.pixels is None or other.pixels is None:
+        content = ()
+
+    def attempt(own: View, other: View, cues: tuple[str, ...]) -> Match:
+        return _match(own, other, Correlation(cues), settings, pairs)
+
+    if not content:
+        for scene in (fixed, moving):
+            if scene.closest.silhouette is None:
+                raise InputError(
+                    f"only outlines can be matched here, but none was found in {scene.role}, whose "
+                    "background is not plain: give it a mask or an outline"
+                )
+        return attempt(own, other, ("outline",))
+
+    outlined = own.crisp and other.crisp and "outline" in settings.cues
+    masked = [scene for scene in (fixed, moving) if scene.mask is not None]
+    best = attempt(own, other, (*content, "outline") if outlined else content)
+    if outlined and masked:  # a mask may trace the specimen, or merely say where to look
+        best = max(best, attempt(own, other, content), key=lambda match: match.score)
+    if len(masked) == 2 or (own is fixed.whole and other is moving.whole):
+        return best
+
+    # What was taken for the specimen may be one part of a scene.
+    frames = [scene.closest if scene in masked else scene.whole for scene in (fixed, moving)]
+    frames[0] = own if settings.keep_disc else frames[0]
+    if best.score < _CONVINCING and pairs is None:
+        # With two clear specimens, whole frames could agree only in their scale bars and labels.
+        second = attempt(own if own.crisp and other.crisp else frames[0], frames[1], content)
+        best = second if second.score > max(1.15 * best.score, _CONVINCING) else best
+    if best.fixed is not frames[0] and best.score > _WORTH_WIDENING and fixed.clutter > _CLUTTERED:
+        best = _widened(best, frames[0], frames[1], Correlation(content), settings)
+    return best
+
+
+def _widened(
+    match: Match, fixed: View, moving: View, loss: Correlation, settings: Settings
+) -> Match:
+    """The match carried on over the whole frames, if they are one scene and it still holds."""
+    winner = match.winner
+    z = disc_seeds(winner.parameters, 3, 12) * 0.6
+    pixels = winner.frames(match.moving)[0].to_pixels(winner.group.jet(winner.parameters, z)[0])
+    w = winner.frames(moving)[0].to_disc(pixels)
+    term = LandmarkTerm(
+        fixed.frame.to_disc(match.fixed.frame.to_pixels(z)), w, torch.full_like(w.real, 1e3)
+    )
+    field = _through(term, fixed, settings, winner.mirrored[0])
+    whole = compete(fixed, moving, loss, field, True)
+    drift = (field.group.jet(whole.winner.parameters, term.z)[0] - w).abs().mean()
+    holds = (
+        whole.same_scene and whole.score > _ONE_SCENE and drift < 0.1 * (w - w.mean()).abs().max()
+    )
+    return whole if holds else match
+
+
+def _through(term: LandmarkTerm, fixed: View, settings: Settings, mirrored: bool) -> Candidates:
+    """A start that follows known correspondences."""
+    group = pliant_on(fixed, settings.alpha)
+    start = group.grown(term.similarity(), ROUNDS[0].waves)
+    found = fit(group, start, [term], 1.0, tolerance=0.01, evaluations=30)
+    return Candidates(group, found.parameters, (mirrored,))
+
+
+def _match(
+    fixed: View, moving: View, loss: Correlation, settings: Settings, pairs: Pairs | None
+) -> Match:
+    """The best match between two views: from the landmarks, or else by searching."""
+    own, other = fixed.base.values, moving.base.values
+    if pairs is not None:
+        term = pairs.term(fixed.frame, moving.frame, own.new_zeros((), dtype=torch.complex64))
+        field = _through(term, fixed, settings, pairs.mirrored)
+        return compete(fixed, moving, loss, field, True, [term])
+    group, allow_mirror = pliant_on(fixed, settings.alpha), settings.allow_mirror
+
+    def best_of(starts: list[Start]) -> Match:
+        field = entrants(starts, group, own.device, allow_mirror)
+        return compete(fixed, moving, loss, field, allow_mirror)
+
+    if fixed.frame == moving.frame and torch.equal(own, other):
+        # A symmetric specimen matches itself in several poses; the one wanted is where it lies.
+        return best_of([Start(1, 0, 1, False)])
+    match = best_of(find_starts(fixed, moving, loss))
+    sized = "outline" in loss.names or (fixed.silhouette is None) != (moving.silhouette is None)
+    if max(match.score, match.mirror_score) < _UNSURE and not sized:
+        match = _better(match, best_of(find_starts(fixed, moving, loss, wide=True)))
+    if match.score < _UNSURE:
+        match = _better(match, compete(fixed, moving, loss, neighbours(match.winner), True))
+    return match
+
+
+def _better(first: Match, second: Match) -> Match:
+    best = second if second.score > first.score else first
+    return best._replace(
+        mirror_score=max(first.mirror_score, second.mirror_score),
+        runner_up=max(first.runner_up, second.runner_up),
+    )

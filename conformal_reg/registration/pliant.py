@@ -1,0 +1,146 @@
+"""Smooth maps that need not be conformal: a simpler map, plus waves of ever finer wavelength."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry.tensors import squared
+from ..imaging.pyramid import Box
+from .groups import Group
+
+_OVERHANG = 1.25  # the waves' box is this much larger, so they need not flatten at the edge
+_BENDING = 0.1
+MOST_WAVES = 400
+SMOOTH_TERMS = 5  # the parameters before the waves
+
+
+class Pliant(Group):
+    """ψ = a + b φ(z) + c z̄ + d z² + e z³ + Σ p_jk cos(jπx) cos(kπy), x and y spanning `box`.
+
+    φ is the `base` map without its pose, or z. The waves are ordered by frequency and charged their
+    bending energy, as a thin-plate spline is. Keeping Re(∂ψ/b) > |∂̄ψ/b| makes ψ/b monotone, so ψ is
+    one-to-one on the box and its Jacobian is positive.
+    """
+
+    name = "diffeomorphic"
+
+    def __init__(self, alpha: float, box: Box, base: tuple[Group, Tensor] | None = None) -> None:
+        super().__init__(alpha)
+        self.box, self.base = box, base
+
+    def size(self, n_terms: int) -> int:
+        return SMOOTH_TERMS + min(n_terms, MOST_WAVES)
+
+    def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        (along, d_along), (down, d_down) = self._cosines(p.shape[1] - SMOOTH_TERMS, z)
+        j, k = self._orders(p.shape[1] - SMOOTH_TERMS, z)
+        table = p.real.new_zeros(len(p), 2, len(down), len(along))
+        table[:, :, k, j] = torch.view_as_real(p[:, SMOOTH_TERMS:]).mT
+        rows, d_rows = table @ along, table @ d_along
+        waves, by_x, by_y = (
+            torch.complex(*(r * c).sum(2).unbind(1))
+            for r, c in ((rows, down), (d_rows, down), (rows, d_down))
+        )
+        phi, phi_z, phi_bar = self._base_jet(z)
+        a, b, c, d, e = p[:, :SMOOTH_TERMS, None].unbind(1)
+        value = a + b * phi + c * z.conj() + (d + e * z) * z * z + waves
+        by_z = b * phi_z + (2 * d + 3 * e * z) * z + (by_x - 1j * by_y) / 2
+        return value, by_z, b * phi_bar + c + (by_x + 1j * by_y) / 2
+
+    def basis(self, p: Tensor, z: Tensor) -> Tensor:
+        (along, _), (down, _) = self._cosines(p.shape[1] - SMOOTH_TERMS, z)
+        j, k = self._orders(p.shape[1] - SMOOTH_TERMS, z)
+        basis = z.new_empty(p.shape[1], len(z))
+        basis[:SMOOTH_TERMS] = torch.stack(
+            [torch.ones_like(z), self._base_jet(z)[0], z.conj(), z * z, z * z * z]
+        )
+        basis[SMOOTH_TERMS:] = along[j] * down[k]
+        return basis
+
+    def room(self, shape: Tensor) -> tuple[Tensor, Any]:
+        table = self._table(shape, self._probed_slopes)
+        a, b = torch.addmm(table[0], shape, table[1:]).chunk(2, 1)
+        size = squared(b).add_(1e-12).sqrt_()
+        return a.real - size, lambda g: torch.cat([g, b * (-g / size)], 1) @ table[1:].mH
+
+    def stiffness(self, p: Tensor) -> Tensor:
+        squares = [
+            abs(self._frequency(*wave)) ** 2 for wave in self._waves[: p.shape[1] - SMOOTH_TERMS]
+        ]
+        # A long thin specimen has little across it to hold a map, so it is made stiffer.
+        aspect = max(self._size.real / self._size.imag, self._size.imag / self._size.real)
+        smooth = [4, 8, *(_BENDING * (square + 3) ** 2.1 for square in squares)]
+        return p.real.new_tensor([2, *(max(aspect / 2, 1) ** 2 * value for value in smooth)])
+
+    def unfolded(self, p: Tensor) -> bool:
+        _, a, b = self.jet(p[None], self.probes(p, 96, 96))
+        assert b is not None
+        return bool(((a / p[1]).real > (b / p[1]).abs()).all())
+
+    def taylor(self, p: Tensor) -> Tensor | None:
+        return None
+
+    def _probed_slopes(self, shape: Tensor) -> Tensor:
+        """Both derivatives of φ and of each term of the shape, where the barrier watches them."""
+        n = shape.shape[1] + 2
+        j, k = (
+            max(orders) for orders in zip((2, 2), *self._waves[: n - SMOOTH_TERMS], strict=True)
+        )
+        terms = torch.eye(n, dtype=shape.dtype, device=shape.device)[1:]
+        _, a, b = self.jet(terms, self.probes(shape, 3 * j, 3 * k))
+        assert b is not None
+        return torch.cat([a, b], 1)
+
+    def probes(self, like: Tensor, columns: int, rows: int) -> Tensor:
+        """A lattice over the box, with the points beyond the disc drawn in to its rim."""
+        low, high = self.box
+        dtype, device = like.real.dtype, like.device
+        x = torch.linspace(low.real, high.real, columns, dtype=dtype, device=device)
+        y = torch.linspace(low.imag, high.imag, rows, dtype=dtype, device=device)
+        z = torch.complex(*torch.broadcast_tensors(x, y[:, None])).flatten()
+        return z / z.abs().clamp(min=1)
+
+    @cached_property
+    def _size(self) -> complex:
+        return (self.box[1] - self.box[0]) * _OVERHANG
+
+    @cached_property
+    def _waves(self) -> list[tuple[int, int]]:
+        """The orders (j, k), lowest frequency first. Saved results rely on this order."""
+        aspect = self._size.real / self._size.imag
+        most = [int(1.2 * math.sqrt(MOST_WAVES * ratio)) + 2 for ratio in (aspect, 1 / aspect)]
+        waves = [(j, k) for j in range(most[0]) for k in range(most[1])][1:]
+        return sorted(waves, key=lambda wave: (round(abs(self._frequency(*wave)), 9), wave))
+
+    def _frequency(self, j: int, k: int) -> complex:
+        return math.pi * complex(j / self._size.real, k / self._size.imag)
+
+    def _orders(self, count: int, like: Tensor) -> Tensor:
+        return (
+            torch.tensor(self._waves[:count], dtype=torch.int64, device=like.device).view(-1, 2).T
+        )
+
+    def _cosines(self, count: int, z: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For x and then y: the cosines (orders, P), and their derivatives."""
+        z = z - (self.box[0] + self.box[1] - self._size) / 2
+        highest = (max(orders) for orders in zip((0, 0), *self._waves[:count], strict=True))
+        tables = []
+        for t, side, top in zip(
+            (z.real, z.imag), (self._size.real, self._size.imag), highest, strict=True
+        ):
+            frequency = torch.arange(top + 1, dtype=t.dtype, device=t.device)[:, None] * (
+                math.pi / side
+            )
+            phase = frequency * t
+            tables.append((phase.cos(), phase.sin() * -frequency))
+        return tables
+
+    def _base_jet(self, z: Tensor) -> tuple[Tensor, Any, Any]:
+        if self.base is None:
+            return z, 1, 0
+        group, p = self.base[0], self.base[1].to(z)
+        w, a, b = group.jet(p[None], z)
+        return (w[0] - p[0]) / p[1], a[0] / p[1], 0 if b is None else b[0] / p[1]

@@ -1,0 +1,154 @@
+"""One pair of specimens, ready to be fitted with any group."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..imaging.frames import Frame
+from .anchors import Anchors
+from .fitting import Fit, PathCost, Term, fit
+from .groups import Group
+from .landmarks import Pairs, as_complex_points, paired
+from .matching import find_match
+from .scene import Scene
+from .settings import Settings, checked_device
+from .specimen import Specimen
+from .tournament import Match
+from .verdict import doubt_of_landmarks, doubt_of_match
+
+_RESTARTS = 12
+
+
+class Solution(NamedTuple):
+    """A group, its last solve, and the name of the loss in that solve."""
+
+    group: Group
+    fit: Fit
+    loss: str
+
+
+class Problem:
+    """Everything that does not depend on the group: the frames, the landmarks and the match."""
+
+    def __init__(
+        self,
+        fixed: Specimen,
+        moving: Specimen,
+        settings: Settings,
+        device: Any,
+        scenes: dict | None = None,
+    ) -> None:
+        """`scenes` keeps a specimen's pyramids and cues for the next problem that has it."""
+        self.fixed, self.moving, self.settings = fixed, moving, settings
+        self.like = _precision_and_device([fixed, moving], device)
+        self.pairs: Pairs | None = paired(fixed, moving, self.like, settings.allow_mirror)
+        scenes = {} if scenes is None else scenes
+        for specimen, role in ((fixed, "fixed"), (moving, "moving")):
+            if scenes.get(role, (None,))[0] is not specimen:
+                scenes[role] = (
+                    specimen,
+                    Scene(specimen, role, self.like.device, self.pairs is not None),
+                )
+        own, other = scenes["fixed"][1], scenes["moving"][1]
+        self.scenes = own, other
+        self.match: Match | None = None
+        if own.has_pixels and other.has_pixels:
+            self.match = find_match(own, other, settings, self.pairs)
+            frames, mirrored = (
+                (self.match.fixed.frame, self.match.moving.frame),
+                self.match.winner.mirrored[0],
+            )
+        elif self.pairs is not None:
+            frames, mirrored = (self._round(fixed), self._round(moving)), self.pairs.mirrored
+        else:
+            raise InputError(
+                "the specimens have nothing to compare: give both landmarks, or give both an "
+                "image, a mask or an outline"
+            )
+        self.frames = frames[0], replace(frames[1], mirrored=mirrored)
+
+    @cached_property
+    def doubt(self) -> str:
+        """Why the correspondence is not to be believed, or an empty string."""
+        if self.pairs is not None:
+            return doubt_of_landmarks(self.pairs)
+        assert self.match is not None
+        return doubt_of_match(self.match, *self.scenes)
+
+    @cached_property
+    def anchors(self) -> Anchors:
+        assert self.match is not None
+        return Anchors(self.match)
+
+    @cached_property
+    def marks(self) -> list[Term]:
+        """The landmarks' term, to add to those of the images."""
+        if self.pairs is None or self.match is None:
+            return []
+        return [self.pairs.term(*self.frames, self.match.winner.parameters)]
+
+    @property
+    def sigma(self) -> float:
+        """σ for images."""
+        return self.settings.sigma or 1.0
+
+    @cached_property
+    def path_cost(self) -> PathCost:
+        """The geodesic's size, and with a charged pose, how to see ψ in the fixed frame's units."""
+        settings, (fixed, moving) = self.settings, self.frames
+        if settings.free_pose:
+            return PathCost(settings.n_terms, settings.n_steps)
+        centre = fixed.centre
+        if (
+            self.fixed.shape and self.moving.shape
+        ):  # the centres of the two images count as one place
+            own, other = (
+                Frame.round_image(shape) for shape in (self.fixed.shape, self.moving.shape)
+            )
+            centre += other.centre - own.centre
+        calibrated = Frame(centre, fixed.radius, moving.mirrored)
+        pose = calibrated.to_disc(moving.centre), moving.radius / fixed.radius
+        return PathCost(settings.n_terms, settings.n_steps, pose)
+
+    def finish(
+        self, group: Group, start: Tensor, terms: Sequence[Term], sigma: float, tolerance: float
+    ) -> Fit:
+        """The last solve. A polynomial is charged the whole path's action, not its second order."""
+        path = self.path_cost if group.polynomial else None
+        for attempt in range(_RESTARTS):
+            found = fit(
+                group,
+                start,
+                terms,
+                sigma,
+                tolerance=tolerance,
+                evaluations=40,
+                path=path,
+                pressed=attempt > 0,
+            )
+            if found.converged or not found.remaining.isfinite().all():
+                break
+            start = found.parameters
+        return found
+
+    def _round(self, specimen: Specimen) -> Frame:
+        points = as_complex_points(specimen.landmarks, self.like)
+        return Frame.round_points(points[points.isfinite()])
+
+
+def _precision_and_device(specimens: list[Specimen], device: Any) -> Tensor:
+    """A complex zero that results follow: single precision if the tensors given are."""
+    parts = (part for s in specimens for part in (s.image, s.landmarks, s.mask, s.outline))
+    tensors = [part for part in parts if isinstance(part, Tensor)]
+    devices = {tensor.device for tensor in tensors}
+    if device is None and len(devices) > 1:
+        raise InputError(f"the specimens must be on one device, got {sorted(map(str, devices))}")
+    device = checked_device(device if device is not None else next(iter(devices), "cpu"))
+    double = any(t.dtype == torch.float64 for t in tensors) or not tensors
+    dtype = torch.complex128 if double and device.type != "mps" else torch.complex64
+    return torch.zeros((), dtype=dtype, device=device)

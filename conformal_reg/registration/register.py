@@ -1,0 +1,185 @@
+"""Registering one specimen to another."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ..checks import one_of
+from ..errors import InputError, Status, warn
+from ..geometry.geodesic import ADVICE, Geodesic
+from ..geometry.polynomials import identity
+from ..geometry.solve import connect
+from ..geometry.tensors import solving
+from .fit_images import fit_images
+from .fit_landmarks import fit_landmarks
+from .mapping import Mapping
+from .problem import Problem, Solution
+from .result import Registration
+from .settings import GROUPS, Settings
+from .specimen import as_specimen
+
+
+def register(
+    fixed: Any,
+    moving: Any,
+    group: str = "conformal",
+    loss: str | Callable = "auto",
+    free_pose: bool = True,
+    *,
+    alpha: float = 1.0,
+    sigma: float | None = None,
+    n_terms: int = 16,
+    n_steps: int = 20,
+    allow_mirror: bool = False,
+    device: Any = None,
+) -> Any:
+    """Find the map from the fixed specimen to the moving one, and the geodesic to it.
+
+    Minimises action + mismatch(moving ∘ ψ, fixed)/σ², with ψ = a + b φ on a disc round the fixed
+    specimen. The specimens may lie anywhere, at any angle, and differ in size and lighting.
+
+    Parameters
+    ----------
+    fixed, moving : Specimen, or an image as a path, array or tensor
+        A tensor (B, C, H, W) is a batch, and gives a list of B results. One specimen may be paired
+        with a whole batch.
+    group : {"similarity", "affine", "mobius", "conformal", "diffeomorphic"}
+    loss : {"auto", "ssd", "structure", "silhouette"} or callable
+        "ssd" is the plain sum of squares, "structure" is blind to lighting and stain, "silhouette"
+        sees outlines alone, and "auto" lets them compete. A callable ``loss(warped, fixed)`` gets
+        tensors (1, C, h, w) and returns a differentiable number; if it has a third argument, that
+        gets the weights (1, 1, h, w) of the pixels.
+    free_pose : bool
+        Whether position, turn and size cost nothing. False charges them to the geodesic, for
+        calibrated growth series.
+    alpha : float
+        The weight α of the derivative in the H¹_α metric.
+    sigma : float, optional
+        σ: a larger one gives a smoother map. By default 1 for images, and for landmarks alone
+        whatever best predicts the ones left out.
+    n_terms, n_steps : int
+        The size of the geodesic. The map has at most `n_terms` terms.
+    allow_mirror : bool
+        Let the moving specimen be a mirror image, if it matches better so.
+    device : optional
+        Where to compute; by default, where the input tensors are.
+
+    Returns
+    -------
+    Registration
+        If its status is not ``converged``, one `ConformalWarning` says what to try.
+
+    Examples
+    --------
+    >>> from conformal_reg import Specimen
+    >>> square = Specimen(landmarks=[(0, 0), (1, 0), (1, 1), (0, 1)])
+    >>> turned = Specimen(landmarks=[(5, 5), (5, 7), (3, 7), (3, 5)])
+    >>> register(square, turned).to_moving([(0.5, 0.5)]).round(6)
+    array([[4., 6.]])
+    """
+    one_of("group", group, GROUPS)
+    settings = Settings(loss, free_pose, alpha, sigma, n_terms, n_steps, allow_mirror)
+    sizes = {len(value) for value in (fixed, moving) if _is_batch(value)}
+    if len(sizes - {1}) > 1 or 0 in sizes:
+        raise InputError(f"fixed and moving must have one batch size, got {sorted(sizes)}")
+    count = max(sizes, default=1)
+    sides = [_specimens(fixed, "fixed", count), _specimens(moving, "moving", count)]
+    scenes: dict = {}
+    with solving():
+        results = [
+            solve(Problem(own, other, settings, device, scenes), group)
+            for own, other in zip(*sides, strict=True)
+        ]
+    failed = [(i, result) for i, result in enumerate(results) if result.status != Status.CONVERGED]
+    if failed:
+        which = (
+            f"{len(failed)} of {count} pairs failed; pair {failed[0][0]}"
+            if sizes
+            else "registration"
+        )
+        warn(f"{which} {failed[0][1].status}: {failed[0][1].message}")
+    return results if sizes else results[0]
+
+
+def solve(problem: Problem, name: str) -> Registration:
+    """Fit one group, find the geodesic and judge the result, with no warning."""
+    if problem.match is not None:
+        solution = fit_images(problem, name)
+    else:
+        assert problem.pairs is not None
+        solution = fit_landmarks(problem, name, problem.pairs)
+    parameters = solution.fit.parameters[0].to(problem.like)
+    mapping = Mapping(
+        solution.group, parameters, *problem.frames, problem.fixed.shape, problem.moving.shape
+    )
+    geodesic = _geodesic(problem, mapping)
+    status, message = _judge(problem, solution, mapping, geodesic)
+    return Registration(
+        mapping,
+        geodesic,
+        status,
+        message,
+        loss=solution.loss,
+        free_pose=problem.settings.free_pose,
+        score=None if problem.match is None else problem.match.score,
+        misfit=_misfit(problem, mapping),
+        fixed=problem.fixed,
+        moving=problem.moving,
+    )
+
+
+def _is_batch(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.ndim == 4
+
+
+def _specimens(value: Any, role: str, count: int) -> list[Any]:
+    items = [as_specimen(item, role) for item in (value if _is_batch(value) else [value])]
+    return items * (count // len(items))
+
+
+def _geodesic(problem: Problem, mapping: Mapping) -> Geodesic | None:
+    taylor = mapping.group.taylor(mapping.parameters)
+    if taylor is None:
+        return None
+    end, settings = problem.path_cost.end(taylor[None])[0], problem.settings
+    return connect(identity(len(end), end), end, settings.alpha, settings.n_steps)[0]
+
+
+def _misfit(problem: Problem, mapping: Mapping) -> float:
+    """How far corresponding points are left apart, as a share of the moving specimen's radius."""
+    if problem.pairs is not None:
+        moving = problem.pairs.moving
+        radius = (moving - moving.mean()).abs().max()
+        return float(
+            (mapping.forward(problem.pairs.fixed) - moving).abs().square().mean().sqrt() / radius
+        )
+    anchors = problem.anchors
+    return anchors.misfit(mapping.group.jet(mapping.parameters.to(anchors.z)[None], anchors.z)[0])
+
+
+def _judge(
+    problem: Problem, solution: Solution, mapping: Mapping, geodesic: Geodesic | None
+) -> tuple[Status, str]:
+    if problem.doubt:
+        return Status.POOR_MATCH, problem.doubt
+    if not solution.fit.remaining.isfinite().all():
+        return (
+            Status.NON_FINITE,
+            "the loss was NaN or infinite; check the images, and any loss of your own",
+        )
+    if geodesic is not None and geodesic.status != Status.CONVERGED:
+        hint = (
+            ""
+            if problem.settings.free_pose
+            else ", or free_pose=True: a large turn or shift has no geodesic"
+        )
+        return geodesic.status, ADVICE[geodesic.status] + hint
+    if not mapping.group.unfolded(mapping.parameters):
+        return Status.NOT_EMBEDDED, "the map folds; try a larger sigma"
+    if not solution.fit.converged:
+        return (
+            Status.MAX_ITERATIONS,
+            "the fit was still improving; try a larger sigma, or a simpler group",
+        )
+    return Status.CONVERGED, ""

@@ -1,0 +1,256 @@
+"""The result of a registration."""
+
+import cmath
+import math
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import real_number
+from ..errors import InputError, Status
+from ..files.disk import is_path, refuse_to_overwrite
+from ..files.documents import read_document, write_document
+from ..files.fields import check_field_path, write_field
+from ..files.images import read_image, to_float
+from ..geometry.geodesic import Geodesic
+from ..geometry.maps import ConformalMap
+from ..geometry.tensors import full_precision
+from ..imaging.arrays import as_channels, checked_shape, like_input
+from ..imaging.resample import PointMap, between_knots, resample, tiles
+from .mapping import Mapping
+from .specimen import Specimen, as_points
+from .stored import FORMAT, VERSION, from_values, to_values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Registration:
+    """A map from the fixed specimen to the moving one. Made by `register` and `load`.
+
+    Points are (x, y) in pixels. Arrays give arrays, and tensors give tensors on their device.
+
+    Attributes
+    ----------
+    geodesic : Geodesic or None
+        From the identity to `map`. None for the affine and diffeomorphic groups.
+    status : Status
+    message : str
+        If the status is not ``converged``, the likely cause and what to try.
+    loss : str
+        What was compared in the end, such as ``"contrast+edges+direction"``.
+    free_pose : bool
+    score : float or None
+        How alike the two images are once matched, from 0 to 1. None for landmarks alone.
+    misfit : float
+        What the group leaves unexplained: the root-mean-square distance between corresponding
+        points after the map, as a share of the moving specimen's radius.
+    fixed, moving : Specimen or None
+        The inputs. A loaded result has none.
+    """
+
+    _mapping: Mapping
+    geodesic: Geodesic | None
+    status: Status
+    message: str
+    _: KW_ONLY
+    loss: str
+    free_pose: bool
+    score: float | None
+    misfit: float
+    fixed: Specimen | None = None
+    moving: Specimen | None = None
+
+    @property
+    def group(self) -> str:
+        """The name of the group."""
+        return self._mapping.group.name
+
+    @property
+    def map(self) -> ConformalMap | None:
+        """The geodesic's end φ, on the unit disc. With a free pose it is z + c_2 z² + ..."""
+        return None if self.geodesic is None else ConformalMap(self.geodesic.path[-1])
+
+    @property
+    def distance(self) -> float | None:
+        """The length of the geodesic."""
+        return None if self.geodesic is None else float(self.geodesic.distance)
+
+    @property
+    def disc(self) -> tuple[complex, float]:
+        """The centre x + iy and the radius of the unit disc, in fixed pixels."""
+        return self._mapping.fixed.centre, self._mapping.fixed.radius
+
+    @property
+    def scale(self) -> float:
+        """The size of the pose: moving pixels for each fixed pixel."""
+        mapping = self._mapping
+        return abs(complex(mapping.parameters[1])) * mapping.moving.radius / mapping.fixed.radius
+
+    @property
+    def rotation(self) -> float:
+        """The turn of the pose in degrees, clockwise on screen, before any mirroring of y."""
+        return math.degrees(cmath.phase(complex(self._mapping.parameters[1])))
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether the map includes a reflection."""
+        return self._mapping.moving.mirrored
+
+    @cached_property
+    def warped(self) -> Any:
+        """The moving image in the fixed frame, or None if there is no moving image."""
+        if self.moving is None or self.moving.image is None:
+            return None
+        return self.pull(to_float(self.moving.image) if self.moving.path else self.moving.image)
+
+    def to_moving(self, points: Any) -> Any:
+        """Fixed points (P, 2) to moving ones."""
+        return move_points(points, self._mapping.forward)
+
+    def to_fixed(self, points: Any) -> Any:
+        """Moving points (P, 2) to fixed ones; NaN where there is no preimage."""
+        return move_points(points, self._mapping.backward)
+
+    def __call__(self, points: Any) -> Any:
+        """`to_moving`. So a result serves as the `inverse_map` of `skimage.transform.warp`."""
+        return self.to_moving(points)
+
+    def pull(
+        self, image: Any, *, labels: bool | None = None, fill: float = 0, shape: Any = None
+    ) -> Any:
+        """Bring an image from the moving frame to the fixed one, keeping its dtype and channels.
+
+        Parameters
+        ----------
+        image : path, array or tensor
+            A path is read as `read_image` does. A tensor may be a batch (B, C, H, W).
+        labels : bool, optional
+            Take the nearest pixel, so that no new value appears. By default, for booleans and for
+            32- and 64-bit integers.
+        fill : float
+            The value where the image does not reach.
+        shape : (H, W), optional
+            Of the output: by default the fixed image's, or the input's if there was none.
+        """
+        mapping = self._mapping
+        shapes = mapping.moving_shape, mapping.fixed_shape if shape is None else shape
+        return self._resample(image, mapping.forward, *shapes, mapping.strides[0], labels, fill)
+
+    def push(
+        self, image: Any, *, labels: bool | None = None, fill: float = 0, shape: Any = None
+    ) -> Any:
+        """Bring an image from the fixed frame to the moving one: the reverse of `pull`."""
+        mapping = self._mapping
+        shapes = mapping.fixed_shape, mapping.moving_shape if shape is None else shape
+        return self._resample(image, mapping.backward, *shapes, mapping.strides[1], labels, fill)
+
+    def save(self, path: Any) -> None:
+        """Write the result as one small JSON file, for `load` and ``conformal-reg apply``."""
+        refuse_to_overwrite(path, self._inputs)
+        write_document(path, FORMAT, VERSION, to_values(self))
+
+    def displacement_field(self, *, shape: Any = None) -> np.ndarray:
+        """``to_moving(p) - p`` at each fixed pixel p: float64 (H, W, 2), holding (dx, dy).
+
+        `shape` is needed if the fixed specimen had no image.
+        """
+        return self._field(shape, 1.0, 1.0)
+
+    def save_field(
+        self, path: Any, *, spacing: Any = (1.0, 1.0), volume: bool = False, shape: Any = None
+    ) -> None:
+        """Write the displacement field for ITK, ANTs or 3D Slicer. Needs SimpleITK.
+
+        Parameters
+        ----------
+        path : path ending in .nii.gz, .nii, .nrrd or .mha
+        spacing : (float, float)
+            The pixel size of the fixed and of the moving image, as the other tool sees them.
+        volume : bool
+            Write one slice of 3-D vectors, for tools that hold every image as a volume.
+        shape : (H, W), optional
+            Needed if the fixed specimen had no image.
+        """
+        check_field_path(path, volume)
+        if np.shape(spacing) != (2,):
+            raise InputError(f"spacing must be (fixed, moving), got {spacing!r}")
+        fixed, moving = (real_number("spacing", size, positive=True) for size in spacing)
+        write_field(path, self._field(shape, fixed, moving), fixed, volume)
+
+    @property
+    def _inputs(self) -> list[Any]:
+        return [
+            file for specimen in (self.fixed, self.moving) if specimen for file in specimen.files
+        ]
+
+    def _field(self, shape: Any, fixed: float, moving: float) -> np.ndarray:
+        shape = checked_shape(self._mapping.fixed_shape if shape is None else shape)
+        field, stride = torch.empty(*shape, 2, dtype=torch.float64), self._mapping.strides[0]
+
+        def displacement(pixels: Tensor) -> Tensor:
+            return self._mapping.forward(pixels) * moving - pixels * fixed
+
+        for part, knots in tiles(displacement, shape, field, stride):
+            field[part] = between_knots(torch.view_as_real(knots), part, stride)
+        return field.numpy()
+
+    def __repr__(self) -> str:
+        distance = "" if self.distance is None else f", distance={self.distance:.4g}"
+        return (
+            f"Registration({self.group!r}, status='{self.status}'{distance}, "
+            f"misfit={self.misfit:.3g})"
+        )
+
+    def _resample(
+        self,
+        image: Any,
+        where: PointMap,
+        expected: tuple[int, int] | None,
+        shape: Any,
+        stride: int,
+        labels: bool | None,
+        fill: float,
+    ) -> Any:
+        image = read_image(image) if is_path(image) else image
+        batched = isinstance(image, Tensor) and image.ndim == 4
+        pixels = image.flatten(0, 1) if batched else as_channels(image, "image")
+        size = tuple(pixels.shape[1:])
+        if expected is not None and size != expected:
+            raise InputError(
+                "image must have the (H, W) of the frame that it "
+                f"comes from, {expected}, got {size}; "
+                "pull takes moving-frame images, and push takes fixed-frame ones"
+            )
+        shape = checked_shape(size if shape is None else shape)
+        whole = not pixels.is_floating_point()
+        if whole and not math.isfinite(fill):
+            raise InputError(f"fill must be finite for an image of {pixels.dtype}, got {fill}")
+        if labels is None:
+            labels = whole and (pixels.dtype == torch.bool or pixels.element_size() >= 4)
+        single = isinstance(image, Tensor) and image.dtype != torch.float64
+        like = pixels.new_zeros((), dtype=torch.complex64 if single else torch.complex128)
+        with full_precision(pixels.device):
+            result = resample(pixels, where, shape, like, stride=stride, nearest=labels, fill=fill)
+        return result.unflatten(0, image.shape[:2]) if batched else like_input(result, image)
+
+
+def move_points(points: Any, where: PointMap) -> Any:
+    """Apply a map of complex pixels to (..., 2) points, keeping their type."""
+    checked = as_points(points, "points")
+    tensor = checked if isinstance(checked, Tensor) else torch.tensor(checked.copy())
+    with full_precision(tensor.device):
+        moved = where(torch.complex(*tensor.reshape(-1, 2).unbind(1)))
+    moved = torch.view_as_real(moved).reshape(tensor.shape)
+    return moved if isinstance(points, Tensor) else moved.numpy()
+
+
+def load(path: Any) -> Registration:
+    """Read a result written by `Registration.save`. It needs none of the original images."""
+    values = read_document(path, FORMAT, VERSION)
+    try:
+        return Registration(**from_values(values))
+    except InputError as error:
+        raise InputError(f"{path}: damaged: {error}") from None

@@ -1,0 +1,69 @@
+"""The checked settings of a registration, and the tables of groups and losses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from ..checks import MAX_PATH_SIZE, MAX_STEPS, one_of, real_number, whole_number, within_limit
+from ..errors import InputError
+from .groups import Affine, Conformal, Group, Mobius, Similarity
+from .pliant import Pliant
+
+GROUPS: dict[str, type[Group]] = {
+    group.name: group for group in (Similarity, Affine, Mobius, Conformal, Pliant)
+}
+"""Simplest first."""
+
+_STRUCTURE = ("contrast", "edges", "direction")
+LOSSES = {
+    "auto": (*_STRUCTURE, "outline"),
+    "ssd": (*_STRUCTURE, "outline"),
+    "structure": _STRUCTURE,
+    "silhouette": ("outline",),
+}
+"""The cues that each loss finds its start with."""
+
+_MAX_FITTED_TERMS = 256
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `register`."""
+
+    loss: str | Callable = "auto"
+    free_pose: bool = True
+    alpha: float = 1.0
+    sigma: float | None = None
+    n_terms: int = 16
+    n_steps: int = 20
+    allow_mirror: bool = False
+    keep_disc: bool = False  # place the fixed disc without regard to the moving specimen
+
+    def __post_init__(self) -> None:
+        if not callable(self.loss):
+            one_of("loss", self.loss, LOSSES)
+        checked = {
+            "alpha": real_number("alpha", self.alpha),
+            "sigma": None
+            if self.sigma is None
+            else real_number("sigma", self.sigma, positive=True),
+            "n_terms": whole_number("n_terms", self.n_terms, 2, _MAX_FITTED_TERMS),
+            "n_steps": whole_number("n_steps", self.n_steps, 1, MAX_STEPS),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        within_limit("n_steps x n_terms", self.n_steps * self.n_terms, MAX_PATH_SIZE // 100)
+
+    @property
+    def cues(self) -> tuple[str, ...]:
+        return LOSSES["auto" if callable(self.loss) else self.loss]
+
+
+def checked_device(device: str | torch.device) -> torch.device:
+    """A device that tensors can really be put on."""
+    try:
+        return torch.zeros(1, device=device).add(1).cpu().to(device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise InputError(f"device {device!r} cannot be used here: {reason}") from None

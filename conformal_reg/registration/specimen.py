@@ -1,0 +1,163 @@
+"""What a user knows of one specimen."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import MAX_LANDMARKS, MAX_POINTS, within_limit
+from ..errors import InputError
+from ..files.disk import is_path
+from ..files.images import read_picture
+from ..files.landmarks import read_record
+from ..files.records import LandmarkRecord
+from ..imaging.arrays import as_channels, split_alpha
+from ..imaging.masks import as_mask
+
+
+class Specimen:
+    """An image, landmarks, a mask or an outline of one specimen: any one, or several together.
+
+    Parameters
+    ----------
+    image : path, array (H, W) or (H, W, C), or tensor (H, W) or (C, H, W)
+        Transparent pixels count as outside the mask.
+    landmarks : path, `LandmarkRecord`, or (P, 2) array or tensor
+        (x, y) in the pixels of the upright image; NaN marks a missing one. From a file of several
+        specimens, the one called `name`, or else the one that names the image, is taken.
+    mask : path, array or tensor
+        Not zero on the specimen. Pixels outside it play no part in the fit.
+    outline : path, `LandmarkRecord`, or (P, 2) array or tensor
+        A closed polygon round the specimen, in place of a mask. Its points need not correspond.
+    name : str, optional
+    page : int, optional
+        Which image of a stack, counting from 0.
+    y_up : bool, optional
+        Whether the points count y up from the bottom of the image. By default that is true of
+        TPS files alone. Points with no image or mask are taken as written.
+
+    Examples
+    --------
+    >>> Specimen(landmarks=[(0, 0), (4, 0), (0, 3)], name="triangle")
+    Specimen('triangle', 3 landmarks)
+    """
+
+    def __init__(
+        self,
+        image: Any = None,
+        landmarks: Any = None,
+        mask: Any = None,
+        *,
+        outline: Any = None,
+        name: str | None = None,
+        page: int | None = None,
+        y_up: bool | None = None,
+    ) -> None:
+        if all(part is None for part in (image, landmarks, mask, outline)):
+            raise InputError("a Specimen needs an image, landmarks, a mask or an outline; got none")
+        self.files = [part for part in (image, landmarks, mask, outline) if is_path(part)]
+        self.path = image if is_path(image) else None
+        self.image = read_picture(image, page).colours() if is_path(image) else image
+        self.mask = read_picture(mask, page).colours() if is_path(mask) else mask
+        self.shape = self._common_shape()
+
+        image_name = None if self.path is None else str(self.path)
+        landmarks, outline = (
+            read_record(part, name, image_name) if is_path(part) else part
+            for part in (landmarks, outline)
+        )
+        record = next((p for p in (landmarks, outline) if isinstance(p, LandmarkRecord)), None)
+        if isinstance(landmarks, LandmarkRecord) and landmarks.outline:
+            landmarks, outline = None, record
+        self.name = name or image_name or (record.name if record else None)
+        self.labels = landmarks.labels if isinstance(landmarks, LandmarkRecord) else []
+        self.covariates = record.covariates if record else {}
+        self.y_up = bool(record and record.y_up if y_up is None else y_up) and not self.shape
+        self.landmarks = self._points(landmarks, "landmarks", y_up)
+        self.outline = self._points(outline, "outline", y_up)
+
+    def __repr__(self) -> str:
+        parts = [repr(self.name)] if self.name else []
+        if self.shape:
+            parts.append(f"{self.shape[1]} x {self.shape[0]} pixels")
+        if self.landmarks is not None:
+            parts.append(f"{len(self.landmarks)} landmarks")
+        return f"Specimen({', '.join(parts)})"
+
+    def _common_shape(self) -> tuple[int, int] | None:
+        given = {"image": self.image, "mask": self.mask}
+        shapes = [tuple(as_channels(v, k).shape[1:]) for k, v in given.items() if v is not None]
+        if len(set(shapes)) > 1:
+            raise InputError(f"mask must have the image's (H, W), {shapes[0]}, got {shapes[1]}")
+        return (shapes[0][0], shapes[0][1]) if shapes else None
+
+    def _points(self, points: Any, name: str, y_up: bool | None) -> Any:
+        if points is None:
+            return None
+        if isinstance(points, LandmarkRecord):
+            y_up = points.y_up if y_up is None else y_up
+            on_curves = name == "outline" and points.curves and not points.outline
+            points = np.concatenate(points.curves) if on_curves else points.points
+        points = as_points(points, name)
+        if points.ndim != 2:
+            raise InputError(f"{name} must have shape (P, 2), got {tuple(points.shape)}")
+        if name == "landmarks":
+            within_limit(name, len(points), MAX_LANDMARKS)
+        return flipped(points, self.shape) if y_up else points
+
+
+def flipped(points: Any, shape: tuple[int, int] | None) -> Any:
+    """Points (P, 2) with y counted from the other edge of an image, if there is one."""
+    if shape is not None:
+        points = points.clone() if isinstance(points, Tensor) else points.copy()
+        points[:, 1] = shape[0] - 1 - points[:, 1]
+    return points
+
+
+def as_specimen(value: Any, role: str) -> Specimen:
+    """A `Specimen` from itself, a landmark record, or a bare image."""
+    if isinstance(value, Specimen):
+        return value
+    if isinstance(value, LandmarkRecord):
+        return Specimen(landmarks=value)
+    if not is_path(value):
+        shape = as_channels(value, role).shape
+        if np.ndim(value) == 2 and shape[2] == 2:
+            raise InputError(
+                f"{role} has shape {tuple(shape[1:])}, which is points rather than an image: "
+                "pass Specimen(landmarks=...)"
+            )
+    return Specimen(value)
+
+
+def as_points(points: Any, name: str) -> Any:
+    """Check (..., 2) coordinates: a floating tensor stays one, the rest become a float64 array."""
+    if isinstance(points, Tensor) and not points.is_complex():
+        points = points if points.dtype == torch.float64 else points.float()
+    else:
+        try:
+            if np.iscomplexobj(points):
+                raise TypeError
+            points = np.asarray(points, np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be real (x, y) numbers, got {points!r:.80}") from None
+    if points.ndim == 0 or points.shape[-1] != 2:
+        raise InputError(f"{name} must have shape (P, 2), got {tuple(points.shape)}")
+    within_limit(name, int(np.prod(points.shape)) // 2, MAX_POINTS)
+    if (abs(points) == np.inf).any():
+        raise InputError(f"{name} must be finite, or NaN where missing; got an infinite value")
+    return points
+
+
+def colours_and_mask(specimen: Specimen, role: str) -> tuple[Tensor | None, Tensor | None]:
+    """The image (C, H, W) without alpha, and the mask (H, W) that alpha and the user give."""
+    colours = mask = None
+    if specimen.image is not None:
+        colours, mask = split_alpha(as_channels(specimen.image, role).detach())
+    if specimen.mask is not None:
+        given = as_mask(as_channels(specimen.mask, "mask").detach(), f"the mask of {role}")
+        mask = given if mask is None else mask & given.to(mask.device)
+    if mask is not None and not mask.any():
+        raise InputError(f"{role} is transparent everywhere, or everywhere within its mask")
+    return colours, mask

@@ -1,0 +1,145 @@
+"""A registration as plain JSON values, and back. docs/files.md describes the format."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import (
+    MAX_STEPS,
+    MAX_TERMS,
+    one_of,
+    real_number,
+    whole_number,
+)
+from ..errors import InputError, Status
+from ..geometry.geodesic import Geodesic
+from ..imaging.arrays import checked_shape
+from ..imaging.frames import Frame
+from .groups import Group
+from .mapping import Mapping
+from .pliant import MOST_WAVES, SMOOTH_TERMS, Pliant
+from .settings import GROUPS
+
+FORMAT, VERSION = "conformal-reg registration", 1
+_PRECISIONS = {"single": torch.float32, "double": torch.float64}
+
+
+def to_values(result: Any) -> dict[str, Any]:
+    """Everything in a `Registration` but its specimens."""
+    mapping, geodesic = result._mapping, result.geodesic
+    return {
+        "status": str(result.status),
+        "message": result.message,
+        "loss": result.loss,
+        "free_pose": bool(result.free_pose),
+        "score": result.score,
+        "misfit": _finite(result.misfit),
+        "fixed": _frame_values(mapping.fixed, mapping.fixed_shape),
+        "moving": _frame_values(mapping.moving, mapping.moving_shape),
+        "precision": "double" if mapping.parameters.dtype == torch.complex128 else "single",
+        "transform": _transform_values(mapping.group, mapping.parameters),
+        "geodesic": geodesic
+        and {
+            "alpha": geodesic.alpha,
+            "action": _finite(float(geodesic.action)),
+            "status": str(geodesic.status),
+            "evaluations": geodesic.evaluations,
+            "path": _pairs(geodesic.path),
+        },
+    }
+
+
+def from_values(values: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `Registration`, checked. Raises `InputError` on anything out of place."""
+    try:
+        dtype = one_of("precision", values["precision"], _PRECISIONS)
+        (fixed, fixed_shape), (moving, moving_shape) = (
+            _frame(values[k]) for k in ("fixed", "moving")
+        )
+        transform = _transform(values["transform"], dtype)
+        return {
+            "_mapping": Mapping(*transform, fixed, moving, fixed_shape, moving_shape),
+            "geodesic": None
+            if values["geodesic"] is None
+            else _geodesic(values["geodesic"], dtype),
+            "status": Status(values["status"]),
+            "message": str(values["message"]),
+            "loss": str(values["loss"]),
+            "free_pose": bool(values["free_pose"]),
+            "score": None if values["score"] is None else real_number("score", values["score"]),
+            "misfit": _number("misfit", values["misfit"]),
+        }
+    except KeyError as error:
+        raise InputError(f"{error} is missing") from None
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise InputError(str(error)) from None
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _number(name: str, value: Any) -> float:
+    return math.nan if value is None else real_number(name, value)
+
+
+def _pairs(values: Tensor) -> list:
+    return torch.view_as_real(values).tolist()
+
+
+def _complex(name: str, pairs: Any, dtype: torch.dtype, ndim: int) -> Tensor:
+    values = torch.tensor(pairs, dtype=dtype)
+    if values.ndim != ndim + 1 or values.shape[-1] != 2 or not values.isfinite().all():
+        raise InputError(f"{name} must be finite [real, imaginary] pairs")
+    return torch.view_as_complex(values)
+
+
+def _frame_values(frame: Frame, shape: tuple[int, int] | None) -> dict[str, Any]:
+    centre = [frame.centre.real, frame.centre.imag]
+    return {"centre": centre, "radius": frame.radius, "mirrored": frame.mirrored, "shape": shape}
+
+
+def _frame(values: dict[str, Any]) -> tuple[Frame, tuple[int, int] | None]:
+    centre = complex(_complex("centre", values["centre"], torch.float64, 0))
+    frame = Frame(
+        centre, real_number("radius", values["radius"], positive=True), bool(values["mirrored"])
+    )
+    return frame, None if values["shape"] is None else checked_shape(values["shape"])
+
+
+def _transform_values(group: Group, parameters: Tensor) -> dict[str, Any]:
+    values: dict[str, Any] = {"group": group.name, "parameters": _pairs(parameters)}
+    if isinstance(group, Pliant):
+        values["box"] = [[corner.real, corner.imag] for corner in group.box]
+        values["base"] = group.base and _transform_values(*group.base)
+    return values
+
+
+def _transform(values: dict[str, Any], dtype: torch.dtype) -> tuple[Group, Tensor]:
+    kind = one_of("group", values["group"], GROUPS)
+    parameters = _complex("parameters", values["parameters"], dtype, 1)
+    count = len(parameters)
+    if kind is Pliant:
+        low, high = _complex("box", values["box"], torch.float64, 1).tolist()
+        if not (1e-3 < (high - low).real < 10 and 1e-3 < (high - low).imag < 10):
+            raise InputError("box must be a rectangle about the size of the unit disc")
+        group: Group = Pliant(
+            1.0, (low, high), values["base"] and _transform(values["base"], dtype)
+        )
+        sound = SMOOTH_TERMS <= count <= SMOOTH_TERMS + MOST_WAVES
+    else:
+        group = kind()
+        sound = 2 <= count == group.size(count) <= MAX_TERMS
+    if not sound or parameters[1] == 0:
+        raise InputError(f"these {count} parameters do not fit the {group.name} group")
+    return group, parameters
+
+
+def _geodesic(values: dict[str, Any], dtype: torch.dtype) -> Geodesic:
+    path = _complex("path", values["path"], dtype, 2)
+    whole_number("steps of path", len(path) - 1, 1, MAX_STEPS)
+    action = torch.tensor(_number("action", values["action"]), dtype=dtype)
+    alpha = real_number("alpha", values["alpha"])
+    return Geodesic(path, action, Status(values["status"]), int(values["evaluations"]), alpha)

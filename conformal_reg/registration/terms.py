@@ -1,0 +1,125 @@
+"""The mismatch terms that the solver sums: pixels, a user's own loss, and landmarks."""
+
+import inspect
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..geometry.tensors import squared
+from .level import Level, Sight
+
+
+class PixelTerm:
+    """½ Σ weight (moving ∘ ψ - target)². The weights and targets hold still during one solve."""
+
+    def __init__(self, level: Level, target: Tensor, weight: Tensor) -> None:
+        self.z, self.sampler, self.target, self.weight = level.z, level.sampler, target, weight
+
+    def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        grid = self.sampler.grid(w)
+        residual = self.sampler.sample(grid).sub_(self.target)
+        pull = residual * self.weight
+        return residual.mul_(pull).sum((1, 2)) / 2, self.sampler.backward(grid, pull)
+
+    def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = self.sampler.slopes(self.sampler.grid(w))
+        half = slopes * (self.weight / 2)
+        return (half * slopes.conj()).real.sum(1), (half * slopes).sum(1)
+
+
+class UserTerm(PixelTerm):
+    """A user's ``loss(warped, fixed)`` or ``loss(warped, fixed, weight)``, through autograd.
+
+    Its units are unknown, so it is scaled to rise as fast as the sum of squares does when the map
+    is moved a little. The sum of squares' curvature then serves for it too.
+    """
+
+    def __init__(self, function: Callable, level: Level, sight: Sight, squares: PixelTerm) -> None:
+        super().__init__(level, squares.target, squares.weight)
+        self.function, self.level, self.scale = function, level, 1.0
+        self.units = [view.unit for view in level.views]
+        self.seen = level.as_images(sight.weight[:, None])
+        self.wants_weight = _required_arguments(function) >= 3
+        nudge = level.step / level.views[0].frame.radius * sight.a
+        e, _ = self.curvature(sight.w)
+        expected = float((e * squared(nudge)).sum()) / 2
+        here = float(self(sight.w)[0].sum())
+        rise = sum(float(self(sight.w + d * nudge)[0].sum()) for d in (1, 1j, -1, -1j)) / 4 - here
+        self.scale = expected / max(abs(rise), 1e-4 * abs(here), 1e-30)
+
+    def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        grid = self.sampler.grid(w)
+        samples = self.sampler.sample(grid)
+        with torch.inference_mode(False), torch.enable_grad():
+            samples = samples.clone().requires_grad_()
+            seen, index = self.seen.clone(), self.level.index.clone()
+            fixed = self.level.raster.values[None, :-1].clone() * self.units[0]
+            flat = (
+                fixed.flatten(2)
+                .expand(len(w), -1, -1)
+                .index_copy(2, index, samples * self.units[1])
+            )
+            # Where there is nothing to compare, the two agree.
+            warped = torch.where(seen > 0.5, flat.unflatten(2, fixed.shape[2:]), fixed)
+            values = torch.stack(
+                [
+                    self._call(*t)
+                    for t in zip(warped[:, None], [fixed] * len(w), seen[:, None], strict=True)
+                ]
+            )
+            (gradient,) = torch.autograd.grad(values.sum(), samples)
+        return values.detach().float() * self.scale, self.sampler.backward(
+            grid, gradient * self.scale
+        )
+
+    def _call(self, warped: Tensor, fixed: Tensor, seen: Tensor) -> Tensor:
+        value = self.function(warped, fixed, *([seen] if self.wants_weight else []))
+        if not isinstance(value, Tensor) or not value.requires_grad or value.is_complex():
+            raise InputError(
+                "loss must return a real tensor that is differentiable "
+                f"in its images, got {value!r:.80}"
+            )
+        return value.mean()
+
+
+class LandmarkTerm:
+    """½ Σ weight |ψ(z) - target|², with weights (K, P) or (1, P).
+
+    Beyond a distance `soft`, the square gives way to a straight line, so that outliers pull less.
+    """
+
+    def __init__(
+        self, z: Tensor, target: Tensor, weight: Tensor, soft: float | None = None
+    ) -> None:
+        self.z, self.target, self.weight, self.soft = z, target, weight, soft
+
+    def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        residual = w - self.target
+        square = squared(residual)
+        if self.soft is None:
+            return (square * self.weight).sum(1) / 2, residual * self.weight
+        root = (1 + square / self.soft**2).sqrt_()
+        return (square * self.weight / (1 + root)).sum(1), residual * (self.weight / root)
+
+    def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self.weight.expand(w.shape), torch.zeros_like(w)
+
+    def similarity(self) -> Tensor:
+        """The parameters (1, 2) of the a + bz that fits best."""
+        share = self.weight[0] / self.weight[0].sum()
+        centre, image = (share * self.z).sum(), (share * self.target[0]).sum()
+        z, w = self.z - centre, self.target[0] - image
+        b = (share * z.conj() * w).sum() / (share * squared(z)).sum()
+        least = 1e-3 * ((share * squared(w)).sum() / (share * squared(z)).sum()).sqrt()
+        b = torch.where(b.abs() > least, b, least)  # a regular polygon and its mirror image give 0
+        return torch.stack([image - b * centre, b])[None]
+
+
+def _required_arguments(function: Callable) -> int:
+    try:
+        parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
+    except (TypeError, ValueError):
+        return 2
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)

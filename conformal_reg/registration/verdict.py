@@ -1,0 +1,104 @@
+"""Whether a match is to be believed, and if not, the likely cause."""
+
+import cmath
+import statistics
+
+import torch
+
+from ..imaging.pyramid import Raster, blur
+from .landmarks import Pairs
+from .level import Level
+from .scene import Scene
+from .tournament import Match, coverage
+
+# Between these scores lie both unlike species and unrelated pictures, and `evidence` decides.
+_LEAST_SCORE, _SAFE_SCORE = 0.25, 0.5
+_LEAST_EVIDENCE = 0.52
+_LEAST_OUTLINE_SCORE = 0.7
+_LEAST_OVERLAP = 0.3
+_CLOSE_CALL = 0.96
+_MIRROR_ADVANTAGE = 1.4
+_MOST_LANDMARK_MISFIT = 0.75
+
+_MIRRORED = (
+    "the moving specimen looks like a mirror image of the fixed one. If it was photographed from "
+    "the other side, pass allow_mirror=True (--allow-mirror)"
+)
+
+
+def doubt_of_match(match: Match, fixed: Scene, moving: Scene) -> str:
+    """Why a match of images is poor, or an empty string if it is not."""
+    outlines_alone = match.loss.names == ("outline",)
+    least = _LEAST_OUTLINE_SCORE if outlines_alone else _LEAST_SCORE
+    # Near 1, a small gain in correlation is a large fall in the misfit.
+    closer = 1 - match.mirror_score < (1 - match.score) / 2 - 0.02
+    if match.mirror_score > least and (
+        closer or match.mirror_score > _MIRROR_ADVANTAGE * match.score
+    ):
+        return _MIRRORED
+    masked = [scene for scene in (fixed, moving) if scene.mask is not None]
+    if match.overlap < _LEAST_OVERLAP:
+        return "the specimens hardly overlap in the best match: crop the images, or give masks"
+    if match.score < least or (match.score < _SAFE_SCORE and evidence(match) < _LEAST_EVIDENCE):
+        check = "check that the masks cover the same parts" if masked else "give masks"
+        return (
+            f"the specimens have little in common (score {match.score:.2f}). "
+            f"They may be unrelated, or lost in clutter: {check}, or give a few landmarks"
+        )
+    if match.score < _SAFE_SCORE and match.runner_up > _CLOSE_CALL * match.score:
+        return "two different turns of the specimen match about equally well: give a few landmarks"
+    content = [rho for cue, rho in match.correlations.items() if cue != "outline"]
+    if (
+        content
+        and max(content) < _SAFE_SCORE
+        and not all(outline_is_visible(scene) for scene in masked)
+    ):
+        return (
+            "the masks agree in outline, but what they cover does "
+            "not: check that they mark the same "
+            'parts, or pass loss="silhouette" to match the outlines alone'
+        )
+    return ""
+
+
+def evidence(match: Match) -> float:
+    """How much of the fine detail's correlation a nudge destroys, plus a third of the overlap.
+
+    A chance match lines up a few long edges over part of a picture, and survives a nudge.
+    """
+    winner, loss = match.winner, match.loss
+    level = Level(match.fixed, match.moving, loss, winner, 25_000)
+    nudge = 0.1 * match.fixed.area**0.5 / match.fixed.frame.radius
+    correlations = []
+    for direction in (0, *(cmath.rect(nudge, turn * cmath.pi / 3) for turn in range(6))):
+        nudged = winner.parameters.clone()
+        nudged[:, 0] += direction * nudged[:, 1]
+        rho = loss.strength(loss.moments(level, level.look(winner.moved(nudged)))[3])
+        correlations.append(float(rho[0] @ rho.new_tensor(loss.weights)))
+    overlap = float(coverage(level, level.look(winner))[1])
+    return correlations[0] - statistics.fmean(correlations[1:]) + max(overlap, 0.5) / 3
+
+
+def doubt_of_landmarks(pairs: Pairs) -> str:
+    """Why corresponding landmarks are not to be believed, or an empty string."""
+    if pairs.looks_mirrored and not pairs.mirrored:
+        return _MIRRORED + "; if one file counts y upwards, set y_up (--y-axis)"
+    if pairs.affine_misfit > _MOST_LANDMARK_MISFIT:
+        return "the two sets of landmarks have little in common: check that they are in one order"
+    return ""
+
+
+def outline_is_visible(scene: Scene) -> bool:
+    """Whether the image has an edge along the edge of its mask."""
+    assert scene.mask is not None
+    if scene.colours is None:
+        return True
+    factor = round(scene.closest.area**0.5 / 100)
+    image, mask = (
+        Raster(r.cropped(scene.closest.box).values).binned(factor).values
+        for r in (scene.colours, scene.mask)
+    )
+    down, across = torch.gradient(blur(image.nan_to_num(0, 0, 0), 1.0), dim=(1, 2))
+    edges, inside = (down**2 + across**2).sum(0).sqrt(), blur(mask[0], 1.0)
+    rim, interior = inside * (1 - inside), inside**8
+    return bool((edges * rim).sum() * interior.sum() >= 1.5 * (edges * interior).sum() * rim.sum())

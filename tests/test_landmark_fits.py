@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+from problems import MAPS, landmark_pair, planted, scaling_arc, xy
+
+import conformal_reg as cr
+from conformal_reg import Specimen
+
+
+def register(fixed, moving, **options):
+    return cr.register(Specimen(landmarks=fixed), Specimen(landmarks=moving), **options)
+
+
+@pytest.mark.parametrize("group", ["similarity", "affine", "mobius", "conformal"])
+def test_exact_landmarks_predict_unseen_ones(group):
+    fixed, moving = landmark_pair(MAPS[group], 60)
+    result = register(fixed[:40], moving[:40], group=group)
+    assert np.median(np.linalg.norm(result.to_moving(fixed[40:]) - moving[40:], axis=1)) < 1e-3
+
+
+def test_smoothness_follows_the_noise():
+    errors = {None: [], 1e-3: [], 300: []}
+    for seed in range(8):
+        fixed, noisy = landmark_pair(MAPS["conformal"], 16, 2, seed)
+        points, truth = landmark_pair(MAPS["conformal"], 200, 0, 100)
+        for sigma, found in errors.items():
+            found.append(
+                np.linalg.norm(
+                    register(fixed, noisy, sigma=sigma).to_moving(points) - truth, axis=1
+                ).mean()
+            )
+    assert np.mean(errors[None]) < 0.8 * min(np.mean(errors[1e-3]), np.mean(errors[300]))
+
+
+def test_missing_landmarks_are_skipped():
+    fixed, moving = landmark_pair(MAPS["conformal"])
+    gaps, more = fixed.copy(), moving.copy()
+    gaps[2], more[5, 1] = np.nan, np.nan
+    np.testing.assert_allclose(register(gaps, more).to_moving(fixed), moving, atol=0.05)
+
+
+def test_landmarks_pair_by_their_labels():
+    fixed, moving = landmark_pair(MAPS["similarity"], 4)
+    records = (
+        cr.LandmarkRecord("a", fixed, labels=list("wxyz")),
+        cr.LandmarkRecord("b", moving[::-1], labels=list("zyxw")),
+    )
+    np.testing.assert_allclose(cr.register(*records).to_moving(fixed), moving, atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("group", MAPS)
+def test_few_landmarks_give_the_plainest_map(count, group):
+    fixed, moving = landmark_pair(MAPS["similarity"])
+    np.testing.assert_allclose(
+        register(fixed[:count], moving[:count], group=group).to_moving(fixed), moving, atol=1e-2
+    )
+
+
+def test_a_charged_pose_gives_the_closed_form_distance():
+    fixed = landmark_pair(MAPS["similarity"])[0]
+    moving = fixed.mean(0) + 1.3 * (fixed - fixed.mean(0))
+    assert register(fixed, moving).distance < 1e-6
+    expected = np.sqrt(np.pi / 2) * (scaling_arc(1.3, 1) - scaling_arc(1, 1))
+    assert register(fixed, moving, free_pose=False).distance == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("sigma", [None, 0.01])
+def test_landmarks_that_ask_for_a_fold_do_not_get_one(sigma):
+    result = register(*landmark_pair(lambda z: z + 0.7 * z**2, 40), sigma=sigma)
+    assert result.status == "converged"
+    assert cr.ConformalMap(result.geodesic.path).is_embedding().all()
+    assert abs(result.map.coefficients[2]) > 0.3
+    assert result.misfit > 0.01
+
+
+def test_mirrored_and_shuffled_landmarks():
+    fixed, moving = landmark_pair(MAPS["conformal"])
+    with pytest.warns(cr.ConformalWarning, match="mirror.*y_up"):
+        assert register(fixed, moving * [1, -1]).status == "poor_match"
+    np.testing.assert_allclose(
+        register(fixed, moving * [1, -1], allow_mirror=True).to_moving(fixed),
+        moving * [1, -1],
+        atol=0.05,
+    )
+    with pytest.warns(cr.ConformalWarning, match="one order"):
+        assert register(fixed, np.roll(moving, 1, 0)).status == "poor_match"
+
+
+def test_landmarks_settle_what_pixels_cannot():
+    z = np.add.outer(1j * np.arange(-60, 61), np.arange(-60, 61))
+    flower = 1 / (1 + np.exp(abs(z) - 40 - 8 * np.cos(4 * np.angle(z))))
+    marks = np.array([40, 20j, -30 - 10j])
+    result = cr.register(
+        Specimen(flower, xy(marks + 60 + 60j)), Specimen(flower, xy(1j * marks + 60 + 60j))
+    )
+    assert result.rotation == pytest.approx(90, abs=0.1)
+    assert result.loss.endswith("+landmarks")
+
+
+def test_pixels_sharpen_rough_landmarks():
+    pair = planted(MAPS["conformal"])
+    few = np.linspace(0, len(pair.points) - 1, 5).astype(int)
+    rough = pair.truth[few] + np.random.default_rng(0).normal(size=(5, 2))
+    assert (
+        pair.error(
+            cr.register(Specimen(pair.fixed, pair.points[few]), Specimen(pair.moving, rough))
+        )
+        < 0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("moving", "message"),
+    [
+        ([(0, 0), (1, 1)], "one to one"),
+        ([(1, 1)] * 3, "one point"),
+        ([(0, 0), (np.nan, 0), (np.nan, 0)], "at least 2"),
+        ([(0, 0, 0)] * 3, r"\(P, 2\)"),
+        ([(0, 0), (1, 1), (np.inf, 0)], "finite"),
+    ],
+)
+def test_bad_landmarks(moving, message):
+    with pytest.raises(cr.InputError, match=message):
+        register([(0, 0), (1, 0), (0, 1)], moving)
