@@ -1,0 +1,1 @@
+"""Comparing groups, and studies of collections."""

@@ -1,0 +1,173 @@
+"""Thompson's question: which is the simplest kind of map that explains this pair?"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..errors import InputError, Status, warn
+from ..geometry.tensors import solving
+from ..registration.problem import Problem
+from ..registration.register import solve
+from ..registration.result import Registration
+from ..registration.settings import GROUPS, Settings
+from ..registration.specimen import as_specimen
+from .heldout import HeldOut, left_out_blocks, left_out_landmarks
+
+ENOUGH_LANDMARKS = 8
+# A group is clearly worse if its error is larger by one standard error, and by this share.
+_SHARE = {"landmarks": 0.15, "image blocks": 0.05}
+_NEGLIGIBLE = {"landmarks": 0.01, "image blocks": 0.2}  # in % units: rounding and interpolation
+_WORDS = {
+    "similarity": "a similarity: only position, turn and size differ",
+    "affine": "affine: a uniform stretch and shear",
+    "mobius": "a Möbius map: the simplest conformal bend",
+    "conformal": "conformal: growth varies from place to place, but is alike in all directions",
+    "diffeomorphic": "neither affine nor conformal: it needs a general smooth map",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The five groups fitted to one pair. Made by `compare`.
+
+    Attributes
+    ----------
+    best : str
+        The simplest group that is not clearly worse than the one with the least error.
+    fits : dict of Registration
+    scores, uncertainties : dict of float
+        Each group's mean error on what its fit did not see, and the standard error of that mean.
+    adequate : list of str
+        The groups that are not clearly worse than the one with the least error.
+    judged_on : {"landmarks", "image blocks"}
+    count : int
+        How many landmarks or blocks.
+    unit : str
+        Of the scores.
+    """
+
+    best: str
+    fits: dict[str, Registration]
+    scores: dict[str, float]
+    uncertainties: dict[str, float]
+    adequate: list[str]
+    judged_on: str
+    count: int
+    unit: str
+
+    @property
+    def status(self) -> Status:
+        """That of the best group's fit."""
+        return self.fits[self.best].status
+
+    @property
+    def conclusive(self) -> bool:
+        """False if there are too few landmarks to tell the groups apart, or the fit failed."""
+        return self.status == Status.CONVERGED and self.count >= ENOUGH_LANDMARKS
+
+    @property
+    def verdict(self) -> str:
+        """The answer in a sentence."""
+        if self.status != Status.CONVERGED:
+            return f"No verdict ({self.status}): {self.fits[self.best].message}."
+        error = f"{self.scores[self.best]:.3g} ± {self.uncertainties[self.best]:.2g} {self.unit}"
+        if not self.conclusive:
+            return (
+                f"Too few {self.judged_on} to tell the groups apart ({self.count}, where "
+                f"{ENOUGH_LANDMARKS} are needed); the simplest not "
+                f"ruled out is {self.best} ({error})."
+            )
+        return (
+            f"The change is {_WORDS[self.best]} (error {error} on "
+            f"{self.count} left-out {self.judged_on})."
+        )
+
+    @property
+    def affine(self) -> dict[str, float]:
+        """The affine fit as x -> a x, y -> c x + d y followed by a turn, as in the paper's Table 1.
+
+        Keys: ``stretch_x`` (a), ``stretch_y`` (d), ``shear`` (c) and ``rotation``; and the
+        principal ``greatest_stretch`` and ``least_stretch``, the first along ``axis``. Angles are
+        degrees from the fixed specimen's x axis towards its y axis.
+        """
+        fit = self.fits["affine"]
+        centre, radius = fit.disc
+        origin, *steps = fit.to_moving(
+            np.array([centre.real, centre.imag]) + radius * np.eye(3, 2, -1)
+        )
+        matrix = (np.array(steps) - origin).T / radius * [[1], [-1 if fit.mirrored else 1]]
+        turn = math.atan2(-matrix[0, 1], matrix[1, 1])
+        (a, _), (c, d) = (
+            np.array([[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]]) @ matrix
+        )
+        _, stretches, axes = np.linalg.svd(matrix)
+        return {
+            "stretch_x": float(a),
+            "stretch_y": float(d),
+            "shear": float(c),
+            "rotation": math.degrees(turn),
+            "greatest_stretch": float(stretches[0]),
+            "least_stretch": float(stretches[1]),
+            "axis": math.degrees(math.atan2(axes[0, 1], axes[0, 0])) % 180,
+        }
+
+    def __repr__(self) -> str:
+        return f"Comparison({self.verdict!r})"
+
+
+def compare(
+    fixed: Any, moving: Any, *, alpha: float = 1.0, allow_mirror: bool = False, device: Any = None
+) -> Comparison:
+    """Fit every group, and name the simplest that is not clearly worse than the best.
+
+    The groups are judged on left-out landmarks, or on left-out blocks of the images when there are
+    too few landmarks. The arguments are those of `register`.
+
+    Examples
+    --------
+    >>> from conformal_reg import Specimen
+    >>> points = np.random.default_rng(0).uniform(0, 100, (10, 2))
+    >>> compare(Specimen(landmarks=points), Specimen(landmarks=points * [2, 1])).best
+    'affine'
+    """
+    settings = Settings(alpha=alpha, allow_mirror=allow_mirror)
+    with solving():
+        problem = Problem(
+            as_specimen(fixed, "fixed"), as_specimen(moving, "moving"), settings, device
+        )
+        count = 0 if problem.pairs is None else len(problem.pairs)
+        if problem.match is None and count < 3:
+            raise InputError(
+                f"too few landmarks to compare groups: at least 3 are needed, got {count}"
+            )
+        fits = {name: solve(problem, name) for name in GROUPS}
+        if problem.match is None or count >= ENOUGH_LANDMARKS:
+            held = left_out_landmarks(problem, list(GROUPS))
+        else:
+            held = left_out_blocks(problem, fits)
+    scores = {name: float(errors.mean()) for name, errors in held.errors.items()}
+    least = min(scores, key=scores.__getitem__)
+    adequate = [name for name in GROUPS if not _clearly_worse(held, name, least)]
+    best = adequate[0]
+    if best == "affine" and "mobius" in adequate:  # they are equally simple
+        best = min(("affine", "mobius"), key=scores.__getitem__)
+    uncertainties = {name: _standard_error(errors) for name, errors in held.errors.items()}
+    count = len(held.errors[best])
+    result = Comparison(best, fits, scores, uncertainties, adequate, held.kind, count, held.unit)
+    if not result.conclusive:
+        warn(result.verdict)
+    return result
+
+
+def _clearly_worse(held: HeldOut, name: str, least: str) -> bool:
+    """The groups are tried on the same points, so their errors are compared in pairs."""
+    gap = held.errors[name] - held.errors[least]
+    worth = _SHARE[held.kind] * float(held.errors[least].mean()) + _NEGLIGIBLE[held.kind]
+    return float(gap.mean()) > max(_standard_error(gap), worth)
+
+
+def _standard_error(values: Tensor) -> float:
+    return float(values.std()) / math.sqrt(len(values)) if len(values) > 1 else 0.0
