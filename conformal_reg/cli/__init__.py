@@ -1,0 +1,1 @@
+"""The command line: arguments, output folders and exit codes."""

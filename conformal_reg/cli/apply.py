@@ -1,0 +1,87 @@
+"""``conformal-reg apply``."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, Status, warn
+from ..files.decoding import Picture
+from ..files.images import read_picture, write_picture
+from ..files.landmarks import read_landmarks, write_landmarks
+from ..files.records import LandmarkRecord
+from ..registration.result import Registration, load
+from ..registration.specimen import flipped
+from .inputs import holds_points, prepare_output, reading, y_up
+
+
+def run(options: Namespace) -> bool:
+    """Write each file as NAME-in-fixed or NAME-in-moving."""
+    result = load(options.result)
+    stems = [f"{path.stem}-in-{options.to}" for path in options.files]
+    kinds = [
+        (".tps" if path.suffix.lower() == ".tps" else ".csv",)
+        if holds_points(path)
+        else (".png", ".tif")
+        for path in options.files
+    ]
+    names = [
+        stem + suffix for stem, suffixes in zip(stems, kinds, strict=True) for suffix in suffixes
+    ]
+    if len({name.lower() for name in names}) < len(names):
+        raise InputError(
+            "two of the files have one name, and would be written to "
+            "one place: apply them one at a time"
+        )
+    prepare_output(options.output, names, [options.result, *options.files])
+    if result.status != Status.CONVERGED:
+        warn(f"the saved result is {result.status}: {result.message}")
+    for path, stem, suffixes in zip(options.files, stems, kinds, strict=True):
+        if holds_points(path):
+            written = options.output / (stem + suffixes[0])
+            _move_points(result, path, written, options)
+        else:
+            written = _move_image(result, path, options.output / stem, options)
+        print(f"Wrote {written}")
+    return result.status == Status.CONVERGED
+
+
+def _move_image(result: Registration, path: Path, stem: Path, options: Namespace) -> Path:
+    picture = read_picture(path, options.page)
+    if not options.labels:
+        picture = Picture(picture.colours())
+    move = result.pull if options.to == "fixed" else result.push
+    try:
+        moved = move(picture.pixels, labels=options.labels or None)
+    except InputError as error:
+        raise InputError(f"{path}: {error} (--to fixed pulls, --to moving pushes)") from None
+    return write_picture(stem, picture._replace(pixels=moved))
+
+
+def _move_points(result: Registration, path: Path, written: Path, options: Namespace) -> None:
+    """Points that count y up are written counting y up, on the image that they arrive in."""
+    move, shapes = result.to_moving, (result._mapping.fixed_shape, result._mapping.moving_shape)
+    if options.to == "fixed":
+        move, shapes = result.to_fixed, shapes[::-1]
+
+    def moved(record: LandmarkRecord) -> LandmarkRecord:
+        up = record.y_up if options.y_axis is None else y_up(options)
+        source, target = shapes if up else (None, None)
+        points, *curves = (
+            flipped(move(flipped(p, source)), target) for p in (record.points, *record.curves)
+        )
+        return replace(record, points=points, curves=curves, image=None, scale=None)
+
+    before = read_landmarks(path, **reading(options))
+    after = [moved(record) for record in before]
+    lost = sum(
+        int(np.isnan(b.points[:, 0]).sum() - np.isnan(a.points[:, 0]).sum())
+        for a, b in zip(before, after, strict=True)
+    )
+    if lost:
+        warn(
+            f"{path}: {lost} points lie too far outside the fit to "
+            "be moved, and are written as missing"
+        )
+    write_landmarks(written, after)

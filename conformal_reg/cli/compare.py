@@ -1,0 +1,56 @@
+"""``conformal-reg compare``."""
+
+from argparse import Namespace
+
+from ..analysis.compare import compare
+from ..errors import Status
+from ..files.disk import write_text
+from ..plots.figures import comparison_figure, save_figure
+from ..plots.reports import comparison_page
+from ..registration.settings import GROUPS
+from .inputs import prepare_output, specimen
+from .summaries import describe, write_summary
+
+
+def run(options: Namespace) -> bool:
+    """Print the verdict, and write the evidence."""
+    fixed, moving, folder = specimen(options, "fixed"), specimen(options, "moving"), options.output
+    figure = f"figure.{options.format}"
+    names = [
+        "comparison.json",
+        "report.html",
+        figure,
+        *(f"result-{group}.json" for group in GROUPS),
+    ]
+    prepare_output(folder, names, fixed.files + moving.files)
+    result = compare(
+        fixed, moving, alpha=options.alpha, allow_mirror=options.allow_mirror, device=options.device
+    )
+    print(result.verdict, flush=True)
+    for group, fit in result.fits.items():
+        fit.save(folder / f"result-{group}.json")
+    keys = (
+        "best",
+        "verdict",
+        "conclusive",
+        "judged_on",
+        "count",
+        "unit",
+        "scores",
+        "uncertainties",
+        "adequate",
+        "affine",
+    )
+    summary = {
+        "fixed": fixed.name,
+        "moving": moving.name,
+        **{key: getattr(result, key) for key in keys},
+    }
+    write_summary(
+        folder / "comparison.json",
+        {**summary, "fits": {g: describe(fit) for g, fit in result.fits.items()}},
+    )
+    write_text(folder / "report.html", comparison_page(result))
+    save_figure(comparison_figure(result.fits, result.best), folder / figure)
+    print(f"Open {folder / 'report.html'}")
+    return result.status == Status.CONVERGED

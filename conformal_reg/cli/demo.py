@@ -1,0 +1,51 @@
+"""``conformal-reg demo``."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import Status
+from ..files.decoding import Picture
+from ..files.images import write_picture
+from ..files.landmarks import write_landmarks
+from ..files.records import LandmarkRecord
+from ..plots.drawings import Drawing, specimens
+from ..registration.register import register
+from .inputs import prepare_output
+from .register import headline, write_registration
+
+
+def run(options: Namespace) -> bool:
+    """Register each drawn pair from its pixels, and check the result against its landmarks."""
+    prepare_output(options.output, [], [])
+    statuses = []
+    for name, pair in specimens().items():
+        folder = options.output / name
+        fixed, moving = write_pair(folder, name, pair)
+        result = register(fixed, moving)
+        write_registration(result, folder, options.format, morph=True)
+        error = np.linalg.norm(
+            result.to_moving(pair[0].landmarks) - pair[1].landmarks, axis=1
+        ).mean()
+        print(
+            f"{name}: {headline(result)} Unseen landmarks land "
+            f"{error:.2f} pixels from their places."
+        )
+        statuses.append(result.status)
+    print(f"Open {options.output / 'fish' / f'figure.{options.format}'}, and morph.gif beside it.")
+    return all(status == Status.CONVERGED for status in statuses)
+
+
+def write_pair(folder: Path, name: str, pair: tuple[Drawing, Drawing]) -> list[Path]:
+    """Write the two images and their landmarks, and return the images' paths."""
+    paths = [
+        write_picture(folder / f"{name}-{letter}", Picture(drawing.image))
+        for letter, drawing in zip("ab", pair, strict=True)
+    ]
+    records = [
+        LandmarkRecord(path.name, drawing.landmarks.round(3))
+        for path, drawing in zip(paths, pair, strict=True)
+    ]
+    write_landmarks(folder / f"{name}-landmarks.csv", records)
+    return paths

@@ -1,0 +1,57 @@
+"""``conformal-reg geodesic``."""
+
+from argparse import Namespace
+
+from ..errors import InputError, Status
+from ..geometry.examples import EXAMPLES
+from ..geometry.solve import solve_geodesic
+from ..plots.figures import save_figure, strip_figure
+from .inputs import prepare_output
+from .summaries import pairs, write_summary
+
+
+def run(options: Namespace) -> bool:
+    """Solve for each α, write the paths and their strip of grids."""
+    if (options.coefficients is None) == (options.example is None):
+        raise InputError("give either coefficients, such as 0,1,0.25, or --example")
+    end, alphas = EXAMPLES.get(options.example) or (_coefficients(options.coefficients), (1.0,))
+    start = None if options.start is None else _coefficients(options.start)
+    geodesics = [
+        solve_geodesic(end, start, alpha, options.n_terms, options.n_steps)
+        for alpha in (alphas if options.alpha is None else [options.alpha])
+    ]
+    prepare_output(options.output, [], [])
+    entries = [
+        {
+            "alpha": g.alpha,
+            "status": g.status,
+            "action": float(g.action),
+            "distance": float(g.distance),
+            "evaluations": g.evaluations,
+            "path": pairs(g.path),
+        }
+        for g in geodesics
+    ]
+    write_summary(options.output / "geodesic.json", {"geodesics": entries})
+    title = f"Example {options.example}" if options.example else ""
+    save_figure(strip_figure(geodesics, title), options.output / f"geodesic.{options.format}")
+    for g in geodesics:
+        print(
+            f"{g.status}: alpha {g.alpha:g}, distance {float(g.distance):.9g}, "
+            f"{g.evaluations} evaluations"
+        )
+    print(f"Wrote geodesic.json, geodesic.{options.format} in {options.output}")
+    return all(g.status == Status.CONVERGED for g in geodesics)
+
+
+def _coefficients(text: str) -> tuple[complex, ...]:
+    words = text.strip("[] ").split("," if "," in text else None)
+    try:
+        return tuple(
+            complex(word[:-1] + "j" if word.endswith("i") else word)
+            for word in ("".join(w.split()) for w in words)
+        )
+    except ValueError:
+        raise InputError(
+            f"coefficients must be numbers such as 0,1,0.2+0.1j, got {text!r}"
+        ) from None

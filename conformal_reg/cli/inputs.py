@@ -1,0 +1,70 @@
+"""From options to specimens, and to an output folder that cannot harm them."""
+
+import codecs
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..files.disk import existing_file, refuse_to_overwrite
+from ..files.images import IMAGE_SUFFIXES
+from ..files.landmarks import LANDMARK_SUFFIXES, read_record
+from ..registration.specimen import Specimen
+
+
+def holds_points(path: Path) -> bool:
+    """Whether a file is landmarks rather than an image: by its name, or else by being text."""
+    suffix = existing_file(path).suffix.lower()
+    if suffix in IMAGE_SUFFIXES | LANDMARK_SUFFIXES:
+        return suffix in LANDMARK_SUFFIXES
+    with path.open("rb") as stream:
+        start = stream.read(512)
+    return b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, b"PK"))
+
+
+def reading(options: Namespace) -> dict[str, Any]:
+    """The arguments of `read_landmarks`."""
+    return {"encoding": options.encoding, "decimal": options.decimal}
+
+
+def y_up(options: Namespace) -> bool | None:
+    """What --y-axis says."""
+    return None if options.y_axis is None else options.y_axis == "up"
+
+
+def specimen(options: Namespace, role: str) -> Specimen:
+    """The fixed or the moving specimen."""
+    image, name, page = (getattr(options, role + key) for key in ("", "_name", "_page"))
+    landmarks, mask, outline = (
+        getattr(options, f"{role}_{key}") for key in ("landmarks", "mask", "outline")
+    )
+    if holds_points(image):
+        if landmarks is not None:
+            raise InputError(
+                f"{image} is a landmark file, so --{role}-landmarks cannot be given too"
+            )
+        image, landmarks = None, image
+    records = [
+        path and read_record(path, name, image and str(image), role, **reading(options))
+        for path in (landmarks, outline)
+    ]
+    page = options.page if page is None else page
+    result = Specimen(
+        image, records[0], mask, outline=records[1], name=name, page=page, y_up=y_up(options)
+    )
+    result.files += [path for path in (landmarks, outline) if path]
+    return result
+
+
+def prepare_output(folder: Path, names: Iterable[str], inputs: Iterable[Any]) -> None:
+    """Before any work: check that no file to be written is an input, and make the folder."""
+    inputs = list(inputs)
+    for name in names:
+        refuse_to_overwrite(folder / name, inputs)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be made as the output folder: {error.strerror}"
+        ) from None

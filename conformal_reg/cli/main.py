@@ -1,0 +1,42 @@
+"""The entry point. Nothing heavy is imported until a command runs."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from typing import Any
+
+from ..errors import ConformalWarning, InputError
+from .parser import build_parser
+
+SUCCESS, FAILURE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    options = build_parser().parse_args(arguments)
+    resume = " Run the same command again to go on." if options.command == "study" else ""
+    if hasattr(sys.stdout, "reconfigure"):  # a console may not be able to show every name
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ConformalWarning)
+            warnings.showwarning = _show_warning
+            command = importlib.import_module(f"{__package__}.{options.command}")
+            return SUCCESS if command.run(options) else NOT_CONVERGED
+    except (InputError, OSError) as error:
+        return _fail(f"error: {error}", BAD_INPUT)
+    except (MemoryError, BrokenExecutor):
+        return _fail(f"error: out of memory, or a worker process was killed.{resume}", FAILURE)
+    except KeyboardInterrupt:
+        return _fail(f"interrupted.{resume}", INTERRUPTED)
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"conformal-reg: {message}", file=sys.stderr)
+    return code
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"conformal-reg: warning: {message}", file=sys.stderr)

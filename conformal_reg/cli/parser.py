@@ -1,0 +1,222 @@
+"""The commands and their options."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+GROUPS = ("similarity", "affine", "mobius", "conformal", "diffeomorphic")
+LOSSES = ("auto", "ssd", "structure", "silhouette")
+EXAMPLES = ("1", "2", "4", "5", "4-printed", "5-printed")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of `conformal-reg`."""
+    parser = argparse.ArgumentParser(
+        prog="conformal-reg",
+        description="Conformal maps between specimens, their geodesics, and Thompson's grids.",
+        epilog="Exit codes: 0 success, 2 bad input, 3 a result is not converged.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (summary, add_options) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.add_argument(
+            "-o",
+            "--output",
+            type=Path,
+            default=Path("out"),
+            metavar="DIR",
+            help="where to write (default: out)",
+        )
+        add_options(command)
+    return parser
+
+
+def _geodesic(parser: Any) -> None:
+    parser.add_argument(
+        "coefficients",
+        nargs="?",
+        help="of the end map, c0,c1,..., such as 0,1,0.2+0.1j; put -- before a leading minus",
+    )
+    parser.add_argument(
+        "--example", choices=EXAMPLES, help="one of the paper's, in place of coefficients"
+    )
+    parser.add_argument(
+        "--start", metavar="C0,C1,...", help="the start map (default: the identity)"
+    )
+    parser.add_argument(
+        "--alpha", type=float, help="the metric's weight (default: 1, or the example's two)"
+    )
+    _size(parser)
+    _format(parser)
+
+
+def _register(parser: Any) -> None:
+    _pair(parser)
+    parser.add_argument(
+        "--group", choices=GROUPS, default="conformal", help="the kind of map (default: conformal)"
+    )
+    parser.add_argument(
+        "--loss", choices=LOSSES, default="auto", help="what to compare (default: auto)"
+    )
+    parser.add_argument(
+        "--charge-pose",
+        action="store_true",
+        help="count shift, turn and size in the distance, for calibrated series",
+    )
+    parser.add_argument(
+        "--morph", action="store_true", help="also write the morph along the geodesic, morph.gif"
+    )
+    parser.add_argument(
+        "--field",
+        action="store_true",
+        help="also write field.nii.gz for ITK, ANTs and Slicer (needs SimpleITK)",
+    )
+    _sigma(parser)
+    _size(parser)
+
+
+def _apply(parser: Any) -> None:
+    parser.add_argument("result", type=Path, help="a result.json")
+    parser.add_argument("files", type=Path, nargs="+", help="images or landmark files")
+    parser.add_argument(
+        "--to",
+        choices=("fixed", "moving"),
+        default="fixed",
+        help="the frame to bring them into (default: fixed)",
+    )
+    parser.add_argument(
+        "--labels",
+        action="store_true",
+        help="the images are label images: keep their values exactly",
+    )
+    _page(parser)
+    _reading(parser)
+
+
+def _study(parser: Any) -> None:
+    parser.add_argument("specimens", type=Path, help="a folder of images, or a landmark file")
+    parser.add_argument(
+        "--images", type=Path, metavar="DIR", help="the images that go with a landmark file"
+    )
+    parser.add_argument(
+        "--reference", metavar="NAME", help="the specimen to register from (default: a central one)"
+    )
+    parser.add_argument(
+        "--colour-by", "--color-by", metavar="COLUMN", help="a covariate, size or misfit"
+    )
+    parser.add_argument(
+        "--no-distances", action="store_true", help="leave out the all-pairs matrix"
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers", type=int, metavar="N", help="local processes (default: one for each core)"
+    )
+    where.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler (needs the dask extra)"
+    )
+    _sigma(parser)
+    _fitting(parser)
+
+
+def _pair(parser: Any) -> None:
+    for role in ("fixed", "moving"):
+        parser.add_argument(
+            role, type=Path, help=f"the {role} specimen: an image or a landmark file"
+        )
+        extra = parser.add_argument_group(f"more of the {role} specimen")
+        extra.add_argument(
+            f"--{role}-landmarks", type=Path, metavar="FILE", help="a TPS file or a table"
+        )
+        extra.add_argument(
+            f"--{role}-mask",
+            type=Path,
+            metavar="FILE",
+            help="an image that is not zero on the specimen",
+        )
+        extra.add_argument(
+            f"--{role}-outline", type=Path, metavar="FILE", help="points round the specimen"
+        )
+        extra.add_argument(
+            f"--{role}-name", metavar="NAME", help="which specimen, of a file that holds several"
+        )
+        extra.add_argument(
+            f"--{role}-page", type=int, metavar="N", help="--page for this specimen alone"
+        )
+    parser.add_argument("--device", help="cpu, cuda, mps, ... (default: cpu)")
+    _page(parser)
+    _fitting(parser)
+
+
+def _fitting(parser: Any) -> None:
+    parser.add_argument(
+        "--alpha",
+        type=float,
+        default=1.0,
+        help="the metric's weight on the derivative (default: 1)",
+    )
+    parser.add_argument(
+        "--allow-mirror", action="store_true", help="a specimen may be a mirror image"
+    )
+    _reading(parser)
+    _format(parser)
+
+
+def _reading(parser: Any) -> None:
+    parser.add_argument(
+        "--y-axis",
+        choices=("up", "down"),
+        help="which way landmarks count y (default: up in TPS, down in tables)",
+    )
+    parser.add_argument("--encoding", help="of landmark files in an old code page, such as cp1251")
+    parser.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, where 1,234 is ambiguous",
+    )
+
+
+def _sigma(parser: Any) -> None:
+    parser.add_argument(
+        "--sigma",
+        type=float,
+        help="larger gives smoother maps (default: 1, or chosen from the landmarks)",
+    )
+
+
+def _page(parser: Any) -> None:
+    parser.add_argument(
+        "--page", type=int, metavar="N", help="which image of a stack, counting from 0"
+    )
+
+
+def _size(parser: Any) -> None:
+    parser.add_argument(
+        "--n-terms", type=int, default=16, metavar="N", help="terms of each map (default: 16)"
+    )
+    parser.add_argument(
+        "--n-steps", type=int, default=20, metavar="N", help="steps of the geodesic (default: 20)"
+    )
+
+
+def _format(parser: Any) -> None:
+    parser.add_argument(
+        "--format",
+        choices=("png", "svg", "pdf"),
+        default="png",
+        help="of the figures (default: png)",
+    )
+
+
+_COMMANDS = {
+    "demo": ("Register our own fish and leaf; needs no files.", _format),
+    "geodesic": ("Solve and draw the geodesic between two maps.", _geodesic),
+    "register": ("Find the map between two specimens, and draw its grid.", _register),
+    "apply": ("Move further images or landmarks with a saved result.", _apply),
+    "compare": ("Find the simplest kind of map that explains a pair.", _pair),
+    "study": ("Find the distances, mean and modes of a collection.", _study),
+}

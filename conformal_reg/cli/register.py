@@ -1,0 +1,73 @@
+"""``conformal-reg register``."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from ..errors import InputError, Status
+from ..files.decoding import Picture
+from ..files.fields import check_field_path
+from ..files.images import suffix_for, write_picture
+from ..plots.figures import registration_figure, save_figure
+from ..plots.morph import save_morph
+from ..registration.register import register
+from ..registration.result import Registration
+from .inputs import prepare_output, specimen
+from .summaries import describe, write_summary
+
+_FIELD = "field.nii.gz"
+
+
+def run(options: Namespace) -> bool:
+    """Register, write, and return whether the result converged."""
+    fixed, moving = specimen(options, "fixed"), specimen(options, "moving")
+    if options.morph and options.group in ("affine", "diffeomorphic"):
+        raise InputError(f"--morph follows a geodesic, and the {options.group} group has none")
+    if options.field:
+        check_field_path(_FIELD)
+        if fixed.shape is None:
+            raise InputError("--field needs a fixed image, to give the field its size")
+    names = ["summary.json", "result.json", f"figure.{options.format}"]
+    names += ["morph.gif"] * options.morph + [_FIELD] * options.field
+    if moving.image is not None:
+        names.append("warped" + suffix_for(Picture(moving.image)))
+    prepare_output(options.output, names, fixed.files + moving.files)
+    settings = {
+        key: getattr(options, key)
+        for key in ("alpha", "sigma", "n_terms", "n_steps", "allow_mirror", "device")
+    }
+    result = register(
+        fixed, moving, options.group, options.loss, not options.charge_pose, **settings
+    )
+    write_registration(result, options.output, options.format, options.morph)
+    if options.field:
+        result.save_field(options.output / _FIELD)
+    print(f"{headline(result)}\nWrote {', '.join(sorted(names))} in {options.output}")
+    return result.status == Status.CONVERGED
+
+
+def write_registration(result: Registration, folder: Path, figure_format: str, morph: bool) -> None:
+    """The result, its summary, the warped image in its own depth, and the pictures."""
+    assert result.fixed is not None and result.moving is not None
+    result.save(folder / "result.json")
+    write_summary(
+        folder / "summary.json",
+        {"fixed": result.fixed.name, "moving": result.moving.name, **describe(result)},
+    )
+    if result.moving.image is not None:
+        write_picture(folder / "warped", Picture(result.pull(result.moving.image, labels=False)))
+    save_figure(registration_figure(result), folder / f"figure.{figure_format}")
+    if morph:
+        save_morph(result, folder / "morph.gif")
+
+
+def headline(result: Registration) -> str:
+    """One line on how it went."""
+    distance = "" if result.distance is None else f", distance {result.distance:.4g}"
+    line = f"{result.status}: {result.group} map{distance}, misfit {result.misfit:.1%} of radius."
+    if (
+        result.misfit > 0.03
+        and result.status == Status.CONVERGED
+        and result.group != "diffeomorphic"
+    ):
+        line += f" Part of this change is not {result.group}: see `conformal-reg compare`."
+    return line

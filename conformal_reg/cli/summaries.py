@@ -1,0 +1,52 @@
+"""Results as JSON for people and their scripts."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..files.disk import write_text
+from ..registration.result import Registration
+
+
+def describe(result: Registration) -> dict[str, Any]:
+    """The figures of one registration."""
+    centre, radius = result.disc
+    keys = (
+        "group",
+        "status",
+        "message",
+        "loss",
+        "score",
+        "misfit",
+        "distance",
+        "free_pose",
+        "scale",
+        "rotation",
+        "mirrored",
+    )
+    return {
+        **{key: getattr(result, key) for key in keys},
+        "disc": {"centre": [centre.real, centre.imag], "radius": radius},
+        "coefficients": None if result.map is None else pairs(result.map.coefficients),
+    }
+
+
+def pairs(coefficients: torch.Tensor) -> list:
+    """Complex numbers as [real, imaginary]."""
+    return torch.view_as_real(coefficients).tolist()
+
+
+def write_summary(path: Path, values: dict[str, Any]) -> None:
+    """Write strict JSON, with null for a number that is not finite."""
+    write_text(path, json.dumps(_finite(values), indent=2, allow_nan=False) + "\n")
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,173 @@
+"""Single plots. Each takes matplotlib axes, or makes new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import NullLocator
+
+from ..checks import one_of
+from ..errors import InputError
+from ..geometry.maps import ConformalMap
+from ..imaging.pyramid import Raster
+from ..registration.result import Registration
+from .display import (
+    axes_or_new,
+    blank,
+    draw_marks,
+    draw_specimen,
+    extent,
+    marks_of,
+    picture_of,
+    seen_through,
+    show,
+    tidy,
+)
+from .grids import draw_lines, polar_grid, region, square_grid
+
+_FIXED_COLOUR, _MOVING_COLOUR = "#c0399f", "#1a9850"
+
+
+def plot_grid(
+    result: Registration | ConformalMap, ax: Axes | None = None, *, side: str = "moving"
+) -> Axes:
+    """Thompson's grid: square on the ``"fixed"`` specimen, or bent on the ``"moving"`` one.
+
+    A `ConformalMap` is drawn as the image of a polar grid on the disc, with y up.
+    """
+    bent = one_of("side", side, {"fixed": False, "moving": True})
+    ax = axes_or_new(ax)
+    if isinstance(result, ConformalMap):
+        lines = result(polar_grid()) if bent else polar_grid()
+        draw_lines(ax, lines[1:], "#5b7c99", 0.6)
+        draw_lines(ax, lines[:1], "#1b4965", 1.2)
+        tidy(ax, None).yaxis.set_inverted(False)
+        return ax
+    mapping, specimen = result._mapping, result.moving if bent else result.fixed
+    grid = square_grid(mapping, result.fixed)
+    draw_specimen(ax, specimen)
+    draw_lines(ax, (mapping.forward(grid.flatten()).view(grid.shape) if bent else grid).numpy())
+    return tidy(ax, specimen)
+
+
+def plot_overlay(result: Registration, ax: Axes | None = None, *, aligned: bool = True) -> Axes:
+    """The fixed specimen in magenta and the moving one in green; grey where they agree.
+
+    With ``aligned=False``, the two as they came, centre on centre.
+    """
+    if result.fixed is None or result.moving is None:
+        raise InputError("an overlay needs the specimens, and a loaded result has none")
+    ax, mapping = axes_or_new(ax), result._mapping
+    own, other = picture_of(result.fixed), picture_of(result.moving)
+    shift, scale = mapping.moving.centre - mapping.fixed.centre, 1.0
+    if own is not None and other is not None:
+        scale = abs(other.box[1] - other.box[0]) / abs(own.box[1] - own.box[0])
+        shift = (sum(other.box) - scale * sum(own.box)) / 2
+        moved = seen_through(
+            other, mapping.forward if aligned else lambda p: scale * p + shift, own
+        )
+        show(ax, own.holding(_two_colours(own.values, moved)))
+    elif own is not None:
+        show(ax, own)
+    draw_marks(ax, *marks_of(result.fixed), _FIXED_COLOUR)
+    marks = (
+        None
+        if m is None
+        else mapping.backward(torch.from_numpy(m)).numpy()
+        if aligned
+        else (m - shift) / scale
+        for m in marks_of(result.moving)
+    )
+    draw_marks(ax, next(marks), next(marks), _MOVING_COLOUR)
+    return tidy(ax, result.fixed)
+
+
+def plot_growth(result: Registration, ax: Axes | None = None) -> Axes:
+    """The local growth |φ'| on the fixed specimen. With a free pose, it is relative to the pose."""
+    canvas, most, least = _stretches(result)
+    growth = np.sqrt(most * least) / (result.scale if result.free_pose else 1)
+    reach = max(float(np.exp(np.nanquantile(abs(np.log(growth)), 0.98))), 1.02)
+    ticks = [1 / reach, reach**-0.5, 1, reach**0.5, reach]
+    return _heat_map(
+        result,
+        axes_or_new(ax),
+        canvas,
+        growth,
+        "RdBu_r",
+        LogNorm(1 / reach, reach),
+        ticks,
+        "local growth",
+    )
+
+
+def plot_anisotropy(result: Registration, ax: Axes | None = None) -> Axes:
+    """Where the map departs from conformal: its greatest local stretch over its least.
+
+    That is 1 everywhere for a conformal map, so pass a ``"diffeomorphic"`` fit.
+    """
+    canvas, most, least = _stretches(result)
+    top = max(float(np.nanquantile(most / least, 0.98)), 1.1)
+    ticks = list(np.linspace(1, top, 5))
+    return _heat_map(
+        result,
+        axes_or_new(ax),
+        canvas,
+        most / least,
+        "YlOrBr",
+        Normalize(1, top),
+        ticks,
+        "anisotropy",
+    )
+
+
+def _two_colours(own: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
+    """Ink on white, whichever way round each image's contrast is."""
+    inks = []
+    for grey in (own.mean(0), other.mean(0)):
+        seen = grey[grey.isfinite()]
+        edge = torch.cat([grey[0], grey[-1], grey[:, 0], grey[:, -1]]).nanmedian()
+        low, high = np.quantile(seen.numpy(), [0.005, 0.995]) if len(seen) else (0, 1)
+        ink = ((grey - low) / max(high - low, 1e-6)).clamp(0, 1)
+        inks.append((ink if edge < low + 0.25 * (high - low) else 1 - ink).nan_to_num(0))
+    return 1 - torch.stack([inks[1], inks[0], inks[1]])
+
+
+def _stretches(result: Registration) -> tuple[Raster, np.ndarray, np.ndarray]:
+    mapping = result._mapping
+    canvas = blank(region(mapping, result.fixed), 240)
+    points = canvas.points().flatten()
+    inside = mapping.fixed.to_disc(points).abs() <= 1
+    most, least = (
+        torch.where(inside & (s > 0), s, torch.nan).view(canvas.shape).numpy()
+        for s in mapping.stretches(points)
+    )
+    return canvas, most, least
+
+
+def _heat_map(
+    result: Registration,
+    ax: Axes,
+    canvas: Raster,
+    values: np.ndarray,
+    colours: str,
+    norm: Any,
+    ticks: list[float],
+    label: str,
+) -> Axes:
+    picture = picture_of(result.fixed)
+    image = ax.imshow(values, extent=extent(canvas), cmap=colours, norm=norm)
+    if (
+        picture is not None
+    ):  # its edges are inked over the colours, which would muddy under a photograph
+        edges = np.hypot(*np.gradient(picture.values.mean(0).numpy()))
+        ink = np.clip(edges / (np.quantile(edges, 0.99) + 1e-6), 0, 1)
+        ax.imshow(np.dstack([np.zeros((*ink.shape, 3)), 0.6 * ink]), extent=extent(picture))
+    draw_marks(ax, *marks_of(result.fixed))
+    bar = ax.figure.colorbar(
+        image, cax=ax.inset_axes((0.15, -0.08, 0.7, 0.04)), orientation="horizontal", label=label
+    )
+    bar.set_ticks(ticks, labels=[f"{tick:.2f}" for tick in ticks])
+    bar.ax.xaxis.set_minor_locator(NullLocator())
+    return tidy(ax, result.fixed)

@@ -1,0 +1,72 @@
+"""Thompson's grids as polylines."""
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from torch import Tensor
+
+from ..imaging.pyramid import Box
+from ..registration.level import clip, disc_box
+from ..registration.mapping import Mapping
+from ..registration.specimen import Specimen
+from .display import marks_of
+
+GRID_COLOUR = "#d1495b"
+_CELLS = 12  # along the longer side
+_SAMPLES = 121
+
+
+def region(mapping: Mapping, specimen: Specimen | None) -> Box:
+    """The rectangle of fixed pixels that the fit speaks of."""
+    box = disc_box(mapping.fixed)
+    if mapping.fixed_shape is not None:
+        height, width = mapping.fixed_shape
+        return clip(box, (0j, complex(width - 1, height - 1)))
+    marks = [m[np.isfinite(m)] for m in marks_of(specimen) if m is not None]
+    if not marks:
+        return box
+    z, margin = np.concatenate(marks), 0.1 * mapping.fixed.radius * (1 + 1j)
+    return complex(z.real.min(), z.imag.min()) - margin, complex(
+        z.real.max(), z.imag.max()
+    ) + margin
+
+
+def square_grid(mapping: Mapping, specimen: Specimen | None) -> Tensor:
+    """The sides (L, samples), in fixed pixels, of a square grid's cells on the disc."""
+    low, high = region(mapping, specimen)
+    size, centre = high - low, (low + high) / 2
+    cell = max(size.real, size.imag) / _CELLS
+    columns, rows = (max(1, int(side / cell + 0.25)) for side in (size.real, size.imag))
+    edge = torch.linspace(-0.5, 0.5, _SAMPLES // 10, dtype=torch.float64)
+    x, y = (torch.arange(n, dtype=torch.float64) - (n - 1) / 2 for n in (columns, rows))
+    cells = (x + 1j * y[:, None]).flatten()
+    cells = cells[mapping.fixed.to_disc(centre + cell * cells).abs() <= 1]
+    # Neighbouring cells share a side, which is drawn once.
+    across, down = (
+        torch.view_as_complex(
+            torch.view_as_real(torch.cat([cells - half, cells + half])).unique(dim=0)
+        )[:, None]
+        for half in (0.5j, 0.5)
+    )
+    return centre + cell * torch.cat([across + edge, down + 1j * edge])
+
+
+def polar_grid() -> np.ndarray:
+    """Circles and spokes (L, samples) on the unit disc, the unit circle first."""
+    t = np.linspace(0, 1, 2 * _SAMPLES)
+    circles = np.linspace(1, 0.2, 5)[:, None] * np.exp(2j * np.pi * t)
+    return np.concatenate([circles, np.exp(2j * np.pi * np.arange(16) / 16)[:, None] * t])
+
+
+def draw_lines(ax: Axes, lines: np.ndarray, colour: str = GRID_COLOUR, width: float = 0.9) -> None:
+    """Draw complex polylines; NaN breaks a line."""
+    segments = list(np.stack([lines.real, lines.imag], -1))
+    ax.add_collection(
+        LineCollection(segments, colors=colour, linewidths=width, capstyle="round"), autolim=False
+    )
+    finite = lines[np.isfinite(lines)]
+    ax.update_datalim(np.stack([finite.real, finite.imag], -1))
+    ax.set_autoscale_on(True)
+    ax.use_sticky_edges = False
+    ax.margins(0.02)

@@ -1,0 +1,110 @@
+"""Pieces of a self-contained web page. Every string is escaped unless it is already `Html`."""
+
+import base64
+import hashlib
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+from matplotlib.figure import Figure
+from PIL import Image
+
+from .figures import render
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2730 }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h1, p, td, figcaption { overflow-wrap: anywhere }
+h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2.2rem }
+.verdict { font-size: 1.15rem; background: #eef4f8; border-left: 5px solid #1b4965 }
+.verdict { padding: .8rem 1rem }
+.doubt { background: #fdeeee; border-color: #b00020 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: .3rem .9rem; border-bottom: 1px solid #d5dde3 }
+.chosen { font-weight: bold; background: #eef4f8 }
+.panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(18rem, 1fr)); gap: 1rem }
+figure { margin: 0; text-align: center } img { max-width: 100% } input { width: min(30rem, 90%) }
+"""
+_SCRIPT = """
+const slider = document.getElementById("time");
+function update() {
+  const frames = document.querySelectorAll("#morph img");
+  frames.forEach((frame, i) => { frame.hidden = i != slider.value; });
+  document.getElementById("shown").textContent = "t = " + (slider.value / slider.max).toFixed(2);
+}
+if (slider) { slider.addEventListener("input", update); update(); }
+"""
+
+
+class Html(str):
+    """Markup that is safe to include as it is."""
+
+
+def tag(name: str, *children: Any, **attributes: Any) -> Html:
+    """An element. Write `class_` for class; an attribute that is None or False is left out."""
+    given = (
+        (key.rstrip("_"), value)
+        for key, value in attributes.items()
+        if value is not None and value is not False
+    )
+    opening = name + "".join(f' {key}="{escape(str(value))}"' for key, value in given)
+    inside = "".join(child if isinstance(child, Html) else escape(str(child)) for child in children)
+    return Html(
+        f"<{opening}>" if name in ("img", "input", "meta") else f"<{opening}>{inside}</{name}>"
+    )
+
+
+def table(heading: Sequence[str], rows: Iterable[Sequence[Any]], chosen: Any = None) -> Html:
+    """A table, with the row whose first cell is `chosen` picked out."""
+    body = (
+        tag("tr", *(tag("td", cell) for cell in row), class_=row[0] == chosen and "chosen")
+        for row in rows
+    )
+    return tag("table", tag("tr", *(tag("th", cell) for cell in heading)), *body)
+
+
+def picture(figure: Figure, caption: str) -> Html:
+    """A figure as an embedded image with a caption."""
+    stream = io.BytesIO()
+    render(figure, stream, "png", dpi=110)
+    return tag(
+        "figure", tag("img", src=_data(stream, "png"), alt=caption), tag("figcaption", caption)
+    )
+
+
+def slider(frames: Iterable[Image.Image]) -> Html:
+    """Frames, one shown at a time."""
+    images = []
+    for i, frame in enumerate(frames):
+        frame.save(stream := io.BytesIO(), "JPEG", quality=85)
+        images.append(tag("img", src=_data(stream, "jpeg"), alt=f"morph, frame {i}", hidden=i > 0))
+    control = tag("input", id="time", type="range", min=0, max=len(images) - 1, value=0)
+    return tag(
+        "figure",
+        tag("div", *images, id="morph"),
+        tag("label", control, " ", tag("output", id="shown")),
+    )
+
+
+def page(title: str, *body: Html) -> str:
+    """The whole page. Its policy lets it load nothing, and run no script but its own."""
+    digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
+    policy = (
+        "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
+        f"script-src 'sha256-{digest}'"
+    )
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy", "content": policy}),
+        Html('<meta name="viewport" content="width=device-width, initial-scale=1">'),
+        tag("title", title),
+        tag("style", Html(_STYLE)),
+    )
+    content = tag("body", tag("h1", title), *body, tag("script", Html(_SCRIPT)))
+    return f"<!DOCTYPE html>\n{tag('html', head, content, lang='en')}\n"
+
+
+def _data(stream: io.BytesIO, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"

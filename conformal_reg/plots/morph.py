@@ -1,0 +1,101 @@
+"""The morph from one specimen to the other along the geodesic."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+from torch import Tensor
+from tqdm import tqdm
+
+from ..files.disk import replacing
+from ..geometry.maps import ConformalMap
+from ..imaging.pyramid import Box
+from ..registration.groups import Conformal
+from ..registration.mapping import Mapping
+from ..registration.result import Registration
+from ..registration.specimen import Specimen
+from .display import blank, draw_marks, marks_of, picture_of, seen_through, show, tidy
+from .grids import draw_lines, square_grid
+
+_FRAMES = 21
+_SIDE = 480
+
+
+class Bender:
+    """Draws a registration's fixed specimen and grid bent by any maps of its disc, at one scale."""
+
+    def __init__(
+        self, mapping: Mapping, specimen: Specimen | None, maps: list[ConformalMap]
+    ) -> None:
+        frame = mapping.fixed
+        self.specimen, self.picture = specimen, picture_of(specimen)
+        self.bends = [Mapping(Conformal(), m.coefficients.cpu(), frame, frame) for m in maps]
+        self.grid = square_grid(mapping, specimen)
+        reached = np.concatenate([bend.forward(self.grid.flatten()).numpy() for bend in self.bends])
+        reached, margin = reached[np.isfinite(reached)], 0.05 * frame.radius * (1 + 1j)
+        low, high = (complex(f(reached.real), f(reached.imag)) for f in (np.min, np.max))
+        self.box: Box = low - margin, high + margin
+
+    @property
+    def aspect(self) -> float:
+        """Height over width."""
+        size = self.box[1] - self.box[0]
+        return size.imag / size.real
+
+    def draw(self, ax: Axes, index: int, values: Tensor | None = None) -> None:
+        """Draw under the map at `index`; `values` stands in for the specimen's picture."""
+        bend = self.bends[index]
+        if self.picture is not None:
+            canvas = blank(self.box, _SIDE)
+            picture = self.picture if values is None else self.picture.holding(values)
+            show(ax, canvas.holding(seen_through(picture, bend.backward, canvas, stride=4)))
+        landmarks, outline = (
+            None if m is None else bend.forward(torch.from_numpy(m)).numpy()
+            for m in marks_of(self.specimen)
+        )
+        draw_marks(ax, landmarks, outline)
+        draw_lines(ax, bend.forward(self.grid.flatten()).view(self.grid.shape).numpy())
+        low, high = self.box
+        ax.set(xlim=(low.real, high.real), ylim=(low.imag, high.imag))
+        tidy(ax, self.specimen)
+
+
+def morph_frames(result: Registration) -> Iterator[Image.Image]:
+    """The fixed specimen bending along the geodesic while it fades into the moving one."""
+    assert result.geodesic is not None
+    times = np.linspace(0, 1, _FRAMES)
+    bender = Bender(result._mapping, result.fixed, [result.geodesic.at(t) for t in times])
+    own, other = bender.picture, picture_of(result.moving)
+    pulled = (
+        None if own is None or other is None else seen_through(other, result._mapping.forward, own)
+    )
+    width = 6.4 * min(1, 1 / bender.aspect)
+    for i, t in enumerate(tqdm(times, "morph", unit="frame", delay=1, leave=False, disable=None)):
+        figure = Figure((width, width * bender.aspect), dpi=100)
+        blend = None
+        if own is not None and pulled is not None:
+            blend = torch.where(pulled.isnan(), own.values, own.values.lerp(pulled, float(t)))
+        bender.draw(figure.add_axes((0, 0, 1, 1)), i, blend)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def save_morph(result: Registration, path: Path) -> None:
+    """Write a looping GIF that goes there and back, resting at each end."""
+    frames = list(morph_frames(result))
+    durations = ([800] + [60] * (len(frames) - 2)) * 2
+    with replacing(path) as temporary:
+        frames[0].save(
+            temporary,
+            "GIF",
+            save_all=True,
+            append_images=frames[1:] + frames[-2:0:-1],
+            duration=durations,
+            loop=0,
+        )

@@ -1,0 +1,145 @@
+"""The pages of a comparison and of a study."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..analysis.compare import Comparison
+from ..analysis.study import Study
+from ..errors import Status
+from ..registration.result import Registration
+from .axes import plot_anisotropy, plot_grid, plot_growth
+from .figures import label_of, panel_height
+from .html import Html, page, picture, slider, table, tag
+from .morph import morph_frames
+
+
+def comparison_page(comparison: Comparison) -> str:
+    """The verdict, the evidence for it, and the pictures."""
+    fits, affine = comparison.fits, comparison.affine
+    freest, conformal = fits["diffeomorphic"], fits["conformal"]
+    fixed, moving = label_of(freest.fixed, "fixed"), label_of(freest.moving, "moving")
+    rows = [
+        [
+            name,
+            f"{comparison.scores[name]:.3g} ± {comparison.uncertainties[name]:.2g}",
+            "yes" if name in comparison.adequate else "no",
+            "" if fit.distance is None else f"{fit.distance:.3g}",
+            fit.status,
+        ]
+        for name, fit in fits.items()
+    ]
+    heading = [
+        "Kind of map",
+        f"Error ({comparison.unit})",
+        "As good as the best?",
+        "Geodesic distance",
+        "Fit",
+    ]
+    grids = [_panel(plot_grid, freest, f"Square grid on {fixed}", side="fixed")]
+    grids += [_panel(plot_grid, fit, f"{name}, on {moving}") for name, fit in fits.items()]
+    caveat = (
+        ""
+        if comparison.best not in ("affine", "diffeomorphic")
+        else " As the change is not conformal, it tells only part of the story."
+    )
+    return page(
+        f"From {fixed} to {moving}",
+        tag(
+            "p", comparison.verdict, class_="verdict" if comparison.conclusive else "verdict doubt"
+        ),
+        tag(
+            "p",
+            "Five kinds of map were fitted, simplest first, and each "
+            f"was judged on {comparison.judged_on} "
+            "that its fit had not seen. The verdict is the simplest "
+            "kind that is not clearly worse than "
+            "the best. Errors are means ± one standard error.",
+        ),
+        table(heading, rows, comparison.best),
+        tag(
+            "p",
+            f"The affine fit is x → {affine['stretch_x']:.3g} x, y → {affine['shear']:.3g} x + "
+            f"{affine['stretch_y']:.3g} y, followed by a turn of "
+            f"{affine['rotation']:.1f}°. It stretches "
+            f"most, by {affine['greatest_stretch']:.3g}, at "
+            f"{affine['axis']:.0f}° to the x axis, and "
+            f"least, by {affine['least_stretch']:.3g}, across that.",
+        ),
+        tag("h2", "The grids"),
+        tag("div", *grids, class_="panels"),
+        tag("h2", "Where it grows, and where it is not conformal"),
+        tag(
+            "div",
+            _panel(
+                plot_growth, freest, "Growth, relative to the whole: red has grown, blue has shrunk"
+            ),
+            _panel(plot_anisotropy, freest, "Greatest over least local stretch: 1 is conformal"),
+            class_="panels",
+        ),
+        tag("h2", "The conformal morph"),
+        tag(
+            "p",
+            "The shortest path of conformal maps, with position, turn and size removed." + caveat,
+        ),
+        slider(morph_frames(conformal)),
+    )
+
+
+def study_page(study: Study, morphospace: Figure, modes: Figure) -> str:
+    """The morphospace, the modes, and each specimen's misfit."""
+    misfits, shown = study.misfits, min(3, study.scores.shape[1])
+    summary = (
+        f"{len(study.names)} specimens were registered to {study.reference.name}, and "
+        f"{len(study.failures)} left out. Conformal maps leave a median misfit "
+        f"of {np.median(misfits):.1%} of the radius."
+    )
+    sound = study.status == Status.CONVERGED
+    if not sound:
+        summary += (
+            " Some maps lie too far apart to have a geodesic, so treat the figures with care."
+        )
+    rows = [
+        [
+            name,
+            *(column[i] for column in study.covariates.values()),
+            f"{study.sizes[i]:.4g}",
+            f"{misfits[i]:.2%}",
+            *(f"{score:.3f}" for score in study.scores[i, :shown]),
+        ]
+        for i, name in sorted(enumerate(study.names), key=lambda item: -misfits[item[0]])
+    ]
+    failures = [tag("h2", "Left out"), table(["Specimen", "Reason"], study.failures.items())]
+    return page(
+        f"A study of {len(study.names)} specimens",
+        tag("p", summary, class_="verdict" if sound and not study.failures else "verdict doubt"),
+        *(failures if study.failures else []),
+        tag("h2", "Morphospace"),
+        picture(morphospace, "Scores on the first two modes, in units of geodesic distance"),
+        tag("h2", "Modes of variation"),
+        picture(modes, "The reference, bent to the mean form and along each mode"),
+        tag("h2", "Specimens, worst fit first"),
+        tag(
+            "p",
+            "The misfit is what no conformal map explains: the distance left between corresponding "
+            "points, as a share of the radius. It is in neither the distances nor the modes.",
+        ),
+        table(
+            [
+                "Specimen",
+                *study.covariates,
+                "Size",
+                "Misfit",
+                *(f"Mode {k + 1}" for k in range(shown)),
+            ],
+            rows,
+        ),
+    )
+
+
+def _panel(plot: Callable, result: Registration, caption: str, **options: Any) -> Html:
+    figure = Figure((5, panel_height(result, 5) + 0.7), layout="constrained")
+    plot(result, figure.subplots(), **options)
+    return picture(figure, caption)
