@@ -1,0 +1,39 @@
+"""Measure conformal_reg beside its peers, in one run and on the same work.
+
+The peers come with the bench extra (``scripts/setup bench``); one that is absent is skipped.
+The planted and real suites need CONFORMAL_REG_SHARED, the folder with score.py and its specimens.
+"""
+
+import argparse
+import warnings
+
+from benchmarks import accuracy, geodesics, registration, scaling
+
+import conformal_reg as cr
+
+SUITES = {
+    "geodesics": geodesics.beside_peers,
+    "batch": geodesics.batch,
+    "planted": registration.planted,
+    "real": registration.real,
+    "warp": scaling.warp,
+    "compile": scaling.compiled,
+    "growth": scaling.growth,
+    "photographs": scaling.photographs,
+    "study": scaling.study,
+    "startup": scaling.startup,
+    "compare": accuracy.compare,
+    "collections": accuracy.collections,
+    "honesty": accuracy.honesty,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)} (default: all)")
+    names = parser.parse_args().suites or list(SUITES)
+    if unknown := set(names) - set(SUITES):
+        parser.error(f"no such suite: {', '.join(unknown)}")
+    warnings.simplefilter("ignore", cr.ConformalWarning)
+    for name in names:
+        print(f"\n== {name}", flush=True)
+        SUITES[name]()

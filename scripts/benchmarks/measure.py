@@ -1,0 +1,49 @@
+"""Timing, peak memory, and the outside data."""
+
+import importlib
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+
+def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The median time, after one call to warm up."""
+    work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def in_new_process(setup: str, work: str, repeats: int = 1) -> tuple[float, float, float]:
+    """The least seconds for `work`, and the peak memory in MB before and after it. Linux only."""
+    program = f"""
+import time, numpy as np, torch, conformal_reg as cr
+def peak():
+    return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
+{setup}
+before, times = peak(), []
+for _ in range({repeats}):
+    start = time.perf_counter()
+    {work}
+    times.append(time.perf_counter() - start)
+print(min(times), before, peak())
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    taken, before, after = map(float, printed.split()[-3:])
+    return taken, before, after
+
+
+def scorer() -> Any:
+    """The module score.py, or None if its folder is not set."""
+    if not os.environ.get("CONFORMAL_REG_SHARED"):
+        print("skipped: set CONFORMAL_REG_SHARED")
+        return None
+    sys.path.append(os.environ["CONFORMAL_REG_SHARED"])
+    return importlib.import_module("score")
