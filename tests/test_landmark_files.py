@@ -71,6 +71,12 @@ def test_missing_is_told_from_negative(read):
     assert np.isfinite(read("x,y\n-1,-1\n0,0\n1,2")[0].points).all()
 
 
+def test_nothing_is_dropped_in_silence(read):
+    np.testing.assert_array_equal(read("\t2\n3\t4\n5\t6")[0].points, [(NAN, NAN), (3, 4), (5, 6)])
+    with pytest.warns(cr.ConformalWarning, match="'sex' has several values for 'a'"):
+        read("id,sex,x,y\na,f,1,2\na,F,3,4\nb,m,1,2\nb,m,3,4")
+
+
 def test_bigwarp(read):
     moving, fixed = read(
         '"a","true","1","2","3","4"\n"b","false","5","6","7","8"\n"c","true","9","1","Infinity","Infinity"'
@@ -104,6 +110,8 @@ def test_code_pages_and_ambiguous_numbers(read):
         ("id,lm,x,y\na,1,1,2\na,2,1,2\na,2,3,4", "line 4.*line 3"),
         ("id,x1,y1,x2\na,1,2,3", "no partner"),
         ("x,y", "no rows"),
+        ("#DIV/0!\t2\n3\t4", "line 1.*DIV"),
+        ("id,lm,x,y\nAb,1,1,2\nab,2,1,2\nc,1,1,2\nc,2,3,4", "spelt in two ways"),
         ("hello", "no landmarks"),
         ("LM=3\n1 2\n3 4\nID=a", "line 4.*1 more"),
         ("LM=3\n1 2\n3 4", "cut short"),

@@ -16,7 +16,7 @@ from scipy.stats import spearmanr
 
 import conformal_reg as cr
 
-RING = np.exp(2j * np.pi * np.arange(16) / 16) * np.tile([1, 0.6], 8)
+RING = np.exp(2j * np.pi * np.arange(32) / 32) * np.tile([1, 0.6], 16)
 
 
 def collection(count, seed=0):

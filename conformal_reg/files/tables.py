@@ -1,26 +1,21 @@
 """Landmark tables: long, wide or bare x y, and the forms of ImageJ, napari and BigWarp."""
 
 import re
-from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from .columns import Columns, in_order, read_heading
+from .columns import Columns, read_heading
+from .grouping import Row, long_records, wide_records
 from .records import THREE_DIMENSIONS, LandmarkRecord
-from .text import decimal_mark, from_text, is_missing, is_number, split_rows, to_number
+from .text import decimal_mark, is_missing, is_number, split_rows, to_number
 
 _SEPARATORS = "\t;|, "
 _LINES_TO_SNIFF = 200
-_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|mean|average|sd|min|max", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand |sub)?totals?:?", re.IGNORECASE)
+_SUMMARY = re.compile(r"sum|mean|average|sd|min|max", re.IGNORECASE)
+_UNIT = re.compile(r"\W?(px|pixels?|[mcuµ]m|--+)\W?")
 _Rows = list[tuple[int, list[str]]]
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-    points: np.ndarray
 
 
 def parse_table(text: str, default_name: str, decimal: str | None) -> list[LandmarkRecord]:
@@ -40,8 +35,8 @@ def parse_table(text: str, default_name: str, decimal: str | None) -> list[Landm
         rows = _data_rows(rows, columns)
     parsed = _parsed(rows, columns, decimal, dots_may_group=separator == ";")
     if columns.labels:
-        return _wide(parsed, heading, columns)
-    return _long(parsed, heading, columns, default_name)
+        return wide_records(parsed, heading, columns)
+    return long_records(parsed, heading, columns, default_name)
 
 
 def _separator(text: str) -> str:
@@ -100,41 +95,18 @@ def _under_heading(heading: list[str], rows: _Rows) -> tuple[list[str], _Rows]:
 def _data_rows(rows: _Rows, columns: Columns) -> _Rows:
     """Drop notes, a row of units and a closing total; refuse a row that stops early."""
     wanted = [i for pair in columns.pairs for i in pair]
+    usual = sum(map(bool, rows[0][1])) if rows else 0
     kept = []
     for at, (line, cells) in enumerate(rows):
         values = [cells[i] for i in wanted if i < len(cells)]
         filled = [cell for cell in cells if cell]
-        lone_text = len(filled) == 1 and not is_number(filled[0]) and not is_missing(filled[0])
-        labelled = columns.landmark is not None and any(
-            cells[columns.landmark : columns.landmark + 1]
-        )
-        note = lone_text and (
-            len(values) < len(wanted)
-            or not labelled
-            and not columns.labels
-            and (columns.landmark is not None or any(values))
-        )
-        comment = (
-            cells[0].startswith("#")
-            and not any(map(is_number, values))
-            and not is_missing(cells[0])
-        )
-        units = (
-            at == 0
-            and any(values)
-            and all(re.fullmatch(r"\W?(px|pixels?|[mcuµ]m|-+)\W?", v) for v in values)
-        )
-        total = (
-            at >= len(rows) - 4
-            and _SUMMARY.fullmatch(filled[0])
-            and (
-                len(filled) < len(rows[0][1]) - rows[0][1].count("")
-                or filled[0].lower().startswith("total")
-            )
-        )
-        if note or comment or units or total:
+        units = at == 0 and any(values) and all(map(_UNIT.fullmatch, values))
+        # A specimen may be called Max; a summary also leaves its other cells empty.
+        summary = _SUMMARY.fullmatch(filled[0]) and len(filled) < usual
+        total = at >= len(rows) - 4 and (summary or _TOTAL.fullmatch(filled[0]))
+        if units or total or _is_note(cells, values, columns):
             continue
-        if len(values) < len(wanted) and (values or not labelled):
+        if len(values) < len(wanted) and (values or columns.landmark is None):
             raise InputError(
                 f"line {line} stops after {len(cells)} cells: the file may be cut short"
             )
@@ -143,12 +115,24 @@ def _data_rows(rows: _Rows, columns: Columns) -> _Rows:
     return [(line, cells + [""] * (width - len(cells))) for line, cells in kept]
 
 
+def _is_note(cells: list[str], values: list[str], columns: Columns) -> bool:
+    """Whether a row is a comment or a lone remark, rather than the name of a missing point."""
+    text, *others = (cell for cell in cells if cell)
+    if is_number(text) or is_missing(text) or any(map(is_number, values)):
+        return False
+    if text.startswith("#"):
+        return True
+    if others:
+        return False
+    if len(values) < 2 * len(columns.pairs) or any(values):
+        return True
+    return columns.landmark is not None and text not in cells[columns.landmark :][:1]
+
+
 def _without_notes(rows: _Rows) -> _Rows:
     """The rows of a table with no heading, less titles above, notes below and empty columns."""
     rows = [
-        (line, cells)
-        for line, cells in rows
-        if not cells[0].startswith("#") or is_missing(cells[0])
+        (line, cells) for line, cells in rows if not re.match(r"#(?!N/A|[A-Z/0]+[!?])", cells[0])
     ]
     data = [
         i
@@ -160,13 +144,16 @@ def _without_notes(rows: _Rows) -> _Rows:
             "no landmarks were found: expected a TPS file, or a table with x and y columns"
         )
     first, last = data[0], data[-1]
-    for line, cells in rows[:first] + rows[last + 1 :]:
-        if (
-            any(map(is_number, cells))
-            and len([cell for cell in cells if cell]) <= len(rows[first][1])
-            and is_number(cells[0])
-        ):
-            raise InputError(f"line {line} has no complete point: {' '.join(cells)[:40]!r}")
+
+    def damaged(cells: list[str]) -> bool:
+        """Whether a row beside the data is a point with a bad cell, rather than a title."""
+        narrow = len(cells) <= len(rows[data[0]][1])
+        return narrow and (is_number(cells[-1]) or is_number(cells[0]))
+
+    while first and damaged(rows[first - 1][1]):
+        first -= 1
+    while last + 1 < len(rows) and damaged(rows[last + 1][1]):
+        last += 1
     if first and len(rows[first - 1][1]) == len(rows[first][1]) and all(rows[first - 1][1][-2:]):
         line, cells = rows[first - 1]
         raise InputError(
@@ -204,7 +191,7 @@ def _counts_up(cells: list[str]) -> bool:
 
 def _parsed(
     rows: _Rows, columns: Columns, decimal: str | None, dots_may_group: bool = False
-) -> list[_Row]:
+) -> list[Row]:
     if not rows:
         raise InputError("the table has headings but no rows")
     wanted = [i for pair in columns.pairs for i in pair]
@@ -212,9 +199,7 @@ def _parsed(
     if len({cells[i] for _, cells in rows for i in columns.depth if not is_missing(cells[i])}) > 1:
         raise InputError(THREE_DIMENSIONS + " (a third coordinate, or slice, varies)")
     return [
-        _Row(
-            line, cells, np.array([to_number(cells[i], mark, line) for i in wanted]).reshape(-1, 2)
-        )
+        Row(line, cells, np.array([to_number(cells[i], mark, line) for i in wanted]).reshape(-1, 2))
         for line, cells in rows
     ]
 
@@ -241,140 +226,3 @@ def _bigwarp(rows: _Rows, decimal: str | None) -> list[LandmarkRecord]:
         LandmarkRecord(name, points[:, i].copy(), labels=labels)
         for i, name in enumerate(("moving", "fixed"))
     ]
-
-
-def _record(
-    name: str,
-    points: np.ndarray,
-    labels: list[str],
-    rows: list[_Row],
-    heading: list[str],
-    columns: Columns,
-    named_by: int | None,
-) -> LandmarkRecord:
-    """A record, with the other columns that hold one value for the specimen as its covariates."""
-    taken = {
-        named_by,
-        columns.landmark,
-        *columns.depth,
-        *(i for pair in columns.pairs for i in pair),
-    }
-    values = {
-        i: {row.cells[i] for row in rows if i < len(row.cells)} - {""}
-        for i, title in enumerate(heading)
-        if title
-    }
-    single = {i: from_text("".join(found)) for i, found in values.items() if len(found) <= 1}
-    covariates = {from_text(heading[i]): value for i, value in single.items() if i not in taken}
-    image = single.get(columns.image) if columns.image is not None else None
-    return LandmarkRecord(
-        from_text(name), points, image=image or None, covariates=covariates, labels=labels
-    )
-
-
-def _wide(rows: list[_Row], heading: list[str], columns: Columns) -> list[LandmarkRecord]:
-    coordinates = {i for pair in columns.pairs for i in pair}
-    others = [i for i in range(len(heading)) if i not in coordinates]
-    distinct = [
-        i
-        for i in others
-        if len({row.cells[i] for row in rows} - {""}) == len(rows)
-        and not is_number(rows[0].cells[i])
-    ]
-    column = next(iter(columns.specimens + distinct), None)
-    return [
-        _record(
-            (column is not None and row.cells[column]) or str(number),
-            row.points,
-            columns.labels,
-            [row],
-            heading,
-            columns,
-            column,
-        )
-        for number, row in enumerate(rows, 1)
-    ]
-
-
-def _long(
-    rows: list[_Row], heading: list[str], columns: Columns, default_name: str
-) -> list[LandmarkRecord]:
-    column, columns = _naming_column(rows, heading, columns)
-    groups = _grouped(rows, column, columns.landmark)
-    labels = in_order(list(dict.fromkeys(label for _, group in groups for label in group)))
-    counts = Counter(len(group) for _, group in groups)
-    # If most specimens lack the last labels, the file holds sets of different sizes, not gaps.
-    one_set = columns.landmark is not None and counts[len(labels)] == max(counts.values())
-    records = []
-    for number, (name, group) in enumerate(groups, 1):
-        own = (
-            labels
-            if one_set
-            else labels[: max(i for i, label in enumerate(labels) if label in group) + 1]
-        )
-        points = np.array(
-            [group[label].points[0] if label in group else (np.nan, np.nan) for label in own]
-        )
-        name = name or (default_name if len(groups) == 1 else str(number))
-        shown = [from_text(label) for label in own] if columns.landmark is not None else []
-        records.append(_record(name, points, shown, list(group.values()), heading, columns, column))
-    return records
-
-
-def _naming_column(
-    rows: list[_Row], heading: list[str], columns: Columns
-) -> tuple[int | None, Columns]:
-    """The column that names the specimen. One that differs in every row names the landmark."""
-
-    def varies_by_row(i: int) -> bool:
-        return len({row.cells[i] for row in rows} - {""}) == len(rows) > 1
-
-    naming = [
-        i
-        for i in columns.specimens
-        if not varies_by_row(i)
-        or columns.landmark is not None
-        and not varies_by_row(columns.landmark)
-    ]
-    if columns.landmark is None:
-        per_row = [i for i in columns.specimens if i not in naming]
-        return next(iter(naming), None), columns._replace(landmark=next(iter(per_row), None))
-    if naming:
-        return naming[0], columns
-    taken = {columns.landmark, *columns.pairs[0]}
-    most = max(Counter(row.cells[columns.landmark] for row in rows).values())
-    fitting = (
-        i
-        for i in range(len(heading))
-        if i not in taken and len({row.cells[i] for row in rows} - {""}) == most > 1
-    )
-    return next(fitting, None), columns
-
-
-def _grouped(
-    rows: list[_Row], column: int | None, landmark: int | None
-) -> list[tuple[str, dict[str, _Row]]]:
-    """Each specimen's rows by label. A blank name continues the one above."""
-    groups: list[tuple[str, dict[str, _Row]]] = []
-    latest: dict[str, dict[str, _Row]] = {}
-    name = ""
-    for row in rows:
-        name = (column is not None and row.cells[column]) or name
-        group = latest.get(name)
-        label = (
-            str(len(group or ()) + 1)
-            if landmark is None
-            else re.sub(r"^0*([0-9]+)([.,]0+)?$", r"\1", row.cells[landmark])
-        )
-        if not label:
-            raise InputError(f"line {row.line} does not say which landmark it is")
-        if group is None or (len(group) > 1 and label == next(iter(group))):  # it starts over
-            latest[name] = group = {}
-            groups.append((name, group))
-        if label in group:
-            raise InputError(
-                f"line {row.line}: landmark {label!r} of {name!r} "
-                f"is on line {group[label].line} too"
-            )
-        group[label] = row
-    return groups

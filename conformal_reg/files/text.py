@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,7 @@ def read_text(file: Path, encoding: str | None) -> str:
                 "names look wrong, give its encoding (encoding=, --encoding)"
             )
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
     if "\0" in text:
         raise InputError("this is not a text file")
     return re.sub(r"\r*\n|\r", "\n", text)

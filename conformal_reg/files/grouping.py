@@ -1,0 +1,170 @@
+"""Gathering a table's rows into one record for each specimen."""
+
+import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, warn
+from .columns import Columns, in_order
+from .records import LandmarkRecord
+from .text import from_text, is_number
+
+
+class Row(NamedTuple):
+    """A line's number, its cells, and the points (P, 2) among them."""
+
+    line: int
+    cells: list[str]
+    points: np.ndarray
+
+
+def _record(
+    name: str,
+    points: np.ndarray,
+    labels: list[str],
+    rows: list[Row],
+    heading: list[str],
+    columns: Columns,
+    named_by: int | None,
+) -> LandmarkRecord:
+    """A record, with the other columns that hold one value for the specimen as its covariates."""
+    taken = {
+        named_by,
+        columns.landmark,
+        *columns.depth,
+        *(i for pair in columns.pairs for i in pair),
+    }
+    values = {
+        i: {row.cells[i] for row in rows if i < len(row.cells)} - {""}
+        for i, title in enumerate(heading)
+        if title
+    }
+    single = {i: from_text("".join(found)) for i, found in values.items() if len(found) <= 1}
+    covariates = {from_text(heading[i]): value for i, value in single.items() if i not in taken}
+    image = single.get(columns.image) if columns.image is not None else None
+    return LandmarkRecord(
+        from_text(name), points, image=image or None, covariates=covariates, labels=labels
+    )
+
+
+def wide_records(rows: list[Row], heading: list[str], columns: Columns) -> list[LandmarkRecord]:
+    coordinates = {i for pair in columns.pairs for i in pair}
+    others = [i for i in range(len(heading)) if i not in coordinates]
+    distinct = [
+        i
+        for i in others
+        if len({row.cells[i] for row in rows} - {""}) == len(rows)
+        and not is_number(rows[0].cells[i])
+    ]
+    column = next(iter(columns.specimens + distinct), None)
+    return [
+        _record(
+            (column is not None and row.cells[column]) or str(number),
+            row.points,
+            columns.labels,
+            [row],
+            heading,
+            columns,
+            column,
+        )
+        for number, row in enumerate(rows, 1)
+    ]
+
+
+def long_records(
+    rows: list[Row], heading: list[str], columns: Columns, default_name: str
+) -> list[LandmarkRecord]:
+    column, columns = _naming_column(rows, heading, columns)
+    groups = _grouped(rows, column, columns.landmark)
+    labels = in_order(list(dict.fromkeys(label for _, group in groups for label in group)))
+    counts = Counter(len(group) for _, group in groups)
+    # If most specimens lack the last labels, the file holds sets of different sizes, not gaps.
+    one_set = columns.landmark is not None and counts[len(labels)] == max(counts.values())
+    for (name, group), (other, rest) in itertools.pairwise(groups):
+        parts = len(group) + len(rest) == len(labels) and not group.keys() & rest.keys()
+        if parts and columns.landmark is not None and counts[len(labels)]:
+            raise InputError(
+                f"line {next(iter(rest.values())).line}: {name!r} and {other!r} each have a part "
+                "of one set of landmarks: is it one specimen, spelt in two ways?"
+            )
+    records = []
+    for number, (name, group) in enumerate(groups, 1):
+        own = (
+            labels
+            if one_set
+            else labels[: max(i for i, label in enumerate(labels) if label in group) + 1]
+        )
+        points = np.array(
+            [group[label].points[0] if label in group else (np.nan, np.nan) for label in own]
+        )
+        name = name or (default_name if len(groups) == 1 else str(number))
+        shown = [from_text(label) for label in own] if columns.landmark is not None else []
+        records.append(_record(name, points, shown, list(group.values()), heading, columns, column))
+    held = Counter(title for record in records for title in record.covariates)
+    for title, count in held.items():
+        if len(records) / 2 <= count < len(records):
+            name = next(record.name for record in records if title not in record.covariates)
+            warn(f"the column {title!r} has several values for {name!r}, so it is left blank there")
+    return records
+
+
+def _naming_column(
+    rows: list[Row], heading: list[str], columns: Columns
+) -> tuple[int | None, Columns]:
+    """The column that names the specimen. One that differs in every row names the landmark."""
+
+    def varies_by_row(i: int) -> bool:
+        return len({row.cells[i] for row in rows} - {""}) == len(rows) > 1
+
+    naming = [
+        i
+        for i in columns.specimens
+        if not varies_by_row(i)
+        or columns.landmark is not None
+        and not varies_by_row(columns.landmark)
+    ]
+    if columns.landmark is None:
+        per_row = [i for i in columns.specimens if i not in naming]
+        return next(iter(naming), None), columns._replace(landmark=next(iter(per_row), None))
+    if naming:
+        return naming[0], columns
+    taken = {columns.landmark, *columns.pairs[0]}
+    most = max(Counter(row.cells[columns.landmark] for row in rows).values())
+    fitting = (
+        i
+        for i in range(len(heading))
+        if i not in taken and len({row.cells[i] for row in rows} - {""}) == most > 1
+    )
+    return next(fitting, None), columns
+
+
+def _grouped(
+    rows: list[Row], column: int | None, landmark: int | None
+) -> list[tuple[str, dict[str, Row]]]:
+    """Each specimen's rows by label. A blank name continues the one above."""
+    groups: list[tuple[str, dict[str, Row]]] = []
+    latest: dict[str, dict[str, Row]] = {}
+    name = ""
+    for row in rows:
+        name = (column is not None and row.cells[column]) or name
+        group = latest.get(name)
+        label = (
+            str(len(group or ()) + 1)
+            if landmark is None
+            else re.sub(r"^0*([0-9]+)([.,]0+)?$", r"\1", row.cells[landmark])
+        )
+        if not label:
+            raise InputError(f"line {row.line} does not say which landmark it is")
+        if group is None or (len(group) > 1 and label == next(iter(group))):  # it starts over
+            latest[name] = group = {}
+            groups.append((name, group))
+        if label in group:
+            raise InputError(
+                f"line {row.line}: landmark {label!r} of {name!r} "
+                f"is on line {group[label].line} too"
+            )
+        group[label] = row
+    return groups
