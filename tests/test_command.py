@@ -135,11 +135,12 @@ def test_register_with_landmarks_and_masks(command, files, arguments):
         ("register both.tps both.tps", "--fixed-name"),
         ("register a.png b.tif --group affine --morph", "geodesic"),
         ("compare a.png b.tif --moving-mask a.png", "mask must"),
+        ("compare a.png b.tif --fixed-mask a.png", "photograph"),
         ("apply a.png b.tif", "not JSON"),
         ("geodesic 0,nan", "finite"),
         ("geodesic 0,z", "numbers"),
         ("geodesic", "--example"),
-        ("study junk.png", "no landmarks"),
+        ("study a.png", "folder of images"),
         ("study both.tps --colour-by sex", "'size'"),
     ],
 )

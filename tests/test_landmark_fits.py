@@ -47,6 +47,22 @@ def test_landmarks_pair_by_their_labels():
     np.testing.assert_allclose(cr.register(*records).to_moving(fixed), moving, atol=1e-6)
 
 
+def test_labels_pair_sets_that_each_lack_a_different_landmark():
+    fixed, moving = landmark_pair(MAPS["similarity"], 6)
+    own = cr.LandmarkRecord("a", fixed[1:], labels=list("bcdef"))
+    other = cr.LandmarkRecord("b", moving[:-1], labels=list("abcde"))
+    np.testing.assert_allclose(cr.register(own, other).to_moving(fixed), moving, atol=1e-6)
+    study = cr.study([Specimen(landmarks=own), Specimen(landmarks=other)], reference=0)
+    assert study.misfits.max() < 1e-6
+
+
+def test_a_fit_to_points_that_count_y_up_moves_images_the_right_way():
+    fixed = landmark_pair(MAPS["similarity"])[0]
+    result = cr.register(*(Specimen(landmarks=p, y_up=True) for p in (fixed, fixed + (0, 3))))
+    rows = np.arange(20.0)[:, None].repeat(5, 1)
+    np.testing.assert_allclose(result.pull(rows)[3:], rows[:-3], atol=1e-6)
+
+
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.parametrize("group", MAPS)
 def test_few_landmarks_give_the_plainest_map(count, group):
@@ -122,3 +138,13 @@ def test_pixels_sharpen_rough_landmarks():
 def test_bad_landmarks(moving, message):
     with pytest.raises(cr.InputError, match=message):
         register([(0, 0), (1, 0), (0, 1)], moving)
+
+
+def test_landmarks_that_do_not_belong_to_their_images():
+    pair = planted(MAPS["similarity"])
+    with pytest.raises(cr.InputError, match="off its image"):
+        Specimen(pair.fixed, 4 * pair.points)
+    with pytest.warns(cr.ConformalWarning, match="belongs to its image"):
+        cr.register(
+            Specimen(pair.fixed, pair.truth[::40]), Specimen(pair.moving, pair.points[::40])
+        )

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from problems import MAPS, pixels, planted, texture, xy
+from problems import MAPS, pixels, planted, sampled, texture, xy
 
 import conformal_reg as cr
 from conformal_reg import Specimen
@@ -243,9 +243,35 @@ def test_bad_input(pair, arguments, message):
 
 
 def test_bad_masks_and_sizes(pair, result):
-    with pytest.raises(cr.InputError, match="mask must have"):
+    with pytest.raises(cr.InputError, match="the mask must have"):
         Specimen(pair.fixed, mask=np.ones((3, 3)))
     with pytest.raises(cr.InputError, match="is empty"):
         cr.register(Specimen(pair.fixed, mask=0 * pair.fixed), pair.moving)
     with pytest.raises(cr.InputError, match="frame that it comes from"):
         result.pull(np.zeros((5, 5)))
+
+
+def test_ssd_on_unlike_brightness_is_not_believed(pair):
+    with pytest.warns(cr.ConformalWarning, match="brightness or depth"):
+        assert cr.register(pair.fixed, pair.moving / 16, loss="ssd").status == "poor_match"
+
+
+@pytest.mark.parametrize("fill", [0, 1])
+@pytest.mark.parametrize("shape", [(128, 160), (220, 230)])
+def test_blank_padding_round_a_turned_photograph(pair, shape, fill):
+    centre, turn = complex(shape[1] - 1, shape[0] - 1) / 2, np.exp(0.6j)
+    turned = sampled(pair.moving, (pixels(shape) - centre) / turn + 79.5 + 63.5j, cval=fill)
+    truth = xy((pair.truth @ [1, 1j] - 79.5 - 63.5j) * turn + centre)
+    assert pair._replace(truth=truth).error(cr.register(pair.fixed, turned)) < 0.03
+
+
+def test_push_reaches_the_edges_of_an_image_far_from_the_disc():
+    points, image = np.random.default_rng(0).uniform(170, 230, (12, 2)), np.ones((400, 400))
+    result = cr.register(Specimen(texture()[:400, :400], points), Specimen(landmarks=points + 37))
+    assert result.push(image, shape=(500, 500)).sum() == pytest.approx(image.sum())
+
+
+def test_both_directions_are_differentiable(result):
+    points = torch.tensor([[30.0, 40], [100, 70]], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(result.to_moving, points)
+    assert torch.autograd.gradcheck(result.to_fixed, points)

@@ -154,11 +154,13 @@ def test_a_stopped_command_resumes(tmp_path, command, stop):
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        wait_for(lambda: len(list(tmp_path.glob("out/registrations/s*"))) >= 5)
-        process.send_signal(stop)
-        assert (
-            b"Traceback" not in process.communicate(timeout=60)[1]
-        )  # the pipe closes with the last worker
+        try:
+            wait_for(lambda: len(list(tmp_path.glob("out/registrations/s*"))) >= 5)
+            process.send_signal(stop)
+            # The pipe closes with the last worker.
+            assert b"Traceback" not in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
     kept = len(list(tmp_path.glob("out/registrations/[!.]*")))
     assert kept < 300
     code, printed = command(*arguments)

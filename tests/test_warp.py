@@ -61,3 +61,8 @@ def test_overshoot_is_clipped_not_wrapped():
     warped = cr.warp(step, [0.02, 0.8], mode="bicubic")
     assert warped.dtype == np.uint8
     assert (np.diff(warped.astype(int)) >= 0).all()
+
+
+def test_wide_integers_stay_whole():
+    labels = np.int32([[2**31 - 1, 2**24 + 1], [0, -5]])
+    np.testing.assert_array_equal(cr.warp(labels, [0, 1], mode="nearest"), labels)

@@ -3,7 +3,6 @@
 import hashlib
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,9 +38,6 @@ def register_entry(reference: Entry, entry: Entry, settings: Settings) -> dict[s
         with one_thread(), solving():
             fixed, moving = reference.load(), entry.load()
             problem = Problem(fixed, moving, settings, None)
-            if problem.match is None and settings.sigma is None:
-                # A smoothness chosen for each specimen would itself show up as variation.
-                problem.settings = replace(settings, sigma=1.0)
             result = solve(problem, "conformal")
     except InputError as error:
         return str(error)

@@ -6,10 +6,11 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..errors import InputError
@@ -42,7 +43,7 @@ class Entry:
             if is_path(part):
                 digest.update(_file_digest(part))
             else:
-                array = part.numpy(force=True) if isinstance(part, Tensor) else np.asarray(part)
+                array = _as_array(part)
                 values = repr(part).encode() if array.dtype == object else array.tobytes()
                 digest.update(repr((array.shape, array.dtype)).encode() + values)
         return digest.hexdigest()
@@ -85,15 +86,16 @@ def _entry(item: Any, name: Any, number: int, y_up: bool | None) -> Entry:
     parts: dict[str, Any] = {"image": item}
     if isinstance(item, Specimen):
         parts = {key: getattr(item, key) for key in ("image", "landmarks", "mask", "outline")}
-        own, covariates = (
-            item.name and os.path.basename(item.name) if item.name == str(item.path) else item.name,
-            item.covariates,
-        )
+        if item.landmarks is not None and (item.labels or item.y_up):
+            points = np.asarray(item.landmarks)
+            parts["landmarks"] = LandmarkRecord("", points, labels=item.labels, y_up=item.y_up)
+        own = Path(item.path).name if item.path and item.name == str(item.path) else item.name
+        covariates = item.covariates
     elif isinstance(item, LandmarkRecord):
         parts, own, covariates = {"landmarks": item, "y_up": y_up}, item.name, item.covariates
     elif is_path(item):
         parts, own = {"image": Path(item).absolute()}, Path(item).name
-    elif np.ndim(item) == 2 and np.shape(item)[1] == 2:
+    elif hasattr(item, "__len__") and len(item) and np.shape(item[0]) == (2,):
         parts = {"landmarks": item}
     return Entry(str(name if name is not None else own or number), parts, covariates)
 
@@ -105,7 +107,11 @@ def _with_images(entries: list[Entry], folder: Any) -> list[Entry]:
     paired = []
     for entry in entries:
         name = getattr(entry.parts.get("landmarks"), "image", None) or entry.name
-        image = known.get(name) or known.get(stem(name)) or Path(folder).absolute() / stem(name)
+        image = (
+            known.get(name)
+            or known.get(stem(name))
+            or Path(folder).absolute() / PureWindowsPath(name).name
+        )
         paired.append(replace(entry, parts={**entry.parts, "image": image}))
     return paired
 
@@ -120,6 +126,12 @@ def _distinct(entries: list[Entry]) -> list[Entry]:
             seen[entry.name] += 1
         result.append(replace(entry, name=name))
     return result
+
+
+def _as_array(part: Any) -> np.ndarray:
+    if isinstance(part, Tensor):
+        return (part.float() if part.dtype == torch.bfloat16 else part).numpy(force=True)
+    return np.asarray(part, object if isinstance(part, list | tuple) else None)
 
 
 def _file_digest(path: Any) -> bytes:

@@ -21,7 +21,7 @@ ENOUGH_LANDMARKS = 8
 _SHARE = {"landmarks": 0.15, "image blocks": 0.05}
 _NEGLIGIBLE = {"landmarks": 0.01, "image blocks": 0.2}  # in % units: rounding and interpolation
 _WORDS = {
-    "similarity": "a similarity: only position, turn and size differ",
+    "similarity": "a similarity: no richer map than a shift, turn and scaling is clearly better",
     "affine": "affine: a uniform stretch and shear",
     "mobius": "a Möbius map: the simplest conformal bend",
     "conformal": "conformal: growth varies from place to place, but is alike in all directions",

@@ -37,7 +37,7 @@ def left_out_landmarks(problem: Problem, groups: list[str]) -> HeldOut:
     for k in range(min(len(pairs), _MOST_LANDMARK_FOLDS)):
         out = fold == k
         for name in groups:
-            group, found, _ = fit_landmarks(problem, name, pairs.subset(~out))
+            group, found, *_ = fit_landmarks(problem, name, pairs.subset(~out))
             errors[name][out] = (
                 100 * (group.jet(found.parameters, z[out])[0][0] - w[out]).abs() / radius
             )

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..files.documents import read_document, write_document
 from ..files.landmarks import stem
 from ..registration.settings import Settings
+from ..registration.specimen import as_points
 from .batch import register_all
 from .collection import Entry
 
@@ -59,10 +60,11 @@ def _central_landmarks(entries: list[Entry]) -> Entry | None:
         part = entry.parts.get("landmarks")
         if part is None or getattr(part, "outline", False):
             continue
-        points = np.asarray(
-            part.numpy(force=True) if torch.is_tensor(part) else getattr(part, "points", part)
-        )
-        z = points @ [1, 1j]
+        try:
+            points = as_points(getattr(part, "points", part), "landmarks")
+        except InputError:  # it is listed as a failure later
+            continue
+        z = (points.numpy(force=True) if torch.is_tensor(points) else points) @ [1, 1j]
         present = np.isfinite(z)
         if (
             present.sum() >= 2

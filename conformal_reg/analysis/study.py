@@ -139,7 +139,7 @@ def study(
     >>> study([np.stack([w.real, w.imag], 1) for w in forms])
     Study(3 specimens, 0 left out, reference '2')
     """
-    settings = Settings(alpha=alpha, sigma=sigma, allow_mirror=allow_mirror, keep_disc=True)
+    settings = Settings(alpha=alpha, sigma=sigma, allow_mirror=allow_mirror, in_study=True)
     entries = collect(specimens, images, y_up)
     folder = None if folder is None else Path(folder)
     count = _workers(entries) if workers is None else whole_number("workers", workers, 1, 4096)
@@ -161,6 +161,7 @@ def study(
             )
     kept = [(e, o) for e, o in zip(entries, outcomes, strict=True) if e.name not in failures]
     reasons = "; ".join(f"{name}: {reason}" for name, reason in list(failures.items())[:3])
+    reasons += "; ..." * (len(failures) > 3)
     if len(kept) < 2:
         raise InputError(f"no specimen matches the reference {chosen.name!r}; {reasons}")
 

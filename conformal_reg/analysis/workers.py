@@ -7,9 +7,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from itertools import islice
+from queue import SimpleQueue
 from typing import Any
 
 import torch
@@ -60,14 +61,18 @@ def run(
             yield tag, done
         return
     pending: dict[Future, Any] = {}
+    # Not concurrent.futures.wait: Ctrl-C inside it leaves futures locked, and the pool then hangs.
+    finished: SimpleQueue[Future] = SimpleQueue()
     try:
         while True:
             for tag, arguments in islice(jobs, _IN_FLIGHT - len(pending)):
-                pending[executor.submit(function, *arguments)] = tag
+                future = executor.submit(function, *arguments)
+                pending[future] = tag
+                future.add_done_callback(finished.put)
             if not pending:
                 return
-            for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                yield pending.pop(future), future
+            future = finished.get()
+            yield pending.pop(future), future
     finally:
         for future in pending:
             future.cancel()

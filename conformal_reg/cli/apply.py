@@ -18,14 +18,11 @@ from .inputs import holds_points, prepare_output, reading, y_up
 
 def run(options: Namespace) -> bool:
     """Write each file as NAME-in-fixed or NAME-in-moving."""
+    if options.result.is_dir() or options.result.name == "summary.json":
+        raise InputError(f"{options.result}: give the result.json that `register` wrote")
     result = load(options.result)
     stems = [f"{path.stem}-in-{options.to}" for path in options.files]
-    kinds = [
-        (".tps" if path.suffix.lower() == ".tps" else ".csv",)
-        if holds_points(path)
-        else (".png", ".tif")
-        for path in options.files
-    ]
+    kinds = [(".tps", ".csv") if holds_points(path) else (".png", ".tif") for path in options.files]
     names = [
         stem + suffix for stem, suffixes in zip(stems, kinds, strict=True) for suffix in suffixes
     ]
@@ -37,10 +34,9 @@ def run(options: Namespace) -> bool:
     prepare_output(options.output, names, [options.result, *options.files])
     if result.status != Status.CONVERGED:
         warn(f"the saved result is {result.status}: {result.message}")
-    for path, stem, suffixes in zip(options.files, stems, kinds, strict=True):
+    for path, stem in zip(options.files, stems, strict=True):
         if holds_points(path):
-            written = options.output / (stem + suffixes[0])
-            _move_points(result, path, written, options)
+            written = _move_points(result, path, options.output / stem, options)
         else:
             written = _move_image(result, path, options.output / stem, options)
         print(f"Wrote {written}")
@@ -55,11 +51,11 @@ def _move_image(result: Registration, path: Path, stem: Path, options: Namespace
     try:
         moved = move(picture.pixels, labels=options.labels or None)
     except InputError as error:
-        raise InputError(f"{path}: {error} (--to fixed pulls, --to moving pushes)") from None
+        raise InputError(f"{path}: {error}; --to sets the direction") from None
     return write_picture(stem, picture._replace(pixels=moved))
 
 
-def _move_points(result: Registration, path: Path, written: Path, options: Namespace) -> None:
+def _move_points(result: Registration, path: Path, stem: Path, options: Namespace) -> Path:
     """Points that count y up are written counting y up, on the image that they arrive in."""
     move, shapes = result.to_moving, (result._mapping.fixed_shape, result._mapping.moving_shape)
     if options.to == "fixed":
@@ -84,4 +80,6 @@ def _move_points(result: Registration, path: Path, written: Path, options: Names
             f"{path}: {lost} points lie too far outside the fit to "
             "be moved, and are written as missing"
         )
+    written = stem.with_name(stem.name + (".tps" if before[0].y_up else ".csv"))
     write_landmarks(written, after)
+    return written

@@ -8,13 +8,13 @@ from ..files.disk import write_text
 from ..plots.figures import comparison_figure, save_figure
 from ..plots.reports import comparison_page
 from ..registration.settings import GROUPS
-from .inputs import prepare_output, specimen
+from .inputs import prepare_output, specimens
 from .summaries import describe, write_summary
 
 
 def run(options: Namespace) -> bool:
     """Print the verdict, and write the evidence."""
-    fixed, moving, folder = specimen(options, "fixed"), specimen(options, "moving"), options.output
+    fixed, moving, folder = *specimens(options), options.output
     figure = f"figure.{options.format}"
     names = [
         "comparison.json",

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..files.disk import existing_file, refuse_to_overwrite
 from ..files.images import IMAGE_SUFFIXES
 from ..files.landmarks import LANDMARK_SUFFIXES, read_record
@@ -33,8 +33,15 @@ def y_up(options: Namespace) -> bool | None:
     return None if options.y_axis is None else options.y_axis == "up"
 
 
-def specimen(options: Namespace, role: str) -> Specimen:
-    """The fixed or the moving specimen."""
+def specimens(options: Namespace) -> tuple[Specimen, Specimen]:
+    """The fixed and the moving specimen."""
+    fixed, moving = _specimen(options, "fixed"), _specimen(options, "moving")
+    if (fixed.landmarks is None) != (moving.landmarks is None) and fixed.shape and moving.shape:
+        warn("only one specimen has landmarks, so they play no part in the fit")
+    return fixed, moving
+
+
+def _specimen(options: Namespace, role: str) -> Specimen:
     image, name, page = (getattr(options, role + key) for key in ("", "_name", "_page"))
     landmarks, mask, outline = (
         getattr(options, f"{role}_{key}") for key in ("landmarks", "mask", "outline")

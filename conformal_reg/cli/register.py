@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import InputError, Status
+from ..errors import InputError, Status, warn
 from ..files.decoding import Picture
 from ..files.fields import check_field_path
 from ..files.images import suffix_for, write_picture
@@ -11,7 +11,7 @@ from ..plots.figures import registration_figure, save_figure
 from ..plots.morph import save_morph
 from ..registration.register import register
 from ..registration.result import Registration
-from .inputs import prepare_output, specimen
+from .inputs import prepare_output, specimens
 from .summaries import describe, write_summary
 
 _FIELD = "field.nii.gz"
@@ -19,7 +19,7 @@ _FIELD = "field.nii.gz"
 
 def run(options: Namespace) -> bool:
     """Register, write, and return whether the result converged."""
-    fixed, moving = specimen(options, "fixed"), specimen(options, "moving")
+    fixed, moving = specimens(options)
     if options.morph and options.group in ("affine", "diffeomorphic"):
         raise InputError(f"--morph follows a geodesic, and the {options.group} group has none")
     if options.field:
@@ -39,6 +39,9 @@ def run(options: Namespace) -> bool:
         fixed, moving, options.group, options.loss, not options.charge_pose, **settings
     )
     write_registration(result, options.output, options.format, options.morph)
+    others = {"warped.png", "warped.tif", "morph.gif", _FIELD} - set(names)
+    if stale := sorted(name for name in others if (options.output / name).exists()):
+        warn(f"{', '.join(stale)} in {options.output}: left from an earlier run, not this one")
     if options.field:
         result.save_field(options.output / _FIELD)
     print(f"{headline(result)}\nWrote {', '.join(sorted(names))} in {options.output}")

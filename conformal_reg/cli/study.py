@@ -12,6 +12,7 @@ from ..analysis.study import Study, study
 from ..checks import one_of
 from ..errors import InputError, Status
 from ..files.disk import write_text
+from ..files.images import IMAGE_SUFFIXES
 from ..files.landmarks import read_landmarks
 from ..files.text import write_table
 from ..plots.figures import save_figure
@@ -26,6 +27,8 @@ _TABLES = ["specimens.csv", "distances.csv", "modes.csv", "failures.csv"]
 def run(options: Namespace) -> bool:
     """Run or resume the study, and write its tables and report."""
     source, folder = options.specimens, options.output
+    if not source.is_dir() and source.suffix.lower() in IMAGE_SUFFIXES:
+        raise InputError(f"{source} is one image: give a folder of images, or a landmark file")
     specimens = source if source.is_dir() else read_landmarks(source, **reading(options))
     columns = (
         [] if source.is_dir() else [title for record in specimens for title in record.covariates]

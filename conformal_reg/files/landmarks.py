@@ -46,8 +46,9 @@ def read_landmarks(
         within_limit("points", sum(len(record.points) for record in records), MAX_POINTS)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    for record, missing in zip(records, _stand_ins(records, is_tps(text)), strict=True):
-        record.points[missing | np.isnan(record.points).any(1)] = np.nan
+    blocks = [block for record in records for block in (record.points, *record.curves)]
+    for block, missing in zip(blocks, _stand_ins(blocks, is_tps(text)), strict=True):
+        block[missing | np.isnan(block).any(1)] = np.nan
     return records
 
 
@@ -57,15 +58,21 @@ def write_landmarks(path: Any, records: Iterable[LandmarkRecord]) -> None:
     Points are written as they are: y is not flipped. A table keeps the covariates and labels, and
     TPS keeps the curves, image and scale.
     """
-    records = [replace(record, points=np.array(record.points, float)) for record in records]
+    records = [
+        replace(
+            record, points=np.array(record.points, float), curves=[c.copy() for c in record.curves]
+        )
+        for record in records
+    ]
     if not records or any(r.points.shape[1:] != (2,) or np.isinf(r.points).any() for r in records):
         raise InputError(
             "records must be one or more, each with finite or NaN points of shape (P, 2)"
         )
     tps = Path(path).suffix.lower() == ".tps"
-    for record, mistaken in zip(records, _stand_ins(records, tps), strict=True):
+    blocks = [block for record in records for block in (record.points, *record.curves * tps)]
+    for block, mistaken in zip(blocks, _stand_ins(blocks, tps), strict=True):
         # A real point at (-1, -1) would be read as missing; the next float would not.
-        record.points[mistaken] = np.nextafter(record.points[mistaken], 0)
+        block[mistaken] = np.nextafter(block[mistaken], 0)
     if tps:
         write_text(path, format_tps(records))
     else:
@@ -105,15 +112,14 @@ def stem(name: str) -> str:
     return re.sub(r"\.(png|jpe?g|tiff?|bmp|gif|webp)$", "", re.split(r"[\\/]", name)[-1].lower())
 
 
-def _stand_ins(records: list[LandmarkRecord], tps: bool) -> list[np.ndarray]:
+def _stand_ins(blocks: list[np.ndarray], tps: bool) -> list[np.ndarray]:
     """Where (-1, -1) and its like mean "missing": only if real points are rarely negative."""
-    marked = [
-        np.isin(r.points[:, 0], _STAND_INS) & (r.points[:, 0] == r.points[:, 1]) for r in records
-    ]
-    others = np.concatenate([r.points[~m] for r, m in zip(records, marked, strict=True)])
+    marked = [np.isin(b[:, 0], _STAND_INS) & (b[:, 0] == b[:, 1]) for b in blocks]
+    others = np.concatenate([b[~m] for b, m in zip(blocks, marked, strict=True)])
     others = others[np.isfinite(others).all(1)]
     pixels = len(others) > 0 and others.max() > 20
-    negative = (others < 0).any(1).sum() > (0.02 * len(others) if pixels else 0)
+    # In pixels, a point just off the edge of the image is no sign of a signed system.
+    negative = (others < (-0.02 * others.max() if pixels else 0)).any()
     return [m & (not negative and (tps or pixels)) for m in marked]
 
 

@@ -14,7 +14,7 @@ from ..errors import InputError, Status, warn
 from .action import Lagrangian
 from .embedding import path_is_embedded
 from .maps import ConformalMap
-from .tensors import solving
+from .tensors import solve_complex, solving
 
 ADVICE = {
     Status.MAX_ITERATIONS: "the solver stopped short of its tolerance; try a larger alpha, "
@@ -61,7 +61,7 @@ class Geodesic:
             lagrangian = Lagrangian(self.path, self.alpha)
             momentum = lagrangian.end_momenta(self.path)[0]
             metric = lagrangian.metric(self.path[..., 0, :])
-            return torch.linalg.solve_ex(metric, momentum[..., None])[0][..., 0]
+            return solve_complex(metric, momentum[..., None])[..., 0]
 
     def at(self, t: float) -> ConformalMap:
         """The map at time `t` in [0, 1], linear between two steps."""

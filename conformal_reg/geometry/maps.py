@@ -10,7 +10,7 @@ from torch import Tensor
 from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError
 from .embedding import is_embedding
-from .inversion import disc_seeds, invert
+from .inversion import disc_seeds, invert, with_gradient
 from .polynomials import as_coefficients, differentiate, evaluate
 from .tensors import as_complex, solving
 
@@ -87,8 +87,8 @@ class ConformalMap:
     def _at(self, points: Any, function: Callable[[Tensor, Tensor], Tensor]) -> Any:
         c = self.coefficients
         z = as_complex(points, "points", c)
-        dtype = torch.promote_types(c.dtype, z.dtype)
-        values = function(c.to(z.device, dtype), z.to(dtype).reshape(-1))
+        dtype = z.dtype if z.is_mps else torch.promote_types(c.dtype, z.dtype)
+        values = function(c.to(dtype).to(z.device), z.to(dtype).reshape(-1))
         values = values.reshape((*c.shape[:-1], *z.shape))
         return values if isinstance(points, Tensor) else values.numpy(force=True)[()]
 
@@ -108,17 +108,11 @@ def _preimages(c: Tensor, w: Tensor) -> Tensor:
     if c.ndim > 1:
         return torch.stack([_preimages(one, w) for one in c])
     slope = differentiate(c)
+
+    def jet(z: Tensor) -> tuple[Tensor, Tensor, None]:
+        return evaluate(c, z), evaluate(slope, z), None
+
     with solving():
-        z = invert(
-            lambda z: (evaluate(c, z), evaluate(slope, z), None),
-            w,
-            disc_seeds(c, spokes=min(max(48, 4 * len(c)), 256)),
-            reach=1 + 256 * torch.finfo(c.real.dtype).eps,
-        )
-    if not (c.requires_grad or w.requires_grad):
-        return z
-    # One more Newton step from the root carries the gradient of the implicit function.
-    lost = z.isnan()
-    root = z.masked_fill(lost, 0)
-    error = evaluate(c, root) - w.masked_fill(lost, 0)
-    return torch.where(lost, z, root - error / evaluate(slope, root).detach())
+        seeds = disc_seeds(c, spokes=min(max(48, 4 * len(c)), 256))
+        z = invert(jet, w, seeds, reach=1 + 256 * torch.finfo(c.real.dtype).eps)
+    return with_gradient(jet, w, z) if c.requires_grad or w.requires_grad else z

@@ -50,6 +50,15 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(torch.view_as_real(a).flatten(1), torch.view_as_real(b).flatten(1))
 
 
+def solve_complex(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve matrix @ x = right, with no wait for a check. Apple GPUs solve only real systems."""
+    if not matrix.is_mps:
+        return torch.linalg.solve_ex(matrix, right)[0]
+    rows = torch.cat([matrix.real, -matrix.imag], -1), torch.cat([matrix.imag, matrix.real], -1)
+    x = torch.linalg.solve_ex(torch.cat(rows, -2), torch.cat([right.real, right.imag], -2))[0]
+    return torch.complex(*x.chunk(2, -2))
+
+
 def full_precision(device: torch.device) -> Any:
     """A context in which autocast leaves coordinates alone; half precision is a pixel out."""
     if device.type == "meta" or not torch.is_autocast_enabled(device.type):

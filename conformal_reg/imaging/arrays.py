@@ -35,7 +35,9 @@ def as_channels(image: Any, name: str) -> Tensor:
     within_limit(f"pixels of {name}", math.prod(shape) // channels, MAX_PIXELS)
     if is_tensor:
         return image if image.ndim == 3 else image[None]
-    if min(image.strides) < 0 or not image.dtype.isnative:
+    if image.dtype.itemsize > 8:
+        image = image.astype(np.float64)
+    if any(step < 0 or step % image.itemsize for step in image.strides) or not image.dtype.isnative:
         image = image.astype(image.dtype.newbyteorder("="), order="C")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
@@ -74,6 +76,12 @@ def split_alpha(pixels: Tensor) -> tuple[Tensor, Tensor | None]:
     return pixels[:-1], None if opaque.all() else opaque
 
 
+def working_type(image: Tensor) -> torch.dtype:
+    """The floating type that holds the image's values: single, unless they need double."""
+    wide = image.element_size() >= (8 if image.is_floating_point() else 4)
+    return torch.float64 if wide and not image.is_mps else torch.float32
+
+
 def restore_type(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Interpolated values in their own dtype. Integers are rounded and clipped, never wrapped."""
     if dtype.is_floating_point:
@@ -81,7 +89,7 @@ def restore_type(values: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype == torch.bool:
         return values > 0.5
     limits = torch.iinfo(dtype)
-    return values.round().clamp(limits.min, limits.max).to(dtype)
+    return values.round().clamp(limits.min, limits.max - (limits.max >> 53)).to(dtype)
 
 
 def checked_shape(shape: Any) -> tuple[int, int]:

@@ -21,10 +21,15 @@ def as_mask(pixels: Tensor, name: str) -> Tensor:
         if not values.isfinite().all():
             raise InputError(f"{name} must be finite, got NaN or infinite values")
         top = float(values.max())
+        if (values < 0.1 * top).sum() < 0.01 * values.numel() and len(values.unique()) > 64:
+            raise InputError(f"{name} looks like a photograph: it must be 0 round the specimen")
         if colours.is_floating_point() and top <= 1:
             soft = True
-        else:  # a few labels, or the many greys of anti-aliasing and JPEG?
-            soft = top >= 128 and len(values[(values > 0) & (values < top)].unique()) > 16
+        else:  # labels, or the many greys of anti-aliasing and JPEG, which are few in between?
+            between = ((values > 0.2 * top) & (values < 0.8 * top)).sum() < 0.3 * (
+                values > 0.2 * top
+            ).sum()
+            soft = top >= 128 and bool(between) and len(values.unique()) > 16
         mask = values > (top / 2 if soft else 0)
     if not mask.any():
         raise InputError(f"{name} is empty: it must mark the specimen with values above 0")

@@ -115,5 +115,5 @@ def _gaussian(n: int, m: int, first: float, step: float, sigma: float, like: Ten
     source = torch.arange(n, dtype=like.dtype, device=like.device)
     target = torch.linspace(first, first + step * (m - 1), m, dtype=like.dtype, device=like.device)
     exponent = (target.clamp_(-1, n)[:, None] - source).square_().mul_(-0.5 / sigma**2)
-    # The floor keeps the tails from underflowing to denormal numbers, which are very slow.
-    return exponent.clamp_(min=-30).softmax(-1)
+    # Cutting the tails keeps products from becoming denormal numbers, which are very slow.
+    return torch.threshold_(exponent, -12, -math.inf).softmax(-1)

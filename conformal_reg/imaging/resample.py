@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .arrays import restore_type
+from .arrays import restore_type, working_type
 from .frames import ALIGN_CORNERS, in_image, lattice, to_square
 
 PointMap = Callable[[Tensor], Tensor]
@@ -89,7 +89,7 @@ def _sample(
 ) -> tuple[Tensor, Tensor | None]:
     """One tile's values, and where they lie on the image unless the `whole` tile does."""
     height, width = source.shape[1:]
-    real = torch.float64 if source.dtype == torch.float64 else torch.float32
+    real = working_type(source)
     grid = between_knots(to_square(knots, (height, width)).to(real), part, stride)
     inside = None
     if not whole:

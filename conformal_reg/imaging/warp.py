@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -11,7 +12,7 @@ from ..checks import one_of
 from ..errors import InputError
 from ..geometry.polynomials import as_coefficients, evaluate, powers
 from ..geometry.tensors import full_precision
-from .arrays import as_channels, checked_shape, like_input, restore_type
+from .arrays import as_channels, checked_shape, like_input, restore_type, working_type
 from .frames import ALIGN_CORNERS, Frame, lattice
 
 # Expanding (x + iy)^k cancels terms as large as 2^(k/2). Past these sizes Horner's rule is used.
@@ -58,7 +59,7 @@ def warp(
         raise InputError(
             f"images must be real and not empty, got {source.dtype} {tuple(source.shape)}"
         )
-    real = torch.float64 if source.dtype == torch.float64 else torch.float32
+    real = working_type(source)
     dtype = torch.complex128 if real == torch.float64 else torch.complex64
     c = as_coefficients(coefficients, "coefficients", source.new_zeros((), dtype=dtype))
     maps = c.reshape(-1, c.shape[-1]).to(source.device, dtype)
@@ -80,7 +81,7 @@ def warp(
         return like_input(warped[0], images)
     if isinstance(images, Tensor):
         return warped
-    return (warped[:, 0] if images.ndim == 2 else warped.permute(0, 2, 3, 1)).numpy(force=True)
+    return (warped[:, 0] if np.ndim(images) == 2 else warped.permute(0, 2, 3, 1)).numpy(force=True)
 
 
 def _grid(c: Tensor, shape: tuple[int, int], source: tuple[int, int]) -> Tensor:

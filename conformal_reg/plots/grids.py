@@ -37,11 +37,11 @@ def square_grid(mapping: Mapping, specimen: Specimen | None) -> Tensor:
     low, high = region(mapping, specimen)
     size, centre = high - low, (low + high) / 2
     cell = max(size.real, size.imag) / _CELLS
-    columns, rows = (max(1, int(side / cell + 0.25)) for side in (size.real, size.imag))
+    columns, rows = (max(1, int(side / cell + 0.5)) for side in (size.real, size.imag))
     edge = torch.linspace(-0.5, 0.5, _SAMPLES // 10, dtype=torch.float64)
     x, y = (torch.arange(n, dtype=torch.float64) - (n - 1) / 2 for n in (columns, rows))
     cells = (x + 1j * y[:, None]).flatten()
-    cells = cells[mapping.fixed.to_disc(centre + cell * cells).abs() <= 1]
+    cells = cells[mapping.fixed.to_disc(centre + cell * cells).abs() <= 1.08]
     # Neighbouring cells share a side, which is drawn once.
     across, down = (
         torch.view_as_complex(

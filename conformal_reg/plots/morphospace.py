@@ -1,5 +1,7 @@
 """Plots of a study."""
 
+import warnings
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -7,11 +9,13 @@ from matplotlib.figure import Figure
 
 from ..analysis.study import Study
 from ..checks import one_of, whole_number
+from ..errors import ConformalWarning
 from ..files.text import is_missing, is_number
 from .display import axes_or_new
 from .morph import Bender
 
 _MOST_CATEGORIES = 20
+_MOST_NAMED = 15
 _MODES_DRAWN = 3
 
 
@@ -71,6 +75,16 @@ def plot_morphospace(
             legend.get_title().set_parse_math(False)
             for text, kind in zip(legend.get_texts(), kinds, strict=True):
                 text.set(text=kind[:40] or "(none)", parse_math=False)
+    if len(x) <= _MOST_NAMED:
+        for name, *place in zip(study.names, x, y, strict=True):
+            ax.annotate(
+                name[:24],
+                tuple(place),
+                (4, 4),
+                textcoords="offset points",
+                fontsize=8,
+                parse_math=False,
+            )
     shares = variances / (variances.sum() or 1)
     across, up = (f"mode {mode + 1} ({shares[mode]:.0%} of variance)" for mode in modes)
     ax.set(xlabel=across, ylabel=up)
@@ -88,12 +102,15 @@ def morphospace_figure(study: Study, colour_by: str | None) -> Figure:
 def modes_figure(study: Study) -> Figure:
     """For the leading modes, the grid at the mean and two standard deviations to each side."""
     count, steps = min(_MODES_DRAWN, len(study.modes)), (-2, 0, 2)
-    maps = [study.along(mode, step) for mode in range(count) for step in steps]
+    with warnings.catch_warnings():  # a form that folds is marked in its title
+        warnings.simplefilter("ignore", ConformalWarning)
+        maps = [study.along(mode, step) for mode in range(count) for step in steps]
     bender = Bender(study.registrations[0]._mapping, study.reference, maps)
     figure = Figure((11, count * (3.6 * min(bender.aspect, 1.3) + 0.4)), layout="constrained")
     shares = study.variances / (study.variances.sum() or 1)
     for i, ax in enumerate(figure.subplots(count, 3, squeeze=False).flat):
         mode, step = i // 3, steps[i % 3]
         bender.draw(ax, i)
-        ax.set_title(f"mode {mode + 1} ({shares[mode]:.0%}), {step:+d} s.d." if step else "mean")
+        title = f"mode {mode + 1} ({shares[mode]:.0%}), {step:+d} s.d." if step else "mean"
+        ax.set_title(title + ("" if maps[i].is_embedding() else ": folds"))
     return figure

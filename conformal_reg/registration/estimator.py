@@ -11,6 +11,7 @@ from ..geometry.maps import ConformalMap
 from ..geometry.polynomials import powers
 from ..imaging.frames import Frame
 from .groups import Conformal
+from .landmarks import as_complex_points
 from .mapping import Mapping
 from .result import move_points
 from .specimen import as_points
@@ -40,7 +41,7 @@ class ConformalTransform:
         or the map folds on the disc round them.
         """
         z, w = (
-            torch.tensor(np.asarray(as_points(p, name)) @ [1, 1j])
+            as_complex_points(as_points(p, name), torch.zeros((), dtype=torch.complex128))
             for p, name in ((src, "src"), (dst, "dst"))
         )
         if z.ndim != 1 or z.shape != w.shape:

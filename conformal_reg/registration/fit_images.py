@@ -19,6 +19,7 @@ _PROJECTED_TERMS = 10  # more would follow the errors of an inexact match
 _WAVES = 150
 _CLOSE = 0.25  # in lattice steps: a group this close to the match explains it
 _NEARLY = 1.08  # and so does one that leaves at most this much more of the cues unexplained
+_STRAY = 0.1  # in radii
 _PRICE = 50  # of a term, in samples: about what noise alone would gain from it
 
 
@@ -58,8 +59,9 @@ def fit_images(problem: Problem, name: str) -> Solution:
         else:
             stages = [Stage(match.loss, 20_000)] * 2
             size = size if pliant else min(size, _PROJECTED_TERMS)
-    field = field.moved(field.group.grown(field.parameters, size))
-    return _solution(problem, field.group, _refined(problem, match, field, stages), stages[-1].loss)
+    found = _refined(problem, match, field.moved(field.group.grown(field.parameters, size)), stages)
+    strayed = _misfit(problem, field.moved(found.parameters)) > 2 * _misfit(problem, field) + _STRAY
+    return _solution(problem, field.group, found, stages[-1].loss)._replace(strayed=strayed)
 
 
 def _refined(problem: Problem, match: Match, field: Candidates, stages: list[Stage]) -> Fit:

@@ -27,9 +27,9 @@ def fit_landmarks(problem: Problem, name: str, pairs: Pairs) -> Solution:
     sample = LandmarkTerm(z[::stride], w[None, ::stride], torch.ones_like(z.real[None, ::stride]))
 
     def smoothest(group: Group, sizes: list[int]) -> Smoothness:
-        if settings.sigma is not None:
+        if settings.sigma is not None or settings.in_study:
             return choose_smoothness(
-                group, sample, sizes[-1:], [settings.sigma**2 * len(sample.z) * 1e-4]
+                group, sample, sizes[-1:], [problem.sigma**2 * len(sample.z) * 1e-4]
             )
         # A charged pose would be held back with the shape, so the degree must do the smoothing.
         ridges = _RIDGES if settings.free_pose or not group.polynomial else _RIDGES[10:]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..geometry.inversion import disc_seeds
-from ..geometry.tensors import squared
+from ..geometry.tensors import solve_complex, squared
 from ..imaging.frames import Frame
 from .groups import WALL, Group
 from .specimen import Specimen
@@ -85,15 +85,15 @@ def paired(fixed: Specimen, moving: Specimen, like: Tensor, allow_mirror: bool) 
     """The landmarks that both specimens have, or None if either has none."""
     if fixed.landmarks is None or moving.landmarks is None:
         return None
-    if len(fixed.landmarks) != len(moving.landmarks):
+    shared = _shared_labels(fixed.labels, moving.labels)
+    if shared is None and len(fixed.landmarks) != len(moving.landmarks):
         raise InputError(
             f"the fixed specimen has {len(fixed.landmarks)} landmarks and the moving one "
             f"{len(moving.landmarks)}: they must correspond one to one, with NaN for missing ones"
         )
     z, w = (as_complex_points(specimen.landmarks, like) for specimen in (fixed, moving))
-    if fixed.labels != moving.labels and sorted(fixed.labels) == sorted(moving.labels):
-        place = {label: i for i, label in enumerate(moving.labels)}
-        w = w[[place[label] for label in fixed.labels]]
+    if shared is not None:
+        z, w = z[shared[0]], w[shared[1]]
     pairs = Pairs(z, w).subset(z.isfinite() & w.isfinite())
     if len(pairs) < 2:
         raise InputError(
@@ -103,6 +103,24 @@ def paired(fixed: Specimen, moving: Specimen, like: Tensor, allow_mirror: bool) 
         if (points == points[0]).all():
             raise InputError(f"the landmarks of the {role} specimen all lie at one point")
     return replace(pairs, mirrored=allow_mirror and pairs.looks_mirrored)
+
+
+def _shared_labels(own: list[str], other: list[str]) -> tuple[list[int], list[int]] | None:
+    """The places of the labels that both have; or None if the labels say nothing of the pairing."""
+
+    def row_numbers(labels: list[str]) -> bool:
+        return any(labels == [str(i + first) for i in range(len(labels))] for first in (0, 1))
+
+    place = {label: i for i, label in enumerate(other)}
+    common = [i for i, label in enumerate(own) if label in place]
+    repeats = len(place) < len(other) or len(set(own)) < len(own)
+    if (
+        repeats
+        or (row_numbers(own) and row_numbers(other))
+        or 2 * len(common) <= min(len(own), len(other))
+    ):
+        return None
+    return common, [place[own[i]] for i in common]
 
 
 def as_complex_points(points: Any, like: Tensor) -> Tensor:
@@ -139,7 +157,7 @@ def choose_smoothness(
     floor = torch.finfo(ridge.dtype).eps * count
     rows = basis * kept[:, :, None]
     normal = rows.conj() @ rows.mT + torch.diag_embed(ridge * stiffness + ~kept + floor)
-    gain = torch.linalg.solve_ex(normal, rows.conj().expand(len(ridges), -1, -1, -1))[0]
+    gain = solve_complex(normal, rows.conj().expand(len(ridges), -1, -1, -1))
     rest = term.target[0] - start[0] @ basis
     change = gain @ rest
     leverage = (gain * rows).real.sum(-2)

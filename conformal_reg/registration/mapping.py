@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..geometry.inversion import disc_seeds, invert
+from ..geometry.inversion import disc_seeds, invert, with_gradient
 from ..geometry.tensors import squared
 from ..imaging.frames import Frame, in_image
 from .groups import Group
@@ -31,21 +31,26 @@ class Mapping:
     moving: Frame
     fixed_shape: tuple[int, int] | None = None
     moving_shape: tuple[int, int] | None = None
+    y_up: tuple[bool, bool] = (False, False)  # for each side fitted to points that count y up
 
     def forward(self, pixels: Tensor) -> Tensor:
         """Fixed pixels to moving ones."""
         parts = self.fixed.to_disc(pixels).split(_POINTS_AT_ONCE)
         return self.moving.to_pixels(torch.cat([self._jet(z)[0] for z in parts]))
 
-    def backward(self, pixels: Tensor) -> Tensor:
-        """Moving pixels to fixed ones; NaN for those that come from far outside the fit."""
+    def preimages(self, pixels: Tensor) -> Tensor:
+        """Moving pixels to fixed ones, however far out."""
+        w = self.moving.to_disc(pixels)
         with torch.no_grad():
-            seeds = disc_seeds(pixels, 4, 24) * 1.2
-            z = invert(self._jet, self.moving.to_disc(pixels), seeds)
-        found = self.fixed.to_pixels(z)
+            z = invert(self._jet, w, disc_seeds(pixels, 4, 24) * 1.2)
+        return self.fixed.to_pixels(with_gradient(self._jet, w, z) if w.requires_grad else z)
+
+    def backward(self, pixels: Tensor) -> Tensor:
+        """As `preimages`, but NaN for those that come from far outside the fit."""
+        found = self.preimages(pixels)
         if self._is_affine:
             return found
-        trusted = squared(z) <= _REACH**2
+        trusted = squared(self.fixed.to_disc(found)) <= _REACH**2
         if self.fixed_shape is not None:
             trusted |= in_image(found, self.fixed_shape)
         return torch.where(trusted, found, complex(math.nan, math.nan))

@@ -1,5 +1,7 @@
 """What corresponds to what: guesses at where the specimens are compete, and the best match wins."""
 
+import cmath
+
 import torch
 
 from ..errors import InputError
@@ -18,7 +20,7 @@ from .tournament import ROUNDS, Match, compete, entrants, neighbours, pliant_on
 _CONVINCING = 0.3  # below this, the specimen may have been looked for in the wrong place
 _UNSURE = 0.42  # below this, another scale or a large change of shape may have been missed
 _WORTH_WIDENING = 0.6
-_ONE_SCENE = 0.7
+_SURE = 0.7
 _CLUTTERED = 0.1  # the share of edges outside the disc that makes the rest of the frame matter
 
 
@@ -51,14 +53,35 @@ def find_match(fixed: Scene, moving: Scene, settings: Settings, pairs: Pairs | N
 
     # What was taken for the specimen may be one part of a scene.
     frames = [scene.closest if scene in masked else scene.whole for scene in (fixed, moving)]
-    frames[0] = own if settings.keep_disc else frames[0]
-    if best.score < _CONVINCING and pairs is None:
+    frames[0] = own if settings.in_study else frames[0]
+    clear = own.crisp and other.crisp
+    if pairs is None and (
+        best.score < _CONVINCING
+        or (
+            best.score < _SURE
+            and not clear
+            and _frames_disagree(best, frames, Correlation(content))
+        )
+    ):
         # With two clear specimens, whole frames could agree only in their scale bars and labels.
-        second = attempt(own if own.crisp and other.crisp else frames[0], frames[1], content)
+        second = attempt(own if clear else frames[0], frames[1], content)
         best = second if second.score > max(1.15 * best.score, _CONVINCING) else best
     if best.fixed is not frames[0] and best.score > _WORTH_WIDENING and fixed.clutter > _CLUTTERED:
         best = _widened(best, frames[0], frames[1], Correlation(content), settings)
     return best
+
+
+def _frames_disagree(match: Match, frames: list[View], loss: Correlation) -> bool:
+    """Whether a quick look at the whole frames finds a good pose that is not the match's."""
+    starts = find_starts(frames[0], frames[1], loss)
+    if not starts or starts[0].score < match.score or starts[0].mirrored:
+        return False
+    z = frames[0].frame.to_disc(match.fixed.frame.centre)
+    theirs = frames[1].frame.to_pixels(starts[0].a + starts[0].b * z)
+    winner = match.winner
+    ours = winner.group.jet(winner.parameters, winner.parameters.new_zeros(1))[0]
+    apart = abs(match.moving.frame.to_disc(theirs) - complex(ours))
+    return apart > 0.15 or abs(cmath.phase(starts[0].b / complex(winner.parameters[0, 1]))) > 0.3
 
 
 def _widened(
@@ -75,9 +98,8 @@ def _widened(
     field = _through(term, fixed, settings, winner.mirrored[0])
     whole = compete(fixed, moving, loss, field, True)
     drift = (field.group.jet(whole.winner.parameters, term.z)[0] - w).abs().mean()
-    holds = (
-        whole.same_scene and whole.score > _ONE_SCENE and drift < 0.1 * (w - w.mean()).abs().max()
-    )
+    alike = whole.same_scene and whole.unexplained < match.unexplained + 0.1
+    holds = alike and drift < 0.1 * (w - w.mean()).abs().max()
     return whole if holds else match
 
 

@@ -25,11 +25,15 @@ _RESTARTS = 12
 
 
 class Solution(NamedTuple):
-    """A group, its last solve, and the name of the loss in that solve."""
+    """A group, its last solve, and the name of the loss in that solve.
+
+    It has `strayed` if that loss led it far from where the images were found to match.
+    """
 
     group: Group
     fit: Fit
     loss: str
+    strayed: bool = False
 
 
 class Problem:
@@ -76,7 +80,7 @@ class Problem:
     def doubt(self) -> str:
         """Why the correspondence is not to be believed, or an empty string."""
         if self.pairs is not None:
-            return doubt_of_landmarks(self.pairs)
+            return doubt_of_landmarks(self.pairs, self.match)
         assert self.match is not None
         return doubt_of_match(self.match, *self.scenes)
 

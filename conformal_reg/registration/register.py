@@ -86,11 +86,13 @@ def register(
     count = max(sizes, default=1)
     sides = [_specimens(fixed, "fixed", count), _specimens(moving, "moving", count)]
     scenes: dict = {}
-    with solving():
-        results = [
-            solve(Problem(own, other, settings, device, scenes), group)
-            for own, other in zip(*sides, strict=True)
-        ]
+    results = []
+    for index, (own, other) in enumerate(zip(*sides, strict=True)):
+        try:
+            with solving():
+                results.append(solve(Problem(own, other, settings, device, scenes), group))
+        except InputError as error:
+            raise (InputError(f"pair {index}: {error}") if sizes else error) from None
     failed = [(i, result) for i, result in enumerate(results) if result.status != Status.CONVERGED]
     if failed:
         which = (
@@ -110,9 +112,9 @@ def solve(problem: Problem, name: str) -> Registration:
         assert problem.pairs is not None
         solution = fit_landmarks(problem, name, problem.pairs)
     parameters = solution.fit.parameters[0].to(problem.like)
-    mapping = Mapping(
-        solution.group, parameters, *problem.frames, problem.fixed.shape, problem.moving.shape
-    )
+    fixed, moving = problem.fixed, problem.moving
+    y_up = fixed.y_up, moving.y_up
+    mapping = Mapping(solution.group, parameters, *problem.frames, fixed.shape, moving.shape, y_up)
     geodesic = _geodesic(problem, mapping)
     status, message = _judge(problem, solution, mapping, geodesic)
     return Registration(
@@ -124,8 +126,8 @@ def solve(problem: Problem, name: str) -> Registration:
         free_pose=problem.settings.free_pose,
         score=None if problem.match is None else problem.match.score,
         misfit=_misfit(problem, mapping),
-        fixed=problem.fixed,
-        moving=problem.moving,
+        fixed=fixed,
+        moving=moving,
     )
 
 
@@ -167,6 +169,11 @@ def _judge(
         return (
             Status.NON_FINITE,
             "the loss was NaN or infinite; check the images, and any loss of your own",
+        )
+    if solution.strayed:
+        return Status.POOR_MATCH, (
+            f"the loss ({solution.loss}) led far from where the images match: they may differ in "
+            'brightness or depth, which loss="auto" allows for'
         )
     if geodesic is not None and geodesic.status != Status.CONVERGED:
         hint = (

@@ -135,17 +135,13 @@ class Registration:
         shape : (H, W), optional
             Of the output: by default the fixed image's, or the input's if there was none.
         """
-        mapping = self._mapping
-        shapes = mapping.moving_shape, mapping.fixed_shape if shape is None else shape
-        return self._resample(image, mapping.forward, *shapes, mapping.strides[0], labels, fill)
+        return self._resample(image, True, shape, labels, fill)
 
     def push(
         self, image: Any, *, labels: bool | None = None, fill: float = 0, shape: Any = None
     ) -> Any:
         """Bring an image from the fixed frame to the moving one: the reverse of `pull`."""
-        mapping = self._mapping
-        shapes = mapping.fixed_shape, mapping.moving_shape if shape is None else shape
-        return self._resample(image, mapping.backward, *shapes, mapping.strides[1], labels, fill)
+        return self._resample(image, False, shape, labels, fill)
 
     def save(self, path: Any) -> None:
         """Write the result as one small JSON file, for `load` and ``conformal-reg apply``."""
@@ -205,26 +201,28 @@ class Registration:
         )
 
     def _resample(
-        self,
-        image: Any,
-        where: PointMap,
-        expected: tuple[int, int] | None,
-        shape: Any,
-        stride: int,
-        labels: bool | None,
-        fill: float,
+        self, image: Any, pull: bool, shape: Any, labels: bool | None, fill: float
     ) -> Any:
+        mapping, side = self._mapping, int(not pull)  # the side of the output
+        shapes = mapping.fixed_shape, mapping.moving_shape
+        own_shape, expected = shapes[side], shapes[1 - side]
+        output_up, input_up = mapping.y_up[side], mapping.y_up[1 - side]
+        move, stride = mapping.forward if pull else mapping.preimages, mapping.strides[side]
         image = read_image(image) if is_path(image) else image
         batched = isinstance(image, Tensor) and image.ndim == 4
         pixels = image.flatten(0, 1) if batched else as_channels(image, "image")
         size = tuple(pixels.shape[1:])
         if expected is not None and size != expected:
             raise InputError(
-                "image must have the (H, W) of the frame that it "
-                f"comes from, {expected}, got {size}; "
-                "pull takes moving-frame images, and push takes fixed-frame ones"
+                f"the image must have the (H, W) of the {'moving' if pull else 'fixed'} frame "
+                f"that it comes from, {expected}, got {size}"
             )
-        shape = checked_shape(size if shape is None else shape)
+        shape = checked_shape((own_shape or size) if shape is None else shape)
+
+        def where(points: Tensor) -> Tensor:
+            points = move(points.conj() + 1j * (shape[0] - 1) if output_up else points)
+            return points.conj() + 1j * (size[0] - 1) if input_up else points
+
         whole = not pixels.is_floating_point()
         if whole and not math.isfinite(fill):
             raise InputError(f"fill must be finite for an image of {pixels.dtype}, got {fill}")

@@ -6,12 +6,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from ..errors import InputError
 from ..imaging.arrays import full_scale
 from ..imaging.frames import Frame
 from ..imaging.masks import fill_outline
+from ..imaging.padding import find_photograph
 from ..imaging.pyramid import Box, Pyramid, Raster
 from ..imaging.silhouette import find_silhouette
 from .specimen import Specimen, colours_and_mask
@@ -38,6 +40,7 @@ class View:
     crisp: bool  # whether the silhouette is good enough to match
     unit: float
     area: float  # of the disc's part on the image
+    valid_area: float  # of what is not masked out of that
     size: float  # √area of the silhouette if there is one; comparable between specimens
     features: dict[Any, Raster] = field(default_factory=dict)
 
@@ -78,8 +81,12 @@ class Scene:
             if mask is not None and specimen.landmarks is None:
                 raise InputError(f"the mask of {self.role} is set everywhere, so it has no outline")
             return
+        self._valid = self.mask  # the pixels that count
         self._overview = self._reduced(self._extent.box)
         self._check_contrast()
+        if self.mask is None and (corners := _photograph(self._overview[0])) is not None:
+            self._valid = fill_outline(corners, self._extent.values.device, specimen.shape)
+            self._overview = self._reduced(self._extent.box)
 
     @property
     def has_pixels(self) -> bool:
@@ -89,6 +96,8 @@ class Scene:
     def whole(self) -> View:
         """The disc round the frame."""
         assert self._extent is not None
+        if self.mask is None and (unpadded := self._overview[1]):
+            return self._view(_disc(unpadded), *self._overview)
         low, high = self._extent.box
         frame = Frame((low + high) / 2, abs(high - low + self._extent.step * (1 + 1j)) / 2)
         return self._view(frame, *self._overview)
@@ -97,7 +106,7 @@ class Scene:
     def specimen(self) -> View | None:
         """The disc round the mask, or round a specimen found on a plain background."""
         mask = self._overview[1]
-        found = _Found(mask, _disc(mask), True) if mask else self._found()
+        found = _Found(mask, _disc(mask), True) if mask and self.mask else self._found()
         if found is None:
             return None
         return self._round(found.frame, found.body, found.crisp)
@@ -114,7 +123,7 @@ class Scene:
         """The share of the image's edges that lie outside the specimen's disc."""
         if self.closest is self.whole or self.mask is not None or self._overview[0] is None:
             return 0.0
-        small = _thumbnail(self._overview[0])
+        small = _filled_thumbnail(*self._overview)
         down, across = torch.gradient(small.values, dim=(1, 2))
         energy = (down**2 + across**2).sum(0)
         outside = self.closest.frame.to_disc(small.points()).abs() > 1
@@ -126,7 +135,7 @@ class Scene:
             radius = max(radius, float(abs(points @ [1, 1j] - frame.centre).max()))
         frame = Frame(frame.centre, radius * _MARGIN)
         pixels, mask = self._reduced(_window(frame))
-        return self._view(frame, pixels, mask, mask or silhouette, crisp)
+        return self._view(frame, pixels, mask, mask if self.mask else silhouette, crisp)
 
     def _reduced(self, box: Box) -> tuple[Raster | None, Raster | None]:
         """The pixels and the mask in `box`, binned to the working size, as float32."""
@@ -138,7 +147,7 @@ class Scene:
             and whole.step == self._extent.step * max(factor, 1)
         ):
             return whole.cropped(box), self._overview[1] and self._overview[1].cropped(box)
-        mask = self.mask and self.mask.cropped(box)
+        mask = self._valid and self._valid.cropped(box)
         pixels = self.colours and self.colours.cropped(box).binned(
             factor, mask.values[0] if mask else None
         )
@@ -169,9 +178,9 @@ class Scene:
 
     def _found(self) -> _Found | None:
         """The silhouette; a small one is found again, more finely, in a window round it."""
-        found = _silhouette(self._overview[0])
+        found = _silhouette(*self._overview)
         if found is not None and found.frame.radius < 0.2 * _SILHOUETTE_SIDE * found.body.step:
-            return _silhouette(self._reduced(_window(found.frame))[0]) or found
+            return _silhouette(*self._reduced(_window(found.frame))) or found
         return found
 
     def _view(
@@ -184,8 +193,16 @@ class Scene:
     ) -> View:
         base = pixels or mask
         assert base is not None
-        on_disc = frame.to_disc(_thumbnail(base, 48).points()).abs() <= 1
-        area = math.prod(base.shape) * base.step**2 * float(on_disc.float().mean())
+        small = _thumbnail(mask or base, 48)
+        on_disc, extent = (
+            frame.to_disc(small.points()).abs() <= 1,
+            math.prod(base.shape) * base.step**2,
+        )
+        least = 16 * base.step**2
+        area = valid_area = max(extent * float(on_disc.float().mean()), least)
+        if mask is not None:
+            valid_area = max(extent * float((on_disc * small.values).mean()), least)
+            area = area if self.mask else valid_area
         filled = area if silhouette is None else float(silhouette.values.sum()) * silhouette.step**2
         unit = 1.0
         if pixels is not None and self.colours is not None:
@@ -200,7 +217,8 @@ class Scene:
             silhouette=Pyramid(silhouette) if silhouette else None,
             crisp=crisp,
             unit=unit,
-            area=max(area, 16 * base.step**2),
+            area=area,
+            valid_area=valid_area,
             size=filled**0.5,
         )
 
@@ -226,12 +244,38 @@ def _disc(mask: Raster) -> Frame:
     return Frame.round_points(mask.points()[mask.values[0] > 0], mask.step)
 
 
-def _silhouette(pixels: Raster | None) -> _Found | None:
+def _filled_thumbnail(pixels: Raster | None, valid: Raster | None) -> Raster:
+    """With any padding given the colour of the nearest part of the photograph."""
+    assert pixels is not None
+    small = _thumbnail(pixels)
+    if valid is None:
+        return small
+    padding = (_thumbnail(valid).values[0] < 0.999).numpy(force=True)
+    rows, columns = ndimage.distance_transform_edt(
+        padding, return_distances=False, return_indices=True
+    )
+    return small.holding(small.values[:, rows, columns])
+
+
+def _photograph(pixels: Raster | None) -> Any:
+    """The corners, in pixels, of a photograph that lies on blank padding; or None."""
     if pixels is None:
         return None
     small = _thumbnail(pixels)
+    corners = find_photograph(small.values.numpy(force=True))
+    return (
+        None if corners is None else corners * small.step + [small.origin.real, small.origin.imag]
+    )
+
+
+def _silhouette(pixels: Raster | None, valid: Raster | None) -> _Found | None:
+    if pixels is None:
+        return None
+    small = _filled_thumbnail(pixels, valid)
     found = find_silhouette((small.values / small.values.abs().amax()).numpy(force=True))
     if found is None:
         return None
     body, extent = (small.holding(torch.from_numpy(m)[None].to(small.values)) for m in found[:2])
-    return _Found(body, _disc(extent), found.crisp)
+    if valid is not None:
+        body, extent = (r.holding(r.values * _thumbnail(valid).values) for r in (body, extent))
+    return _Found(body, _disc(extent), found.crisp) if body.values.any() else None

@@ -38,7 +38,9 @@ class Settings:
     n_terms: int = 16
     n_steps: int = 20
     allow_mirror: bool = False
-    keep_disc: bool = False  # place the fixed disc without regard to the moving specimen
+    # For one of a collection: the fixed disc and the smoothness do not depend on the moving
+    # specimen, since a choice made for each would itself show up as variation.
+    in_study: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.loss):

@@ -76,6 +76,8 @@ class Specimen:
         self.y_up = bool(record and record.y_up if y_up is None else y_up) and not self.shape
         self.landmarks = self._points(landmarks, "landmarks", y_up)
         self.outline = self._points(outline, "outline", y_up)
+        if self.shape and self.landmarks is not None:
+            self._check_on_image(self.landmarks, self.shape)
 
     def __repr__(self) -> str:
         parts = [repr(self.name)] if self.name else []
@@ -89,8 +91,20 @@ class Specimen:
         given = {"image": self.image, "mask": self.mask}
         shapes = [tuple(as_channels(v, k).shape[1:]) for k, v in given.items() if v is not None]
         if len(set(shapes)) > 1:
-            raise InputError(f"mask must have the image's (H, W), {shapes[0]}, got {shapes[1]}")
+            raise InputError(
+                f"the mask must have the (H, W) of {self.path or 'its image'}, "
+                f"{shapes[0]}, got {shapes[1]}"
+            )
         return (shapes[0][0], shapes[0][1]) if shapes else None
+
+    def _check_on_image(self, points: Any, shape: tuple[int, int]) -> None:
+        x, y, slack = points[:, 0], points[:, 1], 0.1 * max(shape)
+        off = (x < -slack) | (y < -slack) | (x > shape[1] + slack) | (y > shape[0] + slack)
+        if 2 * int(off.sum()) > int((x == x).sum()):
+            raise InputError(
+                f"most landmarks of {self.name or 'the specimen'} lie off its image of "
+                f"{shape[1]} x {shape[0]} pixels: were they placed on a copy of another size?"
+            )
 
     def _points(self, points: Any, name: str, y_up: bool | None) -> Any:
         if points is None:
@@ -139,7 +153,7 @@ def as_points(points: Any, name: str) -> Any:
         try:
             if np.iscomplexobj(points):
                 raise TypeError
-            points = np.asarray(points, np.float64)
+            points = np.ma.filled(np.ma.asarray(points, np.float64), np.nan)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be real (x, y) numbers, got {points!r:.80}") from None
     if points.ndim == 0 or points.shape[-1] != 2:

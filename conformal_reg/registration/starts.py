@@ -17,6 +17,7 @@ from .scene import View
 _TURNS = 32
 _TEMPLATE_POINTS = 450
 _WIDEST = 20  # the template's radius in samples, for long thin images
+_MOST_PLACES = 16_000
 _SCALE_STEP = 1.22
 
 
@@ -66,6 +67,8 @@ class Template:
     def slide(self, other: View, scale: float) -> list[Start]:
         """The best places for the template, if a pixel of it is `scale` pixels of `other`."""
         step = self.step * scale
+        if other.area > _MOST_PLACES * step**2:  # a speck was taken for one of the specimens
+            return []
         raster = self.loss.features(other, step, other.box)
         centres = other.frame.to_disc(raster.points())
         size = self.view.frame.radius * scale / other.frame.radius
@@ -118,7 +121,8 @@ def find_starts(fixed: View, moving: View, loss: Correlation, wide: bool = False
         own, other = (fixed, moving) if forward else (moving, fixed)
         if forward not in templates:
             templates[forward] = Template(own, loss)
-        even = other.size / own.size if all(found) else math.sqrt(other.area / own.area)
+        crisp = fixed.crisp and moving.crisp
+        even = other.size / own.size if crisp else math.sqrt(other.area / own.area)
         starts = [s for k in powers for s in templates[forward].slide(other, even * _SCALE_STEP**k)]
         return starts if forward else [start.reversed() for start in starts]
 

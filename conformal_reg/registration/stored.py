@@ -38,6 +38,7 @@ def to_values(result: Any) -> dict[str, Any]:
         "misfit": _finite(result.misfit),
         "fixed": _frame_values(mapping.fixed, mapping.fixed_shape),
         "moving": _frame_values(mapping.moving, mapping.moving_shape),
+        "y_up": mapping.y_up,
         "precision": "double" if mapping.parameters.dtype == torch.complex128 else "single",
         "transform": _transform_values(mapping.group, mapping.parameters),
         "geodesic": geodesic
@@ -58,9 +59,17 @@ def from_values(values: dict[str, Any]) -> dict[str, Any]:
         (fixed, fixed_shape), (moving, moving_shape) = (
             _frame(values[k]) for k in ("fixed", "moving")
         )
+        fixed_up, moving_up = values["y_up"]
         transform = _transform(values["transform"], dtype)
         return {
-            "_mapping": Mapping(*transform, fixed, moving, fixed_shape, moving_shape),
+            "_mapping": Mapping(
+                *transform,
+                fixed,
+                moving,
+                fixed_shape,
+                moving_shape,
+                (bool(fixed_up), bool(moving_up)),
+            ),
             "geodesic": None
             if values["geodesic"] is None
             else _geodesic(values["geodesic"], dtype),

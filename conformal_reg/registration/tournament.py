@@ -183,8 +183,8 @@ def coverage(level: Level, sight: Sight) -> tuple[Tensor, Tensor]:
     of_fixed = sight.weight.sum(1) / level.valid.sum()
     cell = (level.step / fixed.frame.radius * moving.frame.radius) ** 2
     landed = (sight.weight * sight.jacobian * (squared(sight.w) <= 1)).sum(1)
-    masked = moving.valid is not None and "outline" not in level.loss.name
-    of_moving = (landed * cell / (moving.size**2 if masked else moving.area)).clamp(0, 1)
+    whole = moving.area if "outline" in level.loss.name else moving.valid_area
+    of_moving = (landed * cell / whole).clamp(0, 1)
     return torch.maximum(of_fixed, of_moving), torch.minimum(of_fixed, of_moving)
 
 

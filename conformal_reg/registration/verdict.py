@@ -16,6 +16,7 @@ _LEAST_SCORE, _SAFE_SCORE = 0.25, 0.5
 _LEAST_EVIDENCE = 0.52
 _LEAST_OUTLINE_SCORE = 0.7
 _LEAST_OVERLAP = 0.3
+_LEAST_WITH_LANDMARKS = 0.12  # mean correlation; landmarks are trusted with very unlike species
 _CLOSE_CALL = 0.96
 _MIRROR_ADVANTAGE = 1.4
 _MOST_LANDMARK_MISFIT = 0.75
@@ -79,12 +80,17 @@ def evidence(match: Match) -> float:
     return correlations[0] - statistics.fmean(correlations[1:]) + max(overlap, 0.5) / 3
 
 
-def doubt_of_landmarks(pairs: Pairs) -> str:
+def doubt_of_landmarks(pairs: Pairs, match: Match | None) -> str:
     """Why corresponding landmarks are not to be believed, or an empty string."""
     if pairs.looks_mirrored and not pairs.mirrored:
         return _MIRRORED + "; if one file counts y upwards, set y_up (--y-axis)"
     if pairs.affine_misfit > _MOST_LANDMARK_MISFIT:
         return "the two sets of landmarks have little in common: check that they are in one order"
+    if match is not None and 1 - match.unexplained < _LEAST_WITH_LANDMARKS:
+        return (
+            "the images have nothing in common where the landmarks put them: check that each set "
+            "belongs to its image, is in pixels, and counts y the right way (y_up, --y-axis)"
+        )
     return ""
 
 
