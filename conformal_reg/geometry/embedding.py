@@ -33,9 +33,12 @@ def path_is_embedded(path: Tensor) -> Tensor:
     A minimiser that shrinks through a point may also stop just short of it, wherever the time
     steps happen to fall. So shrinking to under a tenth of the smaller end counts too.
     """
-    slopes = on_circle(differentiate(path), _samples(path.shape[-1], 4))
-    gentle = (slopes[..., 1:, :] * slopes[..., :-1, :].conj()).real.amin((-2, -1)) > 0
-    area = squared(slopes).mean(-1)
+    slope = differentiate(path)
+    area = (squared(slope) / (degrees(slope) + 1)).sum(-1)  # the mean of |φ'|² over the disc
+    # A quarter turn is a rough threshold, so single precision will do.
+    unit = (slope * area.rsqrt()[..., None]).to(torch.complex64)
+    rim = on_circle(unit, _samples(path.shape[-1], 4))
+    gentle = (rim[..., 1:, :] * rim[..., :-1, :].conj()).real.amin((-2, -1)) > 0
     gentle &= area.amin(-1) > _COLLAPSE**2 * torch.minimum(area[..., 0], area[..., -1])
     return gentle & is_embedding(path).all(-1)
 

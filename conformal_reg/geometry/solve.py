@@ -16,7 +16,7 @@ from .whitening import action_and_gradients, integrate, term_scales, velocities
 # The error left in the path, as a share of its length.
 TOLERANCE = {torch.complex128: 1e-9, torch.complex64: 1e-5}
 MAX_EVALUATIONS = 1000
-_COEFFICIENTS_AT_ONCE = 2**17  # a larger batch is solved in parts, which bounds the history's size
+_COEFFICIENTS_AT_ONCE = 2**16  # a larger batch is solved in parts, which bounds the history's size
 
 
 def solve_geodesic(

@@ -67,6 +67,8 @@ def fit_images(problem: Problem, name: str) -> Solution:
 def _refined(problem: Problem, match: Match, field: Candidates, stages: list[Stage]) -> Fit:
     """Coarse to fine."""
     group, sigma = field.group, problem.sigma
+    if stages[-1].loss is match.loss and not isinstance(group, Pliant):
+        sigma *= 2  # two individuals differ in ways that a simple map should not chase
     for before, stage in zip([None, *stages], stages[:-1], strict=False):
         if stage != before:
             level = Level(match.fixed, match.moving, stage.loss, field, stage.points)
@@ -119,6 +121,10 @@ def _corrected(problem: Problem, match: Match) -> Candidates:
     """The match, written as the better of an affine and a conformal map plus a correction."""
     alpha = problem.settings.alpha
     conformal, affine = (_projected(problem, group(alpha)) for group in (Conformal, Affine))
+    own = _in_group(problem, match, conformal)
+    if own is not None and not match.same_scene:  # it explains the pair, so correct it from there
+        group = pliant_on(match.fixed, alpha, (conformal.group, own.winner.parameters[0]))
+        return Candidates(group, group.grown(own.winner.parameters[:, :2], 1), own.winner.mirrored)
     if _misfit(problem, conformal) > _misfit(problem, affine) / 2:
         return match.winner  # its own family starts from the affine maps
     group = pliant_on(match.fixed, alpha, (conformal.group, conformal.parameters[0]))

@@ -26,7 +26,7 @@ class Round(NamedTuple):
     survivors: int
 
 
-ROUNDS = [Round(550, 4, 4, 3, 8, 6), Round(2400, 24, 6, 2, 8, 2), Round(10000, 60, 10, 2, 10, 1)]
+ROUNDS = [Round(550, 4, 4, 3, 8, 6), Round(2400, 24, 6, 2, 14, 2), Round(10000, 60, 10, 2, 10, 1)]
 _ENTRANTS = 8
 _MIRRORED_ENTRANTS = 3
 _SETTLED = 0.93  # with every cue correlated this well, there is nothing left to decide

@@ -56,6 +56,7 @@ size = int(1.4 * SIZE**0.5), int(SIZE**0.5 / 1.4)
 a = np.asarray(Image.open("{_DATA}/fish-a.png").resize(size)); b = a[20:, 30:]
 cr.register(a[::8, ::8], b[::8, ::8])"""
     cases = {
+        "steps, in cache": (geodesic, "cr.solve_geodesic(end, n_steps=SIZE)", 200),
         "pixels": (images, "cr.register(a, b).warped", 10**6),
         "terms": (geodesic, "cr.solve_geodesic(end, n_terms=SIZE)", 400),
         "steps": (geodesic, "cr.solve_geodesic(end, n_steps=SIZE)", 2000),
