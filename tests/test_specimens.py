@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 from problems import MAPS, drawings, pixels, planted, relative_error, staged, texture, xy
 from skimage import data, measure
 
@@ -141,3 +142,10 @@ def test_a_charged_half_turn_has_no_geodesic():
     image = texture()[:100, :100]
     with pytest.warns(cr.ConformalWarning, match="free_pose=True"):
         assert cr.register(image, image[::-1, ::-1], free_pose=False).status == "not_embedded"
+
+
+def test_a_stretch_is_not_mistaken_for_a_quarter_turn():
+    image, points = drawings()["fish"][0]
+    stretched = np.asarray(Image.fromarray(image).resize((256, 456)))
+    truth = (points + 0.5) * (0.4, 1.2) - 0.5
+    assert relative_error(cr.register(image, stretched, "affine"), points, truth) < 0.01

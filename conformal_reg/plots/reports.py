@@ -140,6 +140,7 @@ def study_page(study: Study, morphospace: Figure, modes: Figure) -> str:
 
 
 def _panel(plot: Callable, result: Registration, caption: str, **options: Any) -> Html:
-    figure = Figure((5, panel_height(result, 5) + 0.7), layout="constrained")
+    figure = Figure((5, panel_height(result, 5) + 1), layout="constrained")
     plot(result, figure.subplots(), **options)
+    figure.draw_without_rendering()  # an inset colour bar needs a second pass of the layout
     return picture(figure, caption)

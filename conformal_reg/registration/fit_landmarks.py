@@ -35,7 +35,9 @@ def fit_landmarks(problem: Problem, name: str, pairs: Pairs) -> Solution:
         ridges = _RIDGES if settings.free_pose or not group.polynomial else _RIDGES[10:]
         return choose_smoothness(group, sample, sizes, ridges if group.linear else _RIDGES[-1:])
 
-    most = min(settings.n_terms, max(2, len(z)))
+    most = min(settings.n_terms, len(z))
+    if settings.in_study:  # with one σ for all, only the degree keeps the fits from interpolating
+        most = min(most, len(problem.fixed.landmarks) // 2 + 1)
     sizes = sorted({min(size, most) for size in (*_SIZES, settings.n_terms)})
     if GROUPS[name] is Pliant:
         box = (-1 - 1j, 1 + 1j)

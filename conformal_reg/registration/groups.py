@@ -58,6 +58,10 @@ class Group:
         """The Taylor coefficients of one map (n,), or None if the group is not conformal."""
         return p
 
+    def pose(self, p: Tensor) -> complex:
+        """The turn and scale of one map (n,): the mean of ∂ψ/∂z."""
+        return complex(p[1])
+
     def unfolded(self, p: Tensor) -> bool:
         """A last check of one map (n,), for a group whose barrier may miss a fold."""
         return True

@@ -78,6 +78,11 @@ class Mapping:
         return forward, backward
 
     @property
+    def pose(self) -> complex:
+        """The overall turn and scale, between the two discs."""
+        return self.group.pose(self.parameters)
+
+    @property
     def _is_affine(self) -> bool:
         return self.group.name in ("similarity", "affine")
 

@@ -7,6 +7,7 @@ import torch
 from ..errors import InputError
 from ..geometry.inversion import disc_seeds
 from .correlation import Correlation
+from .entrants import entrants, neighbours, with_upright
 from .fitting import fit
 from .landmarks import Pairs
 from .level import Candidates
@@ -14,10 +15,11 @@ from .scene import Scene, View
 from .settings import Settings
 from .starts import Start, find_starts
 from .terms import LandmarkTerm
-from .tournament import ROUNDS, Match, compete, entrants, neighbours, pliant_on
+from .tournament import ROUNDS, Match, compete, pliant_on
 
 # Scores, from the worst up.
 _CONVINCING = 0.3  # below this, the specimen may have been looked for in the wrong place
+_FAR_FETCHED = 0.36
 _UNSURE = 0.42  # below this, another scale or a large change of shape may have been missed
 _WORTH_WIDENING = 0.6
 _SURE = 0.7
@@ -123,7 +125,7 @@ def _match(
     group, allow_mirror = pliant_on(fixed, settings.alpha), settings.allow_mirror
 
     def best_of(starts: list[Start]) -> Match:
-        field = entrants(starts, group, own.device, allow_mirror)
+        field = with_upright(entrants(starts, group, own.device, allow_mirror), fixed, moving)
         return compete(fixed, moving, loss, field, allow_mirror)
 
     if fixed.frame == moving.frame and torch.equal(own, other):
@@ -132,7 +134,9 @@ def _match(
     match = best_of(find_starts(fixed, moving, loss))
     sized = "outline" in loss.names or (fixed.silhouette is None) != (moving.silhouette is None)
     if max(match.score, match.mirror_score) < _UNSURE and not sized:
-        match = _better(match, best_of(find_starts(fixed, moving, loss, wide=True)))
+        wide = best_of(find_starts(fixed, moving, loss, wide=True))
+        # Among so many places, something always matches a little.
+        match = _better(match, wide) if max(wide.score, wide.mirror_score) > _FAR_FETCHED else match
     if match.score < _UNSURE:
         match = _better(match, compete(fixed, moving, loss, neighbours(match.winner), True))
     return match

@@ -75,6 +75,9 @@ class Pliant(Group):
         smooth = [4, 8, *(_BENDING * (square + 3) ** 2.1 for square in squares)]
         return p.real.new_tensor([2, *(max(aspect / 2, 1) ** 2 * value for value in smooth)])
 
+    def pose(self, p: Tensor) -> complex:
+        return complex(self.jet(p[None], self.probes(p, 24, 24))[1].mean())
+
     def unfolded(self, p: Tensor) -> bool:
         _, a, b = self.jet(p[None], self.probes(p, 96, 96))
         assert b is not None

@@ -87,12 +87,12 @@ class Registration:
     def scale(self) -> float:
         """The size of the pose: moving pixels for each fixed pixel."""
         mapping = self._mapping
-        return abs(complex(mapping.parameters[1])) * mapping.moving.radius / mapping.fixed.radius
+        return abs(mapping.pose) * mapping.moving.radius / mapping.fixed.radius
 
     @property
     def rotation(self) -> float:
         """The turn of the pose in degrees, clockwise on screen, before any mirroring of y."""
-        return math.degrees(cmath.phase(complex(self._mapping.parameters[1])))
+        return math.degrees(cmath.phase(self._mapping.pose))
 
     @property
     def mirrored(self) -> bool:

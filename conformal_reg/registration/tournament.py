@@ -14,7 +14,6 @@ from .groups import Group
 from .level import Candidates, Level, Sight, clip, disc_box
 from .pliant import Pliant
 from .scene import View
-from .starts import Start
 
 
 class Round(NamedTuple):
@@ -27,8 +26,6 @@ class Round(NamedTuple):
 
 
 ROUNDS = [Round(550, 4, 4, 3, 8, 6), Round(2400, 24, 6, 2, 14, 2), Round(10000, 60, 10, 2, 10, 1)]
-_ENTRANTS = 8
-_MIRRORED_ENTRANTS = 3
 _SETTLED = 0.93  # with every cue correlated this well, there is nothing left to decide
 _SAME_SCENE = 0.9
 _BENDING_CHARGE = 0.22  # of correlation, for each unit of the prior
@@ -65,29 +62,6 @@ def pliant_on(view: View, alpha: float, base: tuple[Group, Tensor] | None = None
     """The pliant maps of the part of a view's disc that lies on its image."""
     low, high = (view.frame.to_disc(corner) for corner in clip(disc_box(view.frame), view.box))
     return Pliant(alpha, (low - 0.02 - 0.02j, high + 0.02 + 0.02j), base)
-
-
-def entrants(
-    starts: list[Start], group: Group, device: torch.device, allow_mirror: bool
-) -> Candidates:
-    """The best starts. A few mirrored ones always run, to notice a specimen turned over."""
-    plain = [s for s in starts if not s.mirrored] or [Start(0, 0, 1, False)]
-    least = 0.5 * max(start.score for start in (plain[0], *starts))
-    chosen = plain[:1] + [s for s in plain[1:_ENTRANTS] if s.score >= least]
-    mirrored = [s for s in starts if s.mirrored and s.score >= least]
-    chosen += mirrored[: _ENTRANTS if allow_mirror else _MIRRORED_ENTRANTS]
-    poses = torch.tensor([[s.a, s.b] for s in chosen], dtype=torch.complex64, device=device)
-    return Candidates(group, poses, tuple(s.mirrored for s in chosen))
-
-
-def neighbours(winner: Candidates) -> Candidates:
-    """Starts round a winner's pose: smaller, and stretched or shifted each way."""
-    a, b, c = winner.parameters[0, :3].tolist()
-    ways = (0.15, -0.15, 0.15j, -0.15j)
-    stretches = [[a, b * size, c + b * way] for size in (0.85, 1) for way in ways]
-    shifts = [[a + b * way, 0.9 * b, c] for way in ways]
-    poses = winner.parameters.new_tensor(stretches + shifts)
-    return Candidates(winner.group, poses, winner.mirrored * len(poses))
 
 
 def compete(

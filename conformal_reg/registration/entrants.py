@@ -1,0 +1,61 @@
+"""Which candidates enter a tournament."""
+
+import torch
+
+from ..geometry.polynomials import pad
+from .groups import Group
+from .level import Candidates
+from .scene import View
+from .starts import Start
+
+_ENTRANTS = 8
+_MIRRORED_ENTRANTS = 3
+
+
+def entrants(
+    starts: list[Start], group: Group, device: torch.device, allow_mirror: bool
+) -> Candidates:
+    """The best starts. A few mirrored ones always run, to notice a specimen turned over."""
+    plain = [s for s in starts if not s.mirrored] or [Start(0, 0, 1, False)]
+    least = 0.5 * max(start.score for start in (plain[0], *starts))
+    chosen = plain[:1] + [s for s in plain[1:_ENTRANTS] if s.score >= least]
+    mirrored = [s for s in starts if s.mirrored and s.score >= least]
+    chosen += mirrored[: _ENTRANTS if allow_mirror else _MIRRORED_ENTRANTS]
+    poses = torch.tensor([[s.a, s.b] for s in chosen], dtype=torch.complex64, device=device)
+    return Candidates(group, poses, tuple(s.mirrored for s in chosen))
+
+
+def with_upright(field: Candidates, fixed: View, moving: View) -> Candidates:
+    """Add the start that stretches one silhouette to the other as they lie, if that is a stretch.
+
+    No similarity comes near such a pair, and a quarter turn would otherwise match it best.
+    """
+    if not (fixed.crisp and moving.crisp):
+        return field
+    (centre, size), (image, other) = (_spread(view) for view in (fixed, moving))
+    across, down = other.real / size.real, other.imag / size.imag
+    b, c = (across + down) / 2, (across - down) / 2
+    if not 0.1 < abs(c) / b < 0.6:
+        return field
+    start = field.parameters.new_tensor([[image - b * centre - c * centre.conjugate(), b, c]])
+    return Candidates(
+        field.group, torch.cat([pad(field.parameters, 3), start]), (*field.mirrored, False)
+    )
+
+
+def _spread(view: View) -> tuple[complex, complex]:
+    """The silhouette's centre on the disc, and its standard deviations along x and y."""
+    assert view.silhouette is not None
+    raster = view.silhouette.base
+    z = view.frame.to_disc(raster.points()[raster.values[0] > 0.5 * raster.values.max()])
+    return complex(z.mean()), complex(*(torch.view_as_real(z).std(0, correction=0) + 1e-3).tolist())
+
+
+def neighbours(winner: Candidates) -> Candidates:
+    """Starts round a winner's pose: smaller, and stretched or shifted each way."""
+    a, b, c = winner.parameters[0, :3].tolist()
+    ways = (0.15, -0.15, 0.15j, -0.15j)
+    stretches = [[a, b * size, c + b * way] for size in (0.85, 1) for way in ways]
+    shifts = [[a + b * way, 0.9 * b, c] for way in ways]
+    poses = winner.parameters.new_tensor(stretches + shifts)
+    return Candidates(winner.group, poses, winner.mirrored * len(poses))
