@@ -17,6 +17,7 @@ from .scene import View
 if TYPE_CHECKING:
     from .losses import Loss
 
+_BLANK = 0.75  # the ground is blank if the specimen holds this share of the detail
 _SCALES_PER_OCTAVE = 3  # candidates of nearly one scale share a copy of the moving image
 
 
@@ -74,6 +75,9 @@ class Level:
         self.z = z[self.index]
         values = self.raster.values.flatten(1)[:, self.index]
         self.fixed, self.valid = values[:-1], values[-1]
+        self.share = 1.0  # of the valid points, the part that is compared
+        if fixed.crisp and moving.silhouette is None and not loss.extends:
+            self._leave_out_blank_ground(fixed)
 
         if len(candidates) == 1:
             rasters = [loss.features(moving, self.step * scales[0], reach)]
@@ -86,6 +90,16 @@ class Level:
             rasters = [loss.features(moving, step, moving.box) for step in steps]
         self.sampler = Sampler(rasters, candidates.frames(moving), extend=loss.extends)
         self.sign = self.valid.new_tensor([-1.0 if m else 1.0 for m in candidates.mirrored])
+
+    def _leave_out_blank_ground(self, fixed: View) -> None:
+        """The other specimen lies on clutter, which would count against this one's blank ground."""
+        assert fixed.silhouette is not None
+        source = fixed.silhouette.source(self.step, self.raster.box)
+        body = source.sampled(self.raster.origin, self.step, list(self.raster.shape), self.step)
+        near, energy = self.at_points(4 * body.values[0]).clamp(max=1), self.fixed.square().sum(0)
+        if (energy * near).sum() > _BLANK * energy.sum():
+            self.share = float((self.valid * near).sum() / self.valid.sum())
+            self.valid = self.valid * near
 
     def look(self, candidates: Candidates) -> Sight:
         """Sample the moving image through each candidate."""

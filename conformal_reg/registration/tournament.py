@@ -158,7 +158,7 @@ def coverage(level: Level, sight: Sight) -> tuple[Tensor, Tensor]:
     cell = (level.step / fixed.frame.radius * moving.frame.radius) ** 2
     landed = (sight.weight * sight.jacobian * (squared(sight.w) <= 1)).sum(1)
     whole = moving.area if "outline" in level.loss.name else moving.valid_area
-    of_moving = (landed * cell / whole).clamp(0, 1)
+    of_moving = (landed * cell / (whole * level.share)).clamp(0, 1)
     return torch.maximum(of_fixed, of_moving), torch.minimum(of_fixed, of_moving)
 
 

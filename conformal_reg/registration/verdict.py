@@ -16,6 +16,7 @@ _LEAST_SCORE, _SAFE_SCORE = 0.25, 0.5
 _LEAST_EVIDENCE = 0.52
 _LEAST_OUTLINE_SCORE = 0.7
 _LEAST_OVERLAP = 0.3
+_LEAST_MUTUAL_OVERLAP = 0.2
 _LEAST_WITH_LANDMARKS = 0.12  # mean correlation; landmarks are trusted with very unlike species
 _CLOSE_CALL = 0.96
 _MIRROR_ADVANTAGE = 1.4
@@ -77,7 +78,9 @@ def evidence(match: Match) -> float:
         rho = loss.strength(loss.moments(level, level.look(winner.moved(nudged)))[3])
         correlations.append(float(rho[0] @ rho.new_tensor(loss.weights)))
     overlap = float(coverage(level, level.look(winner))[1])
-    return correlations[0] - statistics.fmean(correlations[1:]) + max(overlap, 0.5) / 3
+    # Up to half of a view may be background; but some small part of any picture matches by chance.
+    credit = max(overlap, 0.5) / 3 if overlap > _LEAST_MUTUAL_OVERLAP else -1
+    return correlations[0] - statistics.fmean(correlations[1:]) + credit
 
 
 def doubt_of_landmarks(pairs: Pairs, match: Match | None) -> str:
