@@ -11,7 +11,7 @@ from ..errors import Status
 from ..geometry.action import Lagrangian
 from ..geometry.solve import connect
 
-_AT_ONCE = 1024  # geodesics
+_AT_ONCE = 200  # geodesics
 _MEAN_TOLERANCE = 1e-7  # of the spread of the maps
 _MEAN_ITERATIONS = 50
 
