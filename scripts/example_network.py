@@ -86,6 +86,9 @@ def main(steps: int, device: str, gradients: Path | None) -> None:
             )
         print(f"point error on unseen pairs: {before:.3f} px before, {after:.3f} px after")
     if distributed.is_initialized():
+        # gloo aborts a process that exits while its threads still hold work from the last step.
+        distributed.barrier()
+        del trained
         distributed.destroy_process_group()
 
 
