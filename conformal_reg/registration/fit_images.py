@@ -120,12 +120,12 @@ def _projected(problem: Problem, group: Group, pose: Tensor | None = None) -> Ca
 def _corrected(problem: Problem, match: Match) -> Candidates:
     """The match, written as the better of an affine and a conformal map plus a correction."""
     alpha = problem.settings.alpha
-    conformal, affine = (_projected(problem, group(alpha)) for group in (Conformal, Affine))
-    own = _in_group(problem, match, conformal)
-    if own is not None and not match.same_scene:  # it explains the pair, so correct it from there
+    conformal = _projected(problem, Conformal(alpha))
+    own = None if match.same_scene else _in_group(problem, match, conformal)
+    if own is not None:  # it explains the pair, so correct it from there
         group = pliant_on(match.fixed, alpha, (conformal.group, own.winner.parameters[0]))
         return Candidates(group, group.grown(own.winner.parameters[:, :2], 1), own.winner.mirrored)
-    if _misfit(problem, conformal) > _misfit(problem, affine) / 2:
+    if _misfit(problem, conformal) > _misfit(problem, _projected(problem, Affine(alpha))) / 2:
         return match.winner  # its own family starts from the affine maps
     group = pliant_on(match.fixed, alpha, (conformal.group, conformal.parameters[0]))
     return _projected(problem, group, conformal.parameters[:, :2])
