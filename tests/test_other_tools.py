@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from problems import MAPS, landmark_pair, planted
+from problems import MAPS, landmark_pair, pixels, planted, sampled
 from skimage import measure, transform
 
 import conformal_reg as cr
@@ -19,6 +19,14 @@ def test_scikit_image_warps_with_a_result(case):
     )
     assert np.isfinite(theirs).mean() > 0.9
     assert np.nanmax(abs(theirs - result.warped)) < 1e-3
+
+
+def test_the_field_as_an_array_warps_like_the_result(case):
+    pair, result = case
+    at = pixels(pair.fixed.shape) + result.displacement_field() @ [1, 1j]
+    theirs = sampled(pair.moving, at, order=1, cval=np.nan)
+    assert np.isfinite(theirs).mean() > 0.9
+    assert np.nanmax(abs(theirs - result.warped)) < 1e-6
 
 
 def test_ransac_finds_the_outliers():
