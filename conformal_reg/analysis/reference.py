@@ -11,6 +11,7 @@ import torch
 from ..errors import InputError
 from ..files.documents import read_document, write_document
 from ..files.landmarks import stem
+from ..geometry.tensors import as_array
 from ..registration.settings import Settings
 from ..registration.specimen import as_points
 from .batch import register_all
@@ -64,7 +65,7 @@ def _central_landmarks(entries: list[Entry]) -> Entry | None:
             points = as_points(getattr(part, "points", part), "landmarks")
         except InputError:  # it is listed as a failure later
             continue
-        z = (points.numpy(force=True) if torch.is_tensor(points) else points) @ [1, 1j]
+        z = as_array(points) @ [1, 1j]
         present = np.isfinite(z)
         if (
             present.sum() >= 2

@@ -5,9 +5,10 @@ from argparse import Namespace
 from ..errors import InputError, Status
 from ..geometry.examples import EXAMPLES
 from ..geometry.solve import solve_geodesic
+from ..geometry.tensors import pairs
 from ..plots.figures import save_figure, strip_figure
 from .inputs import prepare_output
-from .summaries import pairs, write_summary
+from .summaries import write_summary
 
 
 def run(options: Namespace) -> bool:

@@ -15,11 +15,12 @@ from ..files.disk import write_text
 from ..files.images import IMAGE_SUFFIXES
 from ..files.landmarks import read_landmarks
 from ..files.text import write_table
+from ..geometry.tensors import pairs
 from ..plots.figures import save_figure
 from ..plots.morphospace import modes_figure, morphospace_figure
 from ..plots.reports import study_page
 from .inputs import prepare_output, reading, y_up
-from .summaries import pairs, write_summary
+from .summaries import write_summary
 
 _TABLES = ["specimens.csv", "distances.csv", "modes.csv", "failures.csv"]
 

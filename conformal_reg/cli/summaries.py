@@ -5,9 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ..files.disk import write_text
+from ..geometry.tensors import pairs
 from ..registration.result import Registration
 
 
@@ -32,11 +31,6 @@ def describe(result: Registration) -> dict[str, Any]:
         "disc": {"centre": [centre.real, centre.imag], "radius": radius},
         "coefficients": None if result.map is None else pairs(result.map.coefficients),
     }
-
-
-def pairs(coefficients: torch.Tensor) -> list:
-    """Complex numbers as [real, imaginary]."""
-    return torch.view_as_real(coefficients).tolist()
 
 
 def write_summary(path: Path, values: dict[str, Any]) -> None:

@@ -40,14 +40,13 @@ def read_landmarks(
         one_of("decimal", decimal, dict.fromkeys(".,"))
     try:
         text = read_text(file, encoding)
-        records = (
-            parse_tps(text, decimal) if is_tps(text) else parse_table(text, file.stem, decimal)
-        )
+        tps = is_tps(text)
+        records = parse_tps(text, decimal) if tps else parse_table(text, file.stem, decimal)
         within_limit("points", sum(len(record.points) for record in records), MAX_POINTS)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     blocks = [block for record in records for block in (record.points, *record.curves)]
-    for block, missing in zip(blocks, _stand_ins(blocks, is_tps(text)), strict=True):
+    for block, missing in zip(blocks, _stand_ins(blocks, tps), strict=True):
         block[missing | np.isnan(block).any(1)] = np.nan
     return records
 

@@ -8,7 +8,7 @@ from ..errors import InputError
 from .columns import Columns, read_heading
 from .grouping import Row, long_records, wide_records
 from .records import THREE_DIMENSIONS, LandmarkRecord
-from .text import decimal_mark, is_missing, is_number, split_rows, to_number
+from .text import counts_up, decimal_mark, is_missing, is_number, split_rows, to_number
 
 _SEPARATORS = "\t;|, "
 _LINES_TO_SNIFF = 200
@@ -79,7 +79,7 @@ def _under_heading(heading: list[str], rows: _Rows) -> tuple[list[str], _Rows]:
         heading = heading[1:]
     longer = rows and all(len(cells) == len(heading) + 1 and cells[-1] for _, cells in rows)
     if longer and (
-        _counts_up([cells[0] for _, cells in rows]) or not any(is_number(c[0]) for _, c in rows)
+        counts_up([cells[0] for _, cells in rows]) or not any(is_number(c[0]) for _, c in rows)
     ):
         heading = ["", *heading]  # R gives its row names no heading
     width = max(i for i, cell in enumerate(heading) if cell) + 1
@@ -172,7 +172,7 @@ def _bare_columns(rows: _Rows) -> Columns:
     width, first = len(rows[0][1]), [cells[0] for _, cells in rows]
     if width == 2:
         return Columns([(0, 1)], [], [], [])
-    labelled = _counts_up(first) or not any(map(is_number, first))
+    labelled = counts_up(first) or not any(map(is_number, first))
     if width == 3 and labelled:
         return Columns([(1, 2)], [], [], [], landmark=0)
     if width == 3 + labelled:
@@ -183,10 +183,6 @@ def _bare_columns(rows: _Rows) -> Columns:
         f"line {rows[0][0]}: {width} columns with no headings are ambiguous: add a row that names "
         "them, such as specimen,landmark,x,y or id,x1,y1,x2,y2,..."
     )
-
-
-def _counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
 
 
 def _parsed(

@@ -66,6 +66,11 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
+def counts_up(cells: list[str]) -> bool:
+    """Whether the cells merely number their rows, from 0 or from 1."""
+    return any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
+
+
 def decimal_mark(cells: Iterable[str], given: str | None, dots_may_group: bool = False) -> str:
     """The decimal mark of a file's coordinates. Where 1,234 could be either, refuse to guess."""
     if given is not None:

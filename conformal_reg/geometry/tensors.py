@@ -32,6 +32,16 @@ def as_complex(value: Any, name: str, like: Tensor | None = None) -> Tensor:
     return torch.from_numpy(array.astype(np.complex64 if single else np.complex128)).to(like.device)
 
 
+def as_array(value: Any) -> np.ndarray:
+    """A tensor on any device, or an array, as an array."""
+    return value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
+
+
+def pairs(values: Tensor) -> list:
+    """Complex numbers as nested lists of [real, imaginary]."""
+    return torch.view_as_real(values).tolist()
+
+
 def has_values(tensor: Tensor) -> bool:
     """Whether the values can be read: not while compiling, and not on meta or fake tensors."""
     return not torch.compiler.is_compiling() and not tensor.is_meta and type(tensor) in _PLAIN

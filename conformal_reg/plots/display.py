@@ -8,6 +8,7 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from ..geometry.tensors import as_array
 from ..imaging.arrays import as_channels, full_scale, split_alpha
 from ..imaging.pyramid import Box, Raster
 from ..imaging.resample import resample
@@ -80,12 +81,7 @@ def show(ax: Axes, picture: Raster, alpha: float = 1.0) -> None:
 def marks_of(specimen: Specimen | None) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The landmarks and the closed outline, as complex arrays."""
     parts = (None, None) if specimen is None else (specimen.landmarks, specimen.outline)
-    landmarks, outline = (
-        None
-        if p is None
-        else np.asarray(p.numpy(force=True) if isinstance(p, Tensor) else p) @ [1, 1j]
-        for p in parts
-    )
+    landmarks, outline = (None if p is None else as_array(p) @ [1, 1j] for p in parts)
     return landmarks, None if outline is None else np.append(outline, outline[:1])
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..files.text import counts_up
 from ..geometry.inversion import disc_seeds
 from ..geometry.tensors import solve_complex, squared
 from ..imaging.frames import Frame
@@ -108,15 +109,12 @@ def paired(fixed: Specimen, moving: Specimen, like: Tensor, allow_mirror: bool) 
 def _shared_labels(own: list[str], other: list[str]) -> tuple[list[int], list[int]] | None:
     """The places of the labels that both have; or None if the labels say nothing of the pairing."""
 
-    def row_numbers(labels: list[str]) -> bool:
-        return any(labels == [str(i + first) for i in range(len(labels))] for first in (0, 1))
-
     place = {label: i for i, label in enumerate(other)}
     common = [i for i, label in enumerate(own) if label in place]
     repeats = len(place) < len(other) or len(set(own)) < len(own)
     if (
         repeats
-        or (row_numbers(own) and row_numbers(other))
+        or (counts_up(own) and counts_up(other))
         or 2 * len(common) <= min(len(own), len(other))
     ):
         return None

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import torch
 from scipy import ndimage
-from torch import Tensor
 
 from ..errors import InputError
+from ..geometry.tensors import as_array
 from ..imaging.arrays import full_scale
 from ..imaging.frames import Frame
 from ..imaging.masks import fill_outline
@@ -225,7 +225,7 @@ class Scene:
 
 def known(points: Any) -> Any:
     """The points that are not missing, as an array."""
-    points = points.numpy(force=True) if isinstance(points, Tensor) else points
+    points = as_array(points)
     return points[(points == points).all(1)]
 
 

@@ -15,6 +15,7 @@ from ..checks import (
 )
 from ..errors import InputError, Status
 from ..geometry.geodesic import Geodesic
+from ..geometry.tensors import pairs
 from ..imaging.arrays import checked_shape
 from ..imaging.frames import Frame
 from .groups import Group
@@ -47,7 +48,7 @@ def to_values(result: Any) -> dict[str, Any]:
             "action": _finite(float(geodesic.action)),
             "status": str(geodesic.status),
             "evaluations": geodesic.evaluations,
-            "path": _pairs(geodesic.path),
+            "path": pairs(geodesic.path),
         },
     }
 
@@ -94,12 +95,8 @@ def _number(name: str, value: Any) -> float:
     return math.nan if value is None else real_number(name, value)
 
 
-def _pairs(values: Tensor) -> list:
-    return torch.view_as_real(values).tolist()
-
-
-def _complex(name: str, pairs: Any, dtype: torch.dtype, ndim: int) -> Tensor:
-    values = torch.tensor(pairs, dtype=dtype)
+def _complex(name: str, written: Any, dtype: torch.dtype, ndim: int) -> Tensor:
+    values = torch.tensor(written, dtype=dtype)
     if values.ndim != ndim + 1 or values.shape[-1] != 2 or not values.isfinite().all():
         raise InputError(f"{name} must be finite [real, imaginary] pairs")
     return torch.view_as_complex(values)
@@ -119,7 +116,7 @@ def _frame(values: dict[str, Any]) -> tuple[Frame, tuple[int, int] | None]:
 
 
 def _transform_values(group: Group, parameters: Tensor) -> dict[str, Any]:
-    values: dict[str, Any] = {"group": group.name, "parameters": _pairs(parameters)}
+    values: dict[str, Any] = {"group": group.name, "parameters": pairs(parameters)}
     if isinstance(group, Pliant):
         values["box"] = [[corner.real, corner.imag] for corner in group.box]
         values["base"] = group.base and _transform_values(*group.base)
