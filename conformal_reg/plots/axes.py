@@ -12,21 +12,11 @@ from matplotlib.ticker import NullLocator
 from ..checks import one_of
 from ..errors import InputError
 from ..geometry.maps import ConformalMap
+from ..imaging.canvas import blank, seen_through
 from ..imaging.pyramid import Raster, clip
 from ..registration.result import Registration
-from .display import (
-    axes_or_new,
-    blank,
-    crop,
-    draw_marks,
-    draw_specimen,
-    extent,
-    marks_of,
-    picture_of,
-    seen_through,
-    show,
-    tidy,
-)
+from ..specimens.picture import picture_of
+from .display import axes_or_new, crop, draw_marks, draw_specimen, extent, marks_of, show, tidy
 from .grids import TAKEN_COLOUR, bounds, draw_lines, polar_grid, region, square_grid
 
 _FIXED_COLOUR, _MOVING_COLOUR = "#c0399f", "#1a9850"

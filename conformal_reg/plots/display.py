@@ -1,63 +1,13 @@
-"""Specimens as small RGB pictures, placed in their own pixel coordinates."""
+"""Drawing specimens on axes, in their own pixel coordinates."""
 
-import math
-from collections.abc import Callable
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
-from torch import Tensor
 
 from ..geometry.tensors import as_array
-from ..imaging.arrays import as_channels, full_scale, split_alpha
 from ..imaging.pyramid import Box, Raster
-from ..imaging.resample import resample
+from ..specimens.picture import picture_of
 from ..specimens.specimen import Specimen
-
-_SIDE = 700
-
-
-def picture_of(specimen: Specimen | None) -> Raster | None:
-    """The image, or failing that the mask, as RGB in [0, 1] on white, no larger than is useful."""
-    if specimen is None or (specimen.image is None and specimen.mask is None):
-        return None
-    source = specimen.mask if specimen.image is None else specimen.image
-    colours, opaque = split_alpha(as_channels(source, "image").detach().cpu(), specimen.file.opaque)
-    factor = int(math.sqrt(math.prod(colours.shape[1:])) / _SIDE)
-    small = Raster(colours).binned(factor, opaque)
-    values = small.values.nan_to_num(0, 0, 0) / full_scale(colours.dtype)
-    values = values if len(values) == 3 else values.mean(0, keepdim=True).expand(3, -1, -1)
-    low, high = float(values.min()), float(values.max())
-    if low < 0 or high > 1 or high < 0.3:  # measurements, or few bits in many
-        values = (values - low) / (high - low or 1)
-    if specimen.image is None:
-        values = 1 - 0.3 * values
-    if opaque is not None:
-        values = (values + 1 - Raster(opaque[None]).binned(factor).values).clamp(0, 1)
-    return small.holding(values)
-
-
-def blank(box: Box, side: int) -> Raster:
-    """A lattice over `box` with about `side` samples along its longer edge."""
-    size = box[1] - box[0]
-    step = max(size.real, size.imag) / side
-    return Raster(
-        torch.zeros(1, int(size.imag / step) + 1, int(size.real / step) + 1, dtype=torch.float64),
-        box[0],
-        step,
-    )
-
-
-def seen_through(
-    picture: Raster, where: Callable[[Tensor], Tensor], canvas: Raster, stride: int = 2
-) -> Tensor:
-    """The picture at `where(p)` for each point p of the canvas; NaN where it does not reach."""
-
-    def indices(samples: Tensor) -> Tensor:
-        return (where(canvas.origin + canvas.step * samples) - picture.origin) / picture.step
-
-    like = torch.zeros((), dtype=torch.complex128)
-    return resample(picture.values, indices, canvas.shape, like, stride=stride, fill=math.nan)
 
 
 def extent(raster: Raster) -> tuple[float, float, float, float]:

@@ -15,10 +15,12 @@ from tqdm import tqdm
 from ..files.disk import replacing
 from ..fitting.groups import Conformal
 from ..geometry.maps import ConformalMap
+from ..imaging.canvas import blank, seen_through
 from ..registration.mapping import Mapping
 from ..registration.result import Registration
+from ..specimens.picture import picture_of
 from ..specimens.specimen import Specimen
-from .display import blank, crop, draw_marks, marks_of, picture_of, seen_through, show, tidy
+from .display import crop, draw_marks, marks_of, show, tidy
 from .grids import bounds, draw_lines, square_grid
 
 _FRAMES = 21

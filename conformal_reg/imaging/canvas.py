@@ -1,0 +1,33 @@
+"""Lattices to draw on, and pictures as they are seen on one through a map."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .pyramid import Box, Raster
+from .resample import resample
+
+
+def blank(box: Box, side: int) -> Raster:
+    """A lattice over `box` with about `side` samples along its longer edge."""
+    size = box[1] - box[0]
+    step = max(size.real, size.imag) / side
+    return Raster(
+        torch.zeros(1, int(size.imag / step) + 1, int(size.real / step) + 1, dtype=torch.float64),
+        box[0],
+        step,
+    )
+
+
+def seen_through(
+    picture: Raster, where: Callable[[Tensor], Tensor], canvas: Raster, stride: int = 2
+) -> Tensor:
+    """The picture at `where(p)` for each point p of the canvas; NaN where it does not reach."""
+
+    def indices(samples: Tensor) -> Tensor:
+        return (where(canvas.origin + canvas.step * samples) - picture.origin) / picture.step
+
+    like = torch.zeros((), dtype=torch.complex128)
+    return resample(picture.values, indices, canvas.shape, like, stride=stride, fill=math.nan)

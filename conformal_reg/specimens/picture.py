@@ -1,0 +1,29 @@
+"""A specimen as a small RGB picture, placed in its own pixel coordinates."""
+
+import math
+
+from ..imaging.arrays import as_channels, full_scale, split_alpha
+from ..imaging.pyramid import Raster
+from .specimen import Specimen
+
+_SIDE = 700
+
+
+def picture_of(specimen: Specimen | None) -> Raster | None:
+    """The image, or failing that the mask, as RGB in [0, 1] on white, no larger than is useful."""
+    if specimen is None or (specimen.image is None and specimen.mask is None):
+        return None
+    source = specimen.mask if specimen.image is None else specimen.image
+    colours, opaque = split_alpha(as_channels(source, "image").detach().cpu(), specimen.file.opaque)
+    factor = int(math.sqrt(math.prod(colours.shape[1:])) / _SIDE)
+    small = Raster(colours).binned(factor, opaque)
+    values = small.values.nan_to_num(0, 0, 0) / full_scale(colours.dtype)
+    values = values if len(values) == 3 else values.mean(0, keepdim=True).expand(3, -1, -1)
+    low, high = float(values.min()), float(values.max())
+    if low < 0 or high > 1 or high < 0.3:  # measurements, or few bits in many
+        values = (values - low) / (high - low or 1)
+    if specimen.image is None:
+        values = 1 - 0.3 * values
+    if opaque is not None:
+        values = (values + 1 - Raster(opaque[None]).binned(factor).values).clamp(0, 1)
+    return small.holding(values)
