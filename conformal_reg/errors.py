@@ -2,8 +2,12 @@
 
 import inspect
 import os
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from enum import StrEnum
+from typing import Any
 
 
 class InputError(ValueError):
@@ -30,3 +34,21 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package + os.sep):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConformalWarning, stacklevel=level)
+
+
+@contextmanager
+def ignoring(
+    message: str = "", category: type[Warning] = Warning, module: str = ""
+) -> Iterator[None]:
+    """Ignore some warnings for a while, as `warnings.filterwarnings` would pick them.
+
+    `catch_warnings` restores the whole list of filters, and so may put back another thread's.
+    """
+    own = "ignore", re.compile(message), category, re.compile(module), 0
+    filters: Any = warnings.filters
+    filters.insert(0, own)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # someone has reset them
+            filters.remove(own)

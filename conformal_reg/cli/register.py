@@ -1,10 +1,9 @@
 """``conformal-reg register``."""
 
-import warnings
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import ConformalWarning, InputError, Status, warn
+from ..errors import ConformalWarning, InputError, Status, ignoring, warn
 from ..files.decoding import Picture
 from ..files.fields import check_field_path
 from ..files.images import suffix_for, write_picture
@@ -48,7 +47,7 @@ def run(options: Namespace) -> bool:
         warn(f"{', '.join(stale)} in {options.output}: left from an earlier run, not this one")
     if options.field:
         result.save_field(options.output / _FIELD, spacing="files")
-        with warnings.catch_warnings(action="ignore", category=ConformalWarning):  # said already
+        with ignoring(category=ConformalWarning):  # said already
             result.save_field(options.output / _SLICER_FIELD, spacing="files", volume=True)
     print(f"{headline(result)}\nWrote {', '.join(sorted(names))} in {options.output}")
     return result.status == Status.CONVERGED

@@ -1,12 +1,11 @@
 """Reading and writing PNG, JPEG and TIFF images."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError, ignoring, warn
 from .decoding import Choice, Picture, decode
 from .disk import existing_file, replacing
 
@@ -77,8 +76,8 @@ def read_mask(path: Any, page: int | None, frame: int | None, exif: bool) -> np.
 
 def _decoded(file: Path, choice: Choice) -> Picture:
     try:
-        with warnings.catch_warnings(), file.open("rb") as stream:
-            warnings.simplefilter("ignore")  # about damaged metadata that we do not use
+        # Decoders warn of damaged metadata that we do not use.
+        with ignoring(module="PIL|tifffile|numpy|conformal_reg"), file.open("rb") as stream:
             if stream.read(4) not in _TIFF_MAGIC:
                 return decode(file, choice)
             from .tiff import decode_tiff

@@ -1,7 +1,6 @@
 """Users' images as tensors (C, H, W), and results handed back in the form that they came in."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..checks import MAX_PIXELS, whole_number, within_limit
-from ..errors import InputError
+from ..errors import InputError, ignoring
 
 _MAX_CHANNELS = 64
 
@@ -39,8 +38,7 @@ def as_channels(image: Any, name: str) -> Tensor:
         image = image.astype(np.float64)
     if any(step < 0 or step % image.itemsize for step in image.strides) or not image.dtype.isnative:
         image = image.astype(image.dtype.newbyteorder("="), order="C")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+    with ignoring("The given NumPy array is not writable"):
         tensor = torch.from_numpy(image)
     return tensor.permute(2, 0, 1) if tensor.ndim == 3 else tensor[None]
 

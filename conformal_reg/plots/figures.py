@@ -2,7 +2,6 @@
 
 import os
 import textwrap
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO
@@ -10,7 +9,7 @@ from typing import IO
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..errors import Status
+from ..errors import Status, ignoring
 from ..files.disk import replacing
 from ..geometry.geodesic import Geodesic
 from ..registration.result import Registration
@@ -101,8 +100,7 @@ def strip_figure(geodesics: Sequence[Geodesic], title: str = "") -> Figure:
 
 def render(figure: Figure, target: Path | IO[bytes], kind: str, dpi: float = 130) -> None:
     """Draw into a file or stream. A name in a script that the font lacks is no cause for alarm."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    with ignoring("Glyph .* missing|Matplotlib currently does not support"):
         figure.savefig(target, format=kind, dpi=dpi, facecolor="white")
 
 

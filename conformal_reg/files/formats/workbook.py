@@ -2,11 +2,10 @@
 
 import csv
 import io
-import warnings
 from collections.abc import Iterator
 
 from ...checks import MAX_POINTS, within_limit
-from ...errors import InputError
+from ...errors import InputError, ignoring
 from ..source import Source
 from ..text import is_number
 
@@ -42,7 +41,7 @@ def _cells(source: Source, computed: bool) -> dict[str, list[list[str]]]:
         ) from None
     found: dict[str, list[list[str]]] = {}
     try:
-        with warnings.catch_warnings(action="ignore"):  # about styles that we do not use
+        with ignoring(module="openpyxl"):  # about styles that we do not use
             book = load_workbook(io.BytesIO(source.data), read_only=True, data_only=computed)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs state them wrongly
