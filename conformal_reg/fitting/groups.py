@@ -77,7 +77,7 @@ class Group:
         """A last check of one map (n,), for a group whose barrier may miss a fold."""
         return True
 
-    def prior(self, p: Tensor, weight: float) -> tuple[Tensor, Tensor]:
+    def prior(self, p: Tensor, weight: Tensor | float) -> tuple[Tensor, Tensor]:
         """The barrier plus `weight` times the action to second order; and its gradient."""
         if p.shape[1] == 2:
             return torch.zeros_like(p[:, 0].real), torch.zeros_like(p)
@@ -95,27 +95,36 @@ class Group:
         )
         return torch.diag_embed(diagonal)
 
+    def slack_rows(self, shape: Tensor) -> Tensor:
+        """The gradient (K, M, n - 2) of each of the measures of `slack` in the shape."""
+        rows = []
+        for one in shape.split(1):
+            slack, back = self.slack(one)
+            rows.append(back(torch.eye(slack.shape[1], dtype=slack.dtype, device=slack.device)))
+        return torch.stack(rows)
+
     def barrier_curvature(self, p: Tensor) -> tuple[Tensor, Tensor]:
-        """For one map (1, n): rows B (n, M) with d slack = Re(dp B), and each one's weight."""
+        """Rows B (K, n, M) with d slack = Re(dp B), and each one's weight (K, M)."""
         shape = p[:, 2:] / p[:, 1:2]
-        slack, back = self.slack(shape)
-        each = torch.eye(slack.shape[1], dtype=slack.dtype, device=slack.device)
+        slack = self.slack(shape)[0]
         nearness = (_SAFE_SLACK - LEAST_SLACK) / (slack - LEAST_SLACK)
         stiffness = (
             (6 * nearness - 4) * nearness**3 * (nearness > 1) / (_SAFE_SLACK - LEAST_SLACK) ** 2
         )
-        return through_pose(p, shape, back(each)).mH, stiffness / slack.shape[1]
+        rows = through_pose(p[:, None], shape[:, None], self.slack_rows(shape))
+        return rows.mH, stiffness / slack.shape[1]
 
     def grown(self, p: Tensor, n_terms: int) -> Tensor:
         """The same maps, with the parameters that `n_terms` allows."""
         return pad(p, max(p.shape[1], self.size(n_terms)))
 
     def unbent(self, p: Tensor) -> Tensor:
-        """One map (1, n), drawn towards its pose until the barrier allows it."""
+        """The maps, each drawn towards its pose until the barrier allows it."""
         for _ in range(_MOST_RETREATS):
-            if self.prior(p, 0)[0].isfinite().all():
+            allowed = self.prior(p, 0)[0].isfinite()
+            if allowed.all():
                 break
-            p = torch.cat([p[:, :2], 0.9 * p[:, 2:]], 1)
+            p = torch.where(allowed[:, None], p, torch.cat([p[:, :2], 0.9 * p[:, 2:]], 1))
         return p
 
     def _table(self, like: Tensor, make: Callable[[Tensor], Tensor]) -> Tensor:
@@ -138,9 +147,9 @@ def _barrier(slack: Tensor) -> tuple[Tensor, Tensor]:
 
 def through_pose(p: Tensor, shape: Tensor, gradient: Tensor) -> Tensor:
     """The chain rule from a gradient in shape = p[2:] / b to one in p."""
-    gradient = gradient / p[:, 1:2].conj()
-    by_b = (gradient * shape.conj()).sum(1, keepdim=True).neg_()
-    return torch.cat([torch.zeros_like(by_b), by_b, gradient], 1)
+    gradient = gradient / p[..., 1:2].conj()
+    by_b = (gradient * shape.conj()).sum(-1, keepdim=True).neg_()
+    return torch.cat([torch.zeros_like(by_b), by_b, gradient], -1)
 
 
 class Conformal(Group):
@@ -161,6 +170,13 @@ class Conformal(Group):
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
         slopes = self._table(shape, self._rim_slopes)
         return 1 + (shape @ slopes).real, lambda gradient: gradient.to(shape.dtype) @ slopes.mH
+
+    def slack_rows(self, shape: Tensor) -> Tensor:
+        return self._table(shape, self._rim_slopes).mH[None]
+
+    def held(self, taylor: Tensor) -> Tensor:
+        """Whether the barrier pushes back on each of the maps (K, n), as `plain` gives them."""
+        return self.slack(taylor[:, 2:] / taylor[:, 1:2])[0].amin(1) < _SAFE_SLACK
 
     def _rim_slopes(self, shape: Tensor) -> Tensor:
         n = shape.shape[1] + 2

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..errors import InputError, warn
 from ..files.text import counts_up
 from ..geometry.inversion import disc_seeds
-from ..geometry.tensors import from_array, solve_complex, squared
+from ..geometry.tensors import from_array, solve_complex, squared, zero_if_not_finite
 from ..imaging.frames import Frame
 from ..specimens.curves import layout, own_landmarks, slid
 from ..specimens.specimen import Specimen
@@ -213,7 +213,7 @@ def choose_smoothness(
     # and take the one nearest to that average. Of equal ones, the first is the smoothest.
     likely = (-count * (loss + floor**0.5).log()).softmax(0)
     seeds = from_array(group.region.seeds, start) if group.region else disc_seeds(start, 2, 12)
-    fits = parameters.nan_to_num(0, 0, 0) @ group.basis(start, seeds).reshape(n, -1)
+    fits = zero_if_not_finite(parameters) @ group.basis(start, seeds).reshape(n, -1)
     apart = squared(fits - (likely[:, None] * fits).sum(0)).sum(1)
     best = int(torch.where(loss.isfinite(), apart, torch.inf).argmin())
     size, error = sizes[best % len(sizes)], float(errors.flatten(0, 1)[best].mean().sqrt())

@@ -11,11 +11,10 @@ from torch import Tensor
 from ..geometry.bases import arnoldi, modes
 from ..geometry.embedding import winds
 from ..geometry.regions import Region
-from ..geometry.tensors import from_array
+from ..geometry.tensors import from_array, squared
 from .groups import Conformal, Group, Mobius, Similarity
 
 _RIM = 192  # points at which the barrier watches a map
-_CLEARANCE = 0.04  # in radii: a zero of φ' stays this far off, so it cannot slip in between them
 
 
 class RegionConformal(Conformal):
@@ -40,24 +39,42 @@ class RegionConformal(Conformal):
 
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
         slopes = self._table(shape, self._rim_slopes)
-        slope, bend = (shape @ slopes).chunk(2, 1)
-        size, direction = _clear_of_zero(1 + slope)
-        ways = torch.cat([direction, -bend.sgn()], 1)
-        return size - bend.abs(), lambda gradient: (gradient.repeat(1, 2) * ways) @ slopes.mH
+        slack, ways = self._slack_and_ways(shape)
+        return slack, lambda gradient: (gradient.repeat(1, 2) * ways) @ slopes.mH
+
+    def slack_rows(self, shape: Tensor) -> Tensor:
+        rows = self._slack_and_ways(shape)[1][..., None] * self._table(shape, self._rim_slopes).mH
+        return torch.add(*rows.chunk(2, 1))
+
+    def held(self, taylor: Tensor) -> Tensor:
+        n = taylor.shape[1]
+        return super().held(taylor @ from_array(np.linalg.inv(self._to_taylor(n)), taylor))
 
     def plain(self, p: Tensor) -> tuple[Group, Tensor]:
-        n = len(p)
-        taylor = _rows(self.region, self.alpha, n) @ arnoldi(self.region, n).to_taylor[:n, :n]
         group = Similarity if self.name == Similarity.name else Conformal
-        return group(self.alpha), p @ from_array(taylor, p)
+        return group(self.alpha), p @ from_array(self._to_taylor(len(p)), p)
 
     def to_metric(self, like: Tensor) -> Tensor | None:
         n = like.shape[-1]
         rows = _rows(self.region, self.alpha, n)
         return from_array(rows @ modes(self.region, n).from_arnoldi, like)
 
+    def _to_taylor(self, n: int) -> np.ndarray:
+        return _rows(self.region, self.alpha, n) @ arnoldi(self.region, n).to_taylor[:n, :n]
+
+    def _slack_and_ways(self, shape: Tensor) -> tuple[Tensor, Tensor]:
+        """With the directions in which the slope and its change add to the slack."""
+        slope, bend = (shape @ self._table(shape, self._rim_slopes)).chunk(2, 1)
+        size, direction = _clear_of_zero(1 + slope)
+        length, way = _polar(bend)
+        return size - length, torch.cat([direction, -way], 1)
+
     def _rim_slopes(self, shape: Tensor) -> Tensor:
-        """Each term's slope round the rim, and then its change over the clearance."""
+        """Each term's slope round the rim, and then its change over the spacing of the points.
+
+        That keeps a zero of φ' so far off that it cannot slip in between them.
+        """
+        spacing = abs(self.region.sides).sum() / _RIM
         n = shape.shape[1] + 2
         basis = arnoldi(self.region, n)
         values, derivative = (
@@ -65,7 +82,7 @@ class RegionConformal(Conformal):
             basis.derivative[:n, :n],
         )
         slopes = _rows(self.region, self.alpha, n)[2:] @ derivative
-        return from_array(np.c_[slopes @ values, _CLEARANCE * slopes @ derivative @ values], shape)
+        return from_array(np.c_[slopes @ values, spacing * slopes @ derivative @ values], shape)
 
 
 class RegionSimilarity(RegionConformal, Similarity):
@@ -97,7 +114,14 @@ ON_REGION = {Similarity: RegionSimilarity, Mobius: RegionMobius, Conformal: Regi
 
 def _clear_of_zero(values: Tensor) -> tuple[Tensor, Tensor]:
     """The sizes and directions of a function round the rim; size 0 if it has a zero inside."""
-    return values.abs() * ~winds(values)[:, None], values.sgn()
+    size, direction = _polar(values)
+    return size * ~winds(values)[:, None], direction
+
+
+def _polar(z: Tensor) -> tuple[Tensor, Tensor]:
+    """As `abs` and `sgn`, whose care for overflow makes them several times slower."""
+    size = squared(z).sqrt()
+    return size, z * (size + 1e-30).reciprocal()
 
 
 @lru_cache(maxsize=64)

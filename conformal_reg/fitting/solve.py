@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from ..geometry.lbfgs import minimise
 from ..geometry.polynomials import identity, pad
 from ..geometry.whitening import action_and_gradients, term_scales, velocities
 from .groups import Group, through_pose
+
+_RESTARTS = 12
+_NEGLIGIBLE = 0.02  # of the objective, whose terms are of order 1 at a fit
 
 
 class Term(Protocol):
@@ -70,15 +74,18 @@ class Fit(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        """Whether what is left to gain is too little to matter. Terms are of order 1 at a fit."""
-        return bool((self.remaining < 0.02).all())
+        """Whether what is left to gain is too little to matter."""
+        return bool((self.remaining < _NEGLIGIBLE).all())
+
+    def pick(self, index: int) -> "Fit":
+        return Fit(*(part[index : index + 1] for part in self))
 
 
 def fit(
     group: Group,
     start: Tensor,
     terms: Sequence[Term],
-    sigma: float,
+    sigma: Tensor | float,
     *,
     tolerance: float,
     evaluations: int,
@@ -87,12 +94,14 @@ def fit(
 ) -> Fit:
     """Minimise σ² action + barrier + Σ terms from each of the starts (K, n).
 
-    For one start that is `at_barrier`, the whitening takes the barrier in too.
+    σ is one number, or one for each start (K, 1). For starts that are `at_barrier`, the whitening
+    takes the barrier in too.
     """
     count, n = start.shape
+    sigma = sigma if isinstance(sigma, Tensor) else start.real.new_full((count, 1), sigma)
     weight = sigma**2
     bases = [group.basis(start, term.z) for term in terms]
-    hessian = _real_form(weight * group.curvature(start).to(start.dtype), None)
+    hessian = _real_form((weight[..., None] * group.curvature(start)).to(start.dtype), None)
     for term, basis in zip(terms, bases, strict=True):
         hessian += _gauss_newton(basis, *term.curvature(_images(group, start, term.z, basis)))
     if at_barrier and n > 2:
@@ -110,7 +119,7 @@ def fit(
         value, gradient = group.prior(p, weight if inner is None else 0)
         if inner is not None:
             action, by_p, by_bends = inner(p, x[:, 2 * n :])
-            value, gradient = value + weight * action, gradient + weight * by_p
+            value, gradient = value + weight[:, 0] * action, gradient + weight * by_p
         for term, basis, adjoint in zip(terms, bases, adjoints, strict=True):
             mismatch, by_w = term(_images(group, p, term.z, basis))
             value = value + mismatch
@@ -127,10 +136,41 @@ def fit(
     return Fit(parameters(found.x), remaining, whiten)
 
 
+def settle(
+    group: Group,
+    start: Tensor,
+    terms: Sequence[Any],
+    sigma: Tensor | float,
+    tolerance: float,
+    path: PathCost | None,
+    at_barrier: bool = False,
+    evaluations: int = 40,
+) -> Fit:
+    """`fit`, whitened afresh for each map until it has converged.
+
+    Maps that have are left out from then on, so the terms of several must be able to `pick` some.
+    """
+    start = group.unbent(start)  # dropping its last terms may have made it fold
+    solve = partial(fit, group, tolerance=tolerance, evaluations=evaluations, path=path)
+    found = solve(start, terms, sigma, at_barrier=at_barrier)
+    for _ in range(_RESTARTS - 1):
+        left = (found.remaining >= _NEGLIGIBLE).nonzero()[:, 0]
+        if not len(left):
+            break
+        again = solve(
+            found.parameters[left],
+            terms if len(left) == len(start) else [term.pick(left) for term in terms],
+            sigma[left] if isinstance(sigma, Tensor) else sigma,
+            at_barrier=True,
+        )
+        found = Fit(*(old.index_copy(0, left, new) for old, new in zip(found, again, strict=True)))
+    return found
+
+
 class _InnerMaps:
     """The action of a path from the identity, in the map's parameters and the whitened bends."""
 
-    def __init__(self, cost: PathCost, group: Group, start: Tensor, sigma: float) -> None:
+    def __init__(self, cost: PathCost, group: Group, start: Tensor, sigma: Tensor) -> None:
         end = cost.end(start)
         self.cost, self.sigma, self.change = cost, sigma, group.to_metric(end)
         self.start = self._inward(identity(end.shape[1], end).expand_as(end))

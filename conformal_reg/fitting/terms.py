@@ -109,6 +109,11 @@ class LandmarkTerm:
     def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
         return self.weight.expand(w.shape), torch.zeros_like(w)
 
+    def pick(self, index: Tensor) -> "LandmarkTerm":
+        """The term of some of the maps."""
+        weight = self.weight.expand(self.target.shape)
+        return LandmarkTerm(self.z, self.target[index], weight[index], self.soft)
+
     def similarity(self) -> Tensor:
         """The parameters (1, 2) of the a + bz that fits best."""
         share = self.weight[0] / self.weight[0].sum()

@@ -1,16 +1,18 @@
 """Is a polynomial an embedding of the disc or of a region, and does a path stay among them?"""
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from .polynomials import degrees, differentiate, evaluate, on_circle
+from .polynomials import degrees, differentiate, on_circle, powers
 from .regions import Region, crosses
 from .tensors import from_array, squared
 
 _COLLAPSE = 0.1
-_MAPS_AT_ONCE = 512  # of a region
+_NEARLY_HALF_TURN = 3.0
+_MAPS_AT_ONCE = 128  # of a region
 
 
 def is_embedding(c: Tensor, region: Region | None = None) -> Tensor:
@@ -44,8 +46,11 @@ def path_is_embedded(path: Tensor, region: Region | None = None) -> Tensor:
         unit = (slope * area.rsqrt()[..., None]).to(torch.complex64)
         rim = on_circle(unit, _samples(path.shape[-1], 4))
     else:
-        area = squared(evaluate(slope, from_array(region.seeds, path))).mean(-1)
-        rim = evaluate(slope, from_array(region.rim(_samples(path.shape[-1], 4)), path))
+        inside, rim = (
+            slope @ powers(from_array(z, path), slope.shape[-1])
+            for z in (region.seeds, region.rim(_samples(path.shape[-1], 4)))
+        )
+        area = squared(inside).mean(-1)
     gentle = (rim[..., 1:, :] * rim[..., :-1, :].conj()).real.amin((-2, -1)) > 0
     gentle &= area.amin(-1) > _COLLAPSE**2 * torch.minimum(area[..., 0], area[..., -1])
     return gentle & is_embedding(path, region).all(-1)
@@ -87,18 +92,39 @@ def _rim_crosses(c: Tensor) -> Tensor:
 
 def winds(values: Tensor) -> Tensor:
     """Whether a holomorphic function has a zero in a region, from values (..., M) round its rim."""
-    return (values.roll(-1, -1) * values.conj()).angle().sum(-1).abs() > math.pi
+    return _turns(values).sum(-1).abs() > math.pi
+
+
+def _turns(values: Tensor) -> Tensor:
+    """The angle from each value to the next."""
+    ratio = values.roll(-1, -1) * values.conj()
+    return torch.atan2(ratio.imag.contiguous(), ratio.real.contiguous())
 
 
 def _embeds(c: Tensor, region: Region) -> Tensor:
-    """Most maps are settled by φ' staying in a half plane on the region's convex hull."""
+    """Most maps are settled by φ' staying in a half plane on the region's convex hull.
+
+    Most of the rest are settled by Kaplan's test: with no zero of φ' inside it, a rim that never
+    turns back by a half turn is simple.
+    """
     count, slope = max(512, _samples(c.shape[-1], 8)), differentiate(c)
-    hull = evaluate(slope, from_array(Region.hull(region.corners, 0).rim(count), c))
-    ratio = (hull * hull.sgn().sum(-1, keepdim=True).conj()).real
+    hull = slope @ powers(from_array(_hull(region).rim(count), c), slope.shape[-1])
+    ratio = (hull * hull.sum(-1, keepdim=True).conj()).real
     result = (ratio > (ratio.roll(1, -1) - ratio).abs()).all(-1)
-    rim = from_array(region.rim(count), c)
-    for item in (~result).nonzero()[:, 0].tolist():
-        values = evaluate(slope[item], rim)
-        if values.abs().amin() > 64 * torch.finfo(ratio.dtype).eps * values.abs().amax():
-            result[item] = not (winds(values) or crosses(evaluate(c[item], rim)))
-    return result
+    doubtful = (~result).nonzero()[:, 0]
+    if not len(doubtful):
+        return result
+    rim = powers(from_array(region.rim(count), c), c.shape[-1])
+    values, corners = slope[doubtful] @ rim[:-1], c[doubtful] @ rim
+    least, most = squared(values).aminmax(dim=1)
+    clear = (least > (64 * torch.finfo(least.dtype).eps) ** 2 * most) & ~winds(values)
+    heading = _turns(corners.roll(-1, 1) - corners).repeat(1, 2).cumsum(1)
+    simple = (heading.cummax(1).values - heading).amax(1) < _NEARLY_HALF_TURN
+    for item in (clear & ~simple).nonzero()[:, 0].tolist():
+        clear[item] = not crosses(corners[item])
+    return result.index_copy(0, doubtful, clear)
+
+
+@lru_cache(maxsize=8)
+def _hull(region: Region) -> Region:
+    return Region.hull(region.corners, 0)

@@ -76,6 +76,14 @@ class Geodesic:
         part = float(t) * n_steps - j
         return ConformalMap((1 - part) * self.path[..., j, :] + part * self.path[..., j + 1, :])
 
+    def _unbatched(self) -> list["Geodesic"]:
+        """The items of a batch with one axis."""
+        items = zip(self.path, self.action, self.status, self.evaluations, strict=True)
+        return [
+            Geodesic(path.clone(), action.clone(), status, count, self.alpha, self._region)
+            for path, action, status, count in items
+        ]
+
     def __repr__(self) -> str:
         if self.action.ndim:
             return f"Geodesic(batch of {tuple(self.action.shape)})"

@@ -99,6 +99,14 @@ class Region:
         z = z[self.distance(torch.from_numpy(z)).numpy() < 0]
         return z if len(z) > 10 else self.rim(50)
 
+    def spread(self, count: int) -> np.ndarray:
+        """Some of the seeds, each as far as can be from those before it."""
+        chosen, away = [], abs(self.seeds - self.centroid)
+        for _ in range(min(count, len(away))):
+            chosen.append(self.seeds[away.argmax()])
+            away = abs(self.seeds[:, None] - chosen).min(1)
+        return np.array(chosen)
+
     def distance(self, z: Tensor) -> Tensor:
         """From points of any shape to the rim; negative inside, and NaN for NaN."""
         corners, sides = (from_array(array, z) for array in (self.corners, self.sides))

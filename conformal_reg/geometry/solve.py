@@ -1,6 +1,6 @@
 """The geodesic between two maps: the paper's Algorithm 1."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from .lagrangian import lagrangian_on
 from .lbfgs import Minimum, minimise
 from .polynomials import as_pair, with_terms
 from .regions import Region, as_region
-from .tensors import solving, squared
+from .tensors import solving, squared, zero_if_not_finite
 from .whitening import action_and_gradients, bent_path, integrate, term_scales
 
 # The error left in the path, as a share of its length.
@@ -119,6 +119,32 @@ def connect(
     region: Region | None = None,
 ) -> tuple[Geodesic, Tensor]:
     """Solve checked ends of one shape, with no warning. Also return the whitened variables."""
+    found = shortest_paths(start, end, alpha, n_steps, bends, tolerance, max_evaluations, region)
+    with solving():
+        return conclude(*found[:4], alpha, region), found.bends
+
+
+class Paths(NamedTuple):
+    """What `connect` finds, before the paths are tested for being embeddings."""
+
+    path: Tensor
+    action: Tensor
+    converged: Tensor
+    evaluations: Tensor
+    bends: Tensor
+
+
+def shortest_paths(
+    start: Tensor,
+    end: Tensor,
+    alpha: float,
+    n_steps: int,
+    bends: Tensor | None,
+    tolerance: float | None,
+    max_evaluations: int,
+    region: Region | None,
+) -> Paths:
+    """From straight paths, or from the `bends` of an earlier solve."""
     batch, n = end.shape[:-1], end.shape[-1]
     tolerance = tolerance or TOLERANCE[end.dtype]
     with solving():
@@ -154,15 +180,13 @@ def connect(
         path = bent_path(lagrangian, start, end, bends, scales)
         straight = integrate(start, (end - start)[:, None].expand_as(bends), end)
         path = torch.where(found.value.isfinite()[:, None, None], path, straight)
-        geodesic = conclude(
+        return Paths(
             path.reshape(*batch, n_steps + 1, n),
             (found.value * length**2).clamp(min=0).reshape(batch),
             (found.residual <= tolerance).reshape(batch),
             found.evaluations.reshape(batch),
-            alpha,
-            region,
+            zero_if_not_finite(bends).reshape(*batch, n_steps, n),
         )
-        return geodesic, bends.nan_to_num(0, 0, 0).reshape(*batch, n_steps, n)
 
 
 def _symmetric_terms(start: Tensor, end: Tensor) -> Tensor:

@@ -1,12 +1,15 @@
 """Fitting a group to landmarks alone."""
 
 import math
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..fitting.diffeomorphic import Diffeomorphic
 from ..fitting.groups import Group
 from ..fitting.landmarks import Pairs, Smoothness, choose_smoothness
+from ..fitting.solve import Fit, PathCost, fit, settle
 from ..fitting.terms import LandmarkTerm
 from ..geometry.tensors import squared
 from .problem import Problem, Solution
@@ -15,12 +18,58 @@ from .settings import GROUPS
 _RIDGES = [10 ** (k / 2) for k in range(2, -19, -1)]  # smoothest first
 _SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 16)
 _MOST_WAVES = 120
+_TOLERANCE = 1e-3
+_PATHLESS_ROUNDS = 6
+_STEPS_IN_BULK = 4  # of the path that a fit is charged; more move it by less than the tolerance
 _SIMPLER_BASE = 0.7  # a conformal base must have this share of the affine one's error, or less
 _MOST_FOR_CHOOSING = 400  # landmarks; of more, an even sample chooses the smoothness
 
 
+class _Posed(NamedTuple):
+    """The last solve, once the smoothness is chosen."""
+
+    group: Group
+    start: Tensor
+    term: LandmarkTerm
+    sigma: float
+    left_out: float
+
+
 def fit_landmarks(problem: Problem, name: str, pairs: Pairs) -> Solution:
     """Fit `pairs`, which may be a part of the problem's landmarks."""
+    return _solved(problem, [_posed(problem, name, pairs)])[0]
+
+
+def fit_together(problems: list[Problem]) -> list[Solution]:
+    """The conformal fits of a study's problems that have the same fixed points, as one batch."""
+    return _solved(problems[0], [_posed(p, "conformal", p.pairs) for p in problems if p.pairs])
+
+
+def _solved(problem: Problem, posed: list[_Posed]) -> list[Solution]:
+    groups, starts, terms, sigmas, errors = zip(*posed, strict=True)
+    targets, weights = torch.cat([t.target for t in terms]), torch.cat([t.weight for t in terms])
+    term, sigma = LandmarkTerm(terms[0].z, targets, weights), weights.new_tensor(sigmas)[:, None]
+    group, start = groups[0], torch.cat(starts)
+    if problem.settings.in_study:
+        found = _in_bulk(group, start, term, sigma, problem.path_cost)
+    else:
+        found = problem.finish(group, start, [term], sigma, _TOLERANCE)
+    return [
+        Solution(group, found.pick(i), "landmarks", left_out=error)
+        for i, error in enumerate(errors)
+    ]
+
+
+def _in_bulk(group: Group, start: Tensor, term: LandmarkTerm, sigma: Tensor, path: PathCost) -> Fit:
+    """In a batch the path is most of the cost, so the way along the barrier is gone without one."""
+    for _ in range(_PATHLESS_ROUNDS):
+        found = fit(group, start, [term], sigma, tolerance=0.01, evaluations=10, at_barrier=True)
+        start = found.parameters
+    path = path._replace(n_steps=min(path.n_steps, _STEPS_IN_BULK))
+    return settle(group, start, [term], sigma, _TOLERANCE, path, at_barrier=True, evaluations=20)
+
+
+def _posed(problem: Problem, name: str, pairs: Pairs) -> _Posed:
     settings, (fixed, moving) = problem.settings, problem.frames
     z, w = fixed.to_disc(pairs.fixed), moving.to_disc(pairs.moving)
     stride = 1 + len(z) // _MOST_FOR_CHOOSING
@@ -58,5 +107,4 @@ def fit_landmarks(problem: Problem, name: str, pairs: Pairs) -> Solution:
     noise = min(max(chosen.error, 1e3 * torch.finfo(z.real.dtype).eps), 0.1) ** 2
     term = LandmarkTerm(z, w[None], torch.full_like(z.real[None], 1 / noise / stride))
     sigma = math.sqrt(chosen.ridge * float(squared(chosen.parameters[0, 1])) / noise)
-    found = problem.finish(group, chosen.parameters, [term], sigma, tolerance=1e-3)
-    return Solution(group, found, "landmarks", left_out=chosen.error)
+    return _Posed(group, chosen.parameters, term, sigma, chosen.error)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..fitting.groups import Group
+from ..fitting.groups import Conformal, Group
 from ..geometry.inversion import disc_seeds, invert, with_gradient
 from ..geometry.regions import Region
 from ..geometry.shape import nearest_polynomial
@@ -44,6 +44,11 @@ class Mapping:
     def region(self) -> Region | None:
         """Where it was fitted; None for the disc."""
         return self.outline if self.on_outline else None
+
+    def bending(self, coefficients: Tensor) -> "Mapping":
+        """A polynomial map of the same disc or region, from fixed pixels to fixed pixels."""
+        where: dict = {"outline": self.outline, "on_outline": self.on_outline}
+        return Mapping(Conformal(), coefficients.cpu(), self.fixed, self.fixed, **where)
 
     def forward(self, pixels: Tensor) -> Tensor:
         """Fixed pixels to moving ones."""

@@ -14,7 +14,7 @@ from ..errors import InputError, warn
 from ..fitting.groups import Group
 from ..fitting.landmarks import Pairs, as_complex_points, paired, with_curves
 from ..fitting.regional import ON_REGION
-from ..fitting.solve import Fit, PathCost, Term, fit
+from ..fitting.solve import Fit, PathCost, Term, settle
 from ..fitting.terms import LandmarkTerm
 from ..geometry.bases import held_terms
 from ..geometry.regions import Region
@@ -31,7 +31,6 @@ from ..specimens.region import region_of
 from ..specimens.specimen import Specimen
 from .settings import GROUPS, Settings, checked_device
 
-_RESTARTS = 12
 _PIXELS_FAVOURED = 1.2  # real units must fit by this factor better
 
 
@@ -58,8 +57,12 @@ class Problem:
         settings: Settings,
         device: Any,
         prepared: dict | None = None,
+        guides: Pairs | None = None,
     ) -> None:
-        """`prepared` keeps a specimen's pyramids and cues for the next problem that has it."""
+        """`prepared` keeps a specimen's pyramids and cues for the next problem that has it.
+
+        `guides` start and hold the match of two images as landmarks would, but leave the discs be.
+        """
         self.fixed, self.moving, self.settings = fixed, moving, settings
         if (fixed.scale is None) != (moving.scale is None) and not settings.in_study:
             warn("only one specimen has a scale, so it is not used: give both one")
@@ -76,7 +79,7 @@ class Problem:
         self.match: Match | None = None
         self.verdict: Verdict | None = None
         if pixels:
-            self.verdict = self._matched(prepared)
+            self.verdict = self._matched(prepared, guides)
             self.match, self.doubt = self.verdict.match, self.verdict.doubt
             frames, mirrored = (
                 (self.match.fixed.frame, self.match.moving.frame),
@@ -92,9 +95,13 @@ class Problem:
                 "image, a mask or an outline"
             )
         self.frames = frames[0], replace(frames[1], mirrored=mirrored)
-        self.outline = region_of(
-            self.marked[0], frames[0], self.match.fixed if self.match else None
-        )
+        if self.match is None and self.marked[0] is fixed:  # a study's problems then share it
+            kept = prepared["fixed"][2]
+            self.outline = kept["region"] = kept.get("region") or region_of(fixed, frames[0], None)
+        else:
+            self.outline = region_of(
+                self.marked[0], frames[0], self.match.fixed if self.match else None
+            )
         self.region: Region | None = None
         if settings.region == "specimen":
             self._pose_on(self.outline)
@@ -105,7 +112,7 @@ class Problem:
             *self.marked, self.like, self.settings.allow_mirror, self._fewest
         )
 
-    def _matched(self, prepared: dict) -> Verdict:
+    def _matched(self, prepared: dict, guides: Pairs | None) -> Verdict:
         """The match, and with landmarks, a check that they belong to the images."""
         search, marked = self.settings.search, self.pairs is not None and len(self.pairs) > 1
         search.backbone.try_out(self.like.device)
@@ -125,7 +132,7 @@ class Problem:
             sides.append(located.setdefault(marked, side) if specimen is given else side)
         own, other = self._sides = sides
         if not (free and self.pairs):
-            return find_match(own, other, search, self.pairs)
+            return find_match(own, other, search, self.pairs or guides)
         specimens = [self.fixed, self.moving]
         if not search.in_study and (scene := whole_scene(free, self.pairs, specimens)):
             return Verdict(scene, [], "")
@@ -228,26 +235,16 @@ class Problem:
         return PathCost(settings.n_terms, settings.n_steps, pose)
 
     def finish(
-        self, group: Group, start: Tensor, terms: Sequence[Term], sigma: float, tolerance: float
+        self,
+        group: Group,
+        start: Tensor,
+        terms: Sequence[Term],
+        sigma: Tensor | float,
+        tolerance: float,
     ) -> Fit:
         """The last solve. A polynomial is charged the whole path's action, not its second order."""
         path = self.path_cost if group.polynomial else None
-        start = group.unbent(start)  # dropping its last terms may have made it fold
-        for attempt in range(_RESTARTS):
-            found = fit(
-                group,
-                start,
-                terms,
-                sigma,
-                tolerance=tolerance,
-                evaluations=40,
-                path=path,
-                at_barrier=attempt > 0,
-            )
-            if found.converged or not found.remaining.isfinite().all():
-                break
-            start = found.parameters
-        return found
+        return settle(group, start, terms, sigma, tolerance, path)
 
     def _round(self, specimen: Specimen) -> Frame:
         points = as_complex_points(specimen.landmarks, self.like)

@@ -1,8 +1,9 @@
 """Registering one specimen to another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..checks import one_of
@@ -15,7 +16,7 @@ from ..geometry.tensors import from_array, solving
 from ..imaging.descriptors import Backbone
 from ..specimens.specimen import as_specimen
 from .fit_images import fit_images, slides
-from .fit_landmarks import fit_landmarks
+from .fit_landmarks import fit_landmarks, fit_together
 from .mapping import Mapping
 from .problem import Problem, Solution
 from .result import Registration
@@ -147,10 +148,41 @@ def fitted(problem: Problem, name: str) -> Solution:
     return fit_landmarks(problem, name, problem.pairs)
 
 
+def solve_together(problems: list[Problem]) -> list[Registration]:
+    """`solve` for the conformal maps of a study, with the fits to landmarks alone in batches."""
+    batches: dict[Any, list[Problem]] = {}
+    for problem in problems:
+        points = None if problem.match or not problem.pairs else problem.pairs.fixed
+        key = problem if points is None else (problem.frames[0], points.dtype, *points.tolist())
+        batches.setdefault(key, []).append(problem)
+    results: dict[Problem, Registration] = {}
+    for batch in batches.values():
+        solutions = [fitted(batch[0], "conformal")] if batch[0].match else fit_together(batch)
+        results.update(zip(batch, _concluded(batch, solutions), strict=True))
+    return [results[problem] for problem in problems]
+
+
 def conclude(problem: Problem, solution: Solution) -> Registration:
     """A fit as a result: with its geodesic, its status and its uncertainty."""
+    return _concluded([problem], [solution])[0]
+
+
+def _concluded(problems: list[Problem], solutions: list[Solution]) -> list[Registration]:
+    """For fits of one group and size, on one region."""
+    mappings = list(map(_mapping, problems, solutions))
+    ends = [end for end in map(_end, problems, mappings) if end is not None]
+    geodesics: Sequence[Geodesic | None] = [None] * len(problems)
+    if ends:
+        end, settings, region = torch.stack(ends), problems[0].settings, problems[0].region
+        start = identity(end.shape[1], end).expand_as(end)
+        batch = connect(start, end, settings.alpha, settings.n_steps, region=region)[0]
+        geodesics = batch._unbatched()
+    return list(map(_result, problems, solutions, mappings, geodesics))
+
+
+def _mapping(problem: Problem, solution: Solution) -> Mapping:
     fixed, moving = problem.fixed, problem.moving
-    mapping = Mapping(
+    return Mapping(
         *solution.group.plain(solution.fit.parameters[0].to(problem.like)),
         *problem.frames,
         fixed.shape,
@@ -162,7 +194,11 @@ def conclude(problem: Problem, solution: Solution) -> Registration:
         fixed.in_real_units and moving.in_real_units,
         (fixed.exif, moving.exif),
     )
-    geodesic = _geodesic(problem, mapping)
+
+
+def _result(
+    problem: Problem, solution: Solution, mapping: Mapping, geodesic: Geodesic | None
+) -> Registration:
     status, message = _judge(problem, solution, geodesic)
     return Registration(
         mapping,
@@ -173,8 +209,8 @@ def conclude(problem: Problem, solution: Solution) -> Registration:
         free_pose=problem.settings.free_pose,
         score=None if problem.match is None else problem.match.likeness,
         misfit=_misfit(problem, mapping),
-        fixed=fixed,
-        moving=moving,
+        fixed=problem.fixed,
+        moving=problem.moving,
         _uncertainty=_uncertainty(problem, solution, mapping, status == Status.POOR_MATCH),
     )
 
@@ -188,7 +224,8 @@ def _specimens(value: Any, role: str, count: int) -> list[Any]:
     return items * (count // len(items))
 
 
-def _geodesic(problem: Problem, mapping: Mapping) -> Geodesic | None:
+def _end(problem: Problem, mapping: Mapping) -> Tensor | None:
+    """The map that the geodesic goes to, if the group is conformal."""
     taylor = mapping.group.taylor(mapping.parameters)
     if taylor is None:
         return None
@@ -198,8 +235,7 @@ def _geodesic(problem: Problem, mapping: Mapping) -> Geodesic | None:
         if cost.pose is None:
             cost = cost._replace(pose=(-a / b, 1 / b))
         taylor = from_array(values, taylor)
-    end = cost.end(taylor[None])[0]
-    return connect(identity(len(end), end), end, settings.alpha, settings.n_steps, region=region)[0]
+    return cost.end(taylor[None])[0]
 
 
 def _misfit(problem: Problem, mapping: Mapping) -> float:

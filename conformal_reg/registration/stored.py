@@ -1,6 +1,7 @@
 """A registration as plain JSON values, and back. docs/files.md describes the format."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -19,12 +20,12 @@ from ..fitting.diffeomorphic import MOST_WAVES, SMOOTH_TERMS, Diffeomorphic
 from ..fitting.groups import Group
 from ..geometry.geodesic import Geodesic
 from ..geometry.regions import Region
-from ..geometry.tensors import pairs
+from ..geometry.tensors import as_array, pairs
 from ..imaging.arrays import checked_shape
 from ..imaging.frames import Frame
 from .mapping import Mapping
 from .settings import GROUPS
-from .uncertainty import Uncertainty
+from .uncertainty import Uncertainty, three_figures
 
 _FORMAT, _VERSION = "conformal-reg registration", 1
 # A release that knows only the disc would misread a fit on a region, so that is another format.
@@ -44,7 +45,7 @@ def read_values(path: Any) -> dict[str, Any]:
 
 
 def to_values(result: Any) -> dict[str, Any]:
-    """Everything in a `Registration` but its specimens."""
+    """Everything in a `Registration` but its specimens. Large tables are left as arrays."""
     mapping, geodesic, table = result._mapping, result.geodesic, result._uncertainty
     return {
         "status": str(result.status),
@@ -57,20 +58,20 @@ def to_values(result: Any) -> dict[str, Any]:
         "moving": _frame_values(mapping.moving, mapping.moving_shape),
         "y_up": mapping.y_up,
         "precision": "double" if mapping.parameters.dtype == torch.complex128 else "single",
-        "transform": _transform_values(mapping.group, mapping.parameters),
+        "transform": to_transform(mapping.group, mapping.parameters),
         "outline": mapping.outline and pairs(torch.from_numpy(mapping.outline.corners)),
         "on_outline": mapping.on_outline,
         "pixel_sizes": mapping.pixel_sizes,
         "in_real_units": mapping.in_real_units,
         "exif": mapping.exif,
-        "uncertainty": table and [[float(f"{e:.3g}") for e in row] for row in table.table.tolist()],
+        "uncertainty": table and three_figures(table.table),
         "geodesic": geodesic
         and {
             "alpha": geodesic.alpha,
             "action": _finite(float(geodesic.action)),
             "status": str(geodesic.status),
             "evaluations": geodesic.evaluations,
-            "path": pairs(geodesic.path),
+            "path": as_array(torch.view_as_real(geodesic.path)),
         },
     }
 
@@ -84,7 +85,7 @@ def from_values(values: dict[str, Any]) -> dict[str, Any]:
         )
         fixed_up, moving_up = values["y_up"]
         fixed_exif, moving_exif = values.get("exif", (True, True))
-        transform = _transform(values["transform"], dtype)
+        transform = from_transform(values["transform"], dtype)
         mapping = Mapping(
             *transform,
             fixed,
@@ -145,15 +146,17 @@ def _frame(values: dict[str, Any]) -> tuple[Frame, tuple[int, int] | None]:
     return frame, None if values["shape"] is None else checked_shape(values["shape"])
 
 
-def _transform_values(group: Group, parameters: Tensor) -> dict[str, Any]:
+def to_transform(group: Group, parameters: Tensor) -> dict[str, Any]:
+    """One map as plain values."""
     values: dict[str, Any] = {"group": group.name, "parameters": pairs(parameters)}
     if isinstance(group, Diffeomorphic):
         values["box"] = [[corner.real, corner.imag] for corner in group.box]
-        values["base"] = group.base and _transform_values(*group.base)
+        values["base"] = group.base and to_transform(*group.base)
     return values
 
 
-def _transform(values: dict[str, Any], dtype: torch.dtype) -> tuple[Group, Tensor]:
+def from_transform(values: dict[str, Any], dtype: torch.dtype) -> tuple[Group, Tensor]:
+    """The reverse of `to_transform`, checked."""
     kind = one_of("group", values["group"], GROUPS)
     parameters = _complex("parameters", values["parameters"], dtype, 1)
     count = len(parameters)
@@ -162,7 +165,7 @@ def _transform(values: dict[str, Any], dtype: torch.dtype) -> tuple[Group, Tenso
         if not (1e-3 < (high - low).real < 10 and 1e-3 < (high - low).imag < 10):
             raise InputError("box must be a rectangle about the size of the unit disc")
         group: Group = Diffeomorphic(
-            1.0, (low, high), values["base"] and _transform(values["base"], dtype)
+            1.0, (low, high), values["base"] and from_transform(values["base"], dtype)
         )
         sound = SMOOTH_TERMS <= count <= SMOOTH_TERMS + MOST_WAVES
     else:
@@ -176,7 +179,12 @@ def _transform(values: dict[str, Any], dtype: torch.dtype) -> tuple[Group, Tenso
 def _outline(written: Any, needed: bool) -> Region | None:
     if written is None and not needed:
         return None
-    region = Region.checked(written or [], "outline")
+    return _region(tuple(map(tuple, written or [])))
+
+
+@lru_cache(maxsize=4)  # a study's results all have the same one
+def _region(corners: tuple) -> Region:
+    region = Region.checked(corners, "outline")
     if abs(region.corners).max() > 2:
         raise InputError("outline must lie about the unit disc")
     return region

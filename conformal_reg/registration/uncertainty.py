@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..geometry.inversion import Jet
-from ..geometry.tensors import squared
+from ..geometry.tensors import as_array, squared
 from ..imaging.frames import lattice
 from ..imaging.pyramid import Raster
 from ..matching.check import Verdict
@@ -80,9 +81,13 @@ def _nodes(like: Tensor) -> Tensor:
 
 
 def _tabled(variance: Tensor, doubted: bool) -> Uncertainty:
-    """Rounded to three figures, so that the saved table is short, and reads back the same."""
-    errors = (variance + doubted * _DOUBTED**2).sqrt().nan_to_num(2).clamp(1e-12, 2).tolist()
-    table = torch.tensor(
-        [float(f"{error:.3g}") for error in errors], dtype=torch.float32, device="cpu"
-    )
-    return Uncertainty(table.view(_SIDE, _SIDE))
+    errors = (variance + doubted * _DOUBTED**2).sqrt().nan_to_num(2).clamp(1e-12, 2)
+    table = three_figures(errors).astype(np.float32).reshape(_SIDE, _SIDE)
+    return Uncertainty(torch.from_numpy(table))
+
+
+def three_figures(errors: Tensor) -> np.ndarray:
+    """Rounded so that the saved table is short, and reads back the same."""
+    values = as_array(errors).astype(float)
+    unit = 10.0 ** (2 - np.floor(np.log10(values.clip(min=1e-12))))
+    return np.round(values * unit) / unit

@@ -14,6 +14,7 @@ from .specimen import Specimen
 
 # In radii of the disc:
 _MARGIN = 0.03  # so that the specimen's edge lies inside, and can be matched
+_BARE_MARGIN = 0.005  # round landmarks alone, which have no edge to match
 _CLOSING = 0.1  # a gap that a disc of this radius cannot enter is filled
 _SIMPLIFYING = 0.006
 _STEP, _REACH = 0.012, 86  # the lattice that it is drawn on: its spacing, and half its side
@@ -25,7 +26,8 @@ def region_of(specimen: Specimen, frame: Frame, roi: Roi | None) -> Region:
     points = np.zeros((0, 2)) if specimen.landmarks is None else known(specimen.landmarks)
     marks = frame.to_disc(points.astype(float) @ [1, 1j])
     if roi is None or (len(marks) > 2 and not roi.grown):
-        return Region.hull(marks, _MARGIN * abs(marks - marks.mean()).max())
+        margin = _BARE_MARGIN if roi is None else _MARGIN
+        return Region.hull(marks, margin * abs(marks - marks.mean()).max())
     if roi.extent is None:
         return _of_frame(roi, marks)
     if roi.crisp and roi.silhouette:
