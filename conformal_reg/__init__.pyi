@@ -1,7 +1,10 @@
 from .analysis.compare import Comparison as Comparison
 from .analysis.compare import compare as compare
+from .analysis.regression import Regression as Regression
 from .analysis.study import Study as Study
 from .analysis.study import study as study
+from .analysis.transfer import Transfer as Transfer
+from .analysis.transfer import transfer as transfer
 from .errors import ConformalWarning as ConformalWarning
 from .errors import InputError as InputError
 from .errors import Status as Status

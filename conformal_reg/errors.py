@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from enum import StrEnum
 from typing import Any
@@ -12,6 +13,10 @@ from typing import Any
 
 class InputError(ValueError):
     """Bad input. The message names the argument or file, the rule and the value."""
+
+
+class ExecutorClosed(BrokenExecutor):
+    """The user's executor or cluster went away before the work was done."""
 
 
 class ConformalWarning(UserWarning):

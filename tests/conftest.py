@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -31,6 +32,21 @@ def shared():
     if not os.environ.get("CONFORMAL_REG_SHARED"):
         pytest.skip("set CONFORMAL_REG_SHARED to run the tests on real data")
     return Path(os.environ["CONFORMAL_REG_SHARED"])
+
+
+@pytest.fixture
+def tab():
+    """A page of headless Chromium that fails the test on any error or request to a network."""
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium")
+    with playwright.sync_playwright() as driver:
+        page, faults = driver.chromium.launch(executable_path=path).new_page(offline=True), []
+        page.on("pageerror", faults.append)
+        page.on("console", lambda said: said.type == "error" and faults.append(said.text))
+        page.on("request", lambda sent: sent.url.startswith("http") and faults.append(sent.url))
+        yield page
+    assert faults == []
 
 
 @pytest.fixture

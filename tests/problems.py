@@ -90,6 +90,17 @@ def staged(drawing, shape, scale, angle, centre, background=None):
     return result, xy((drawing.landmarks @ [1, 1j] - own) * turn + centre)
 
 
+def chain_of_textures():
+    """Three pictures, of which the middle one shares half its detail with each of the others.
+
+    The points of each lie `shift` further right and down than those of the one before.
+    """
+    first, last, shift = texture(1), texture(2), np.array([6, 4])
+    layers = first, 0.5 + (first + last - 1) / 2**0.5, last
+    crops = [layer[40 - 4 * k :, 40 - 6 * k :][:200, :240] for k, layer in enumerate(layers)]
+    return crops, shift
+
+
 def relative_error(result, points, truth):
     """Mean error as a share of the radius of the true points."""
     radius = np.linalg.norm(truth - truth.mean(0), axis=1).max()

@@ -1,118 +1,189 @@
-"""Registering one reference to every specimen, keeping each result as soon as it is there."""
+"""Registering one reference to every specimen, directly or through a neighbour."""
 
-import hashlib
-from concurrent.futures import Executor
-from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
+import torch
 
 from .. import __version__
 from ..errors import InputError, Status
-from ..geometry.tensors import solving
+from ..fitting.landmarks import Pairs
+from ..registration.mapping import Mapping
 from ..registration.problem import Problem
-from ..registration.register import solve
+from ..registration.register import solve, solve_together
 from ..registration.result import Registration
 from ..registration.settings import Settings
-from ..registration.stored import from_values, read_values, to_values, write_values
+from ..registration.stored import (
+    from_transform,
+    from_values,
+    read_values,
+    to_transform,
+    to_values,
+    write_values,
+)
 from ..specimens.points import known
 from .collection import Entry
-from .workers import one_thread, run
+from .lookalikes import through_neighbours
+from .resume import Shelf, Values, for_each
+from .workers import Workers
 
 # All the maps of a study must share one disc. Raise this when matching may place it otherwise.
-_MATCHING = 2
+_MATCHING = 3
+_TOGETHER = 200  # specimens in one job, if they have landmarks alone
+_GUIDES = 30  # points that a neighbour hands on
 
 
 class Outcome(NamedTuple):
-    """A specimen's registration and size, or why it has none."""
+    """A specimen's registration and size, or why it has none.
+
+    With images there is also the `match`, which need not be conformal, and perhaps the neighbour
+    that it was reached `through`. `tried` are the fingerprints of those that did not reach it.
+    """
 
     registration: Registration | None
     size: float = np.nan
     failure: str = ""
-    reused: bool = False
+    match: Mapping | None = None
+    through: str = ""
+    tried: tuple[str, ...] = ()
+
+    @property
+    def lost(self) -> bool:
+        result = self.registration
+        return bool(
+            result and result.status == Status.POOR_MATCH and "landmarks" not in result.loss
+        )
+
+    @property
+    def route(self) -> Mapping | None:
+        return None if self.failure else self.match
+
+    def values(self) -> Values:
+        values = {**to_values(self.registration), "size": self.size}
+        if (match := self.match) is not None:
+            values |= {
+                "match": to_transform(match.group, match.parameters),
+                "through": self.through,
+            }
+        return values
 
 
-def register_entry(reference: Entry, entry: Entry, settings: Settings) -> dict[str, Any] | str:
-    """One job: the result as plain values, or the reason for there being none."""
+class Batch:
+    """The registrations from one reference. Those in `folder` serve while their inputs last."""
+
+    def __init__(
+        self, reference: Entry, settings: Settings, folder: Path | None, device: Any
+    ) -> None:
+        common = f"{__version__} {settings} {reference.fingerprint()}"
+        if reference.has_pixels:
+            common += f" matching {_MATCHING}"
+        if settings.region != "disc":
+            common += f" on {settings.region}"
+        self.shelf = Shelf(folder, common, read_values, write_values, _outcome)
+        self.reference, self.arguments = reference, (reference, settings, device)
+
+    def direct(self, entries: list[Entry], workers: Workers) -> tuple[list[Outcome], int]:
+        """An outcome for each entry, and how many were read back."""
+        work = partial(_register, *self.arguments)
+        together = 1 if self.reference.has_pixels else _TOGETHER
+        return for_each(work, entries, self.shelf, workers, "registering", together)
+
+    def mend(self, entries: list[Entry], outcomes: list[Outcome], workers: Workers) -> None:
+        """Reach the images that did not match through those that did."""
+        work = partial(_register_through, *self.arguments)
+        through_neighbours(work, entries, outcomes, self.shelf, workers)
+
+
+@torch.inference_mode()  # spares each of its many small operations some bookkeeping
+def _register(
+    reference: Entry, settings: Settings, device: Any, entries: list[Entry]
+) -> list[Values | str]:
+    """One job: each result as plain values, or the reason for there being none."""
+    answers: list[Values | str] = [""] * len(entries)
+    problems: dict[int, Problem] = {}
+    prepared: dict = {}
     try:
-        with one_thread(), solving():
-            fixed, moving = reference.load(), entry.load()
-            problem = Problem(fixed, moving, settings, None)
-            result = solve(problem, "conformal")
+        fixed = reference.load()
+        for i, entry in enumerate(entries):
+            try:
+                problems[i] = Problem(fixed, entry.load(), settings, device, prepared)
+            except InputError as error:
+                answers[i] = str(error)
+        results = solve_together(list(problems.values()))
     except InputError as error:
-        return str(error)
-    if problem.match is not None and not problem.match.pairing.pinned:
-        size = result.scale * problem.match.fixed.size
+        return [answer or str(error) for answer in answers]
+    for (i, problem), result in zip(problems.items(), results, strict=True):
+        answers[i] = _described(problem, result).values()
+    return answers
+
+
+def _register_through(
+    reference: Entry,
+    settings: Settings,
+    device: Any,
+    entry: Entry,
+    routes: list[tuple[Entry, Mapping]],
+) -> Values | None:
+    """The first neighbour that matches the specimen hands on where the reference's points go."""
+    fixed, moving = reference.load(), entry.load()
+    for neighbour, match in routes:
+        if neighbour.name == reference.name:
+            continue
+        guides = _guides(match)
+        marks = torch.view_as_real(guides.moving).numpy()
+        near = neighbour.load()._with_points(landmarks=marks, labels=[], curves=())
+        try:
+            step = Problem(near, moving._with_points(landmarks=None, curves=()), settings, device)
+        except InputError:
+            continue
+        if step.match is None or step.doubt:
+            continue
+        like = step.match.map.parameters
+        there = step.match.to_moving(guides.moving.to(like))
+        guides = Pairs(guides.fixed.to(like), there, guides.mirrored != step.match.mirrored)
+        problem = Problem(fixed, moving, settings, device, guides=guides)
+        problem.doubt = ""  # each step was checked, and the two ends need have little in common
+        if (result := solve(problem, "conformal")).status == Status.CONVERGED:
+            return _described(problem, result)._replace(through=neighbour.name).values()
+    return None
+
+
+def _guides(match: Mapping) -> Pairs:
+    assert match.outline is not None
+    points = torch.from_numpy(match.fixed.to_pixels(match.outline.spread(_GUIDES)))
+    return Pairs(points, match.forward(points), match.moving.mirrored)
+
+
+def _described(problem: Problem, result: Registration) -> Outcome:
+    match, pairs = problem.match, problem.pairs
+    if match is not None and (pairs is None or len(pairs) < 2):
+        size = result.scale * match.fixed.size
     else:
+        fixed, moving = problem.fixed, problem.moving
         complete = len(known(moving.landmarks)) == len(moving.landmarks)
         points = known((moving if complete else fixed).landmarks)
         size = float(np.linalg.norm(points - points.mean(0))) * (1 if complete else result.scale)
-    return {**to_values(result), "size": size}
+    if match is None:
+        return Outcome(result, size)
+    group, parameters = match.map.group.plain(match.map.parameters[0])
+    return Outcome(result, size, match=replace(result._mapping, group=group, parameters=parameters))
 
 
-def register_all(
-    reference: Entry,
-    entries: list[Entry],
-    settings: Settings,
-    folder: Path | None,
-    executor: Executor | None,
-    progress: bool,
-) -> list[Outcome]:
-    """An outcome for each entry. Results in `folder` are reused while their inputs are the same."""
-    common = f"{__version__} {settings} {reference.fingerprint()}"
-    if any(reference.parts.get(part) is not None for part in ("image", "mask", "outline")):
-        common += f" matching {_MATCHING}"
-    if settings.region != "disc":
-        common += f" on {settings.region}"
-    keys = [
-        hashlib.sha256(f"{common} {entry.fingerprint()}".encode()).hexdigest() for entry in entries
-    ]
-    outcomes = [
-        folder and _kept(folder / e.file_name, key) for e, key in zip(entries, keys, strict=True)
-    ]
-    missing = [i for i, outcome in enumerate(outcomes) if not outcome]
-    jobs = ((i, (reference, entries[i], settings)) for i in missing)
-    done = len(entries) - len(missing)
-    with tqdm(
-        total=len(entries),
-        initial=done,
-        desc="registering",
-        unit="specimen",
-        delay=1,
-        disable=None if progress else True,
-    ) as bar:
-        for i, future in run(register_entry, jobs, executor):
-            values = _answer(future)
-            if isinstance(values, str):
-                outcomes[i] = Outcome(None, failure=values)
-            else:
-                if folder:
-                    values = {**values, "specimen": entries[i].name, "inputs": keys[i]}
-                    write_values(folder / entries[i].file_name, values)
-                outcomes[i] = _outcome(values)
-            bar.update()
-    return [outcome for outcome in outcomes if outcome]
-
-
-def _answer(future: Any) -> dict[str, Any] | str:
-    """A job that kills every Dask worker that tries it fails one specimen, not the study."""
-    error = future.exception()
-    if type(error).__name__ == "KilledWorker":
-        return "every worker that tried this specimen died; it may be too large for their memory"
-    return future.result()
-
-
-def _outcome(values: dict[str, Any]) -> Outcome:
-    result = Registration(**from_values(values))
-    failure = "" if result.status == Status.CONVERGED else f"{result.status}: {result.message}"
-    return Outcome(result, float(values["size"]), failure)
-
-
-def _kept(path: Path, key: str) -> Outcome | None:
-    with suppress(InputError, KeyError, TypeError):
-        values = read_values(path)
-        if values["inputs"] == key:
-            return _outcome(values)._replace(reused=True)
-    return None
+def _outcome(values: Values | str) -> Outcome:
+    if isinstance(values, str):
+        return Outcome(None, failure=values)
+    result, match = Registration(**from_values(values)), None
+    if "match" in values:
+        group, parameters = from_transform(values["match"], torch.float64)
+        match = replace(result._mapping, group=group, parameters=parameters)
+    return Outcome(
+        result,
+        float(values["size"]),
+        "" if result.status == Status.CONVERGED else f"{result.status}: {result.message}",
+        match,
+        str(values.get("through", "")),
+        tuple(values.get("tried", ())),
+    )

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..checks import one_of, real_number
 from ..errors import InputError, warn
 from ..files.disk import is_path
 from ..files.landmarks import read_landmarks
@@ -22,7 +23,7 @@ from ..fitting.landmarks import places
 from ..geometry.tensors import as_array
 from ..specimens.curves import layout
 from ..specimens.points import as_points
-from ..specimens.specimen import FileFacts, Specimen
+from ..specimens.specimen import UNITS, FileFacts, Specimen
 from .folders import Images, in_folder
 
 
@@ -34,6 +35,7 @@ class Entry:
     parts: dict[str, Any]
     covariates: dict[str, str] = field(default_factory=dict)
     file: FileFacts | None = None  # of an image that has been read already
+    read_from: Path | None = None  # that image's file
 
     def load(self) -> Specimen:
         specimen = Specimen(**self.parts, name=self.name)
@@ -49,6 +51,21 @@ class Entry:
     def scale(self) -> float | None:
         return self.parts.get("scale") or (self.record.scale if self.record else None)
 
+    @property
+    def image_path(self) -> Path | None:
+        image = self.parts.get("image")
+        return Path(image) if image is not None and is_path(image) else self.read_from
+
+    @property
+    def image_name(self) -> str | None:
+        return self.image_path.name if self.image_path else None
+
+    @property
+    def has_pixels(self) -> bool:
+        """Whether it has more than landmarks."""
+        outlined = self.record is not None and self.record.outline
+        return outlined or any(self.parts.get(k) is not None for k in ("image", "mask", "outline"))
+
     def fingerprint(self) -> str:
         """A hash of the content, whatever its names and dates."""
         digest = hashlib.sha256()
@@ -56,6 +73,7 @@ class Entry:
             digest.update(key.encode())
             if isinstance(part, LandmarkRecord):
                 digest.update(repr((part.y_up, part.outline, part.labels)).encode())
+                digest.update(b"" if part.box is None else repr(part.box).encode())
                 part = part.points if part.outline else np.concatenate([part.points, *part.curves])
             if is_path(part):
                 digest.update(_file_digest(part))
@@ -87,12 +105,30 @@ def collect(specimens: Any, images: Any, y_up: bool | None, **options: Any) -> l
         )
     named = specimens.items() if isinstance(specimens, Mapping) else ((None, s) for s in specimens)
     entries = [_entry(item, name, number, y_up) for number, (name, item) in enumerate(named, 1)]
-    if len(entries) < 2:
-        raise InputError(f"a study needs at least 2 specimens, got {len(entries)}")
     entries = [e if e.file else replace(e, parts=e.parts | options) for e in entries]
-    return _distinct(
-        _with_common_curves(entries if images is None else _with_images(entries, images))
-    )
+    return _distinct(entries if images is None else _with_images(entries, images))
+
+
+def reading_options(exif: bool, scale: float | None, units: str | None) -> dict[str, Any]:
+    """The checked `options` of `collect`."""
+    options: dict[str, Any] = {} if exif else {"exif": False}
+    if scale is not None:
+        options["scale"] = real_number("scale", scale, positive=True)
+    if units is not None:
+        options["units"] = one_of("units", units, dict(zip(UNITS, UNITS, strict=True)))
+    return options
+
+
+def on_host(entries: list[Entry], device: torch.device | None) -> bool:
+    """Whether all the work is on the CPU. A process that uses a GPU cannot be forked."""
+    held = (p.device for entry in entries for p in entry.parts.values() if isinstance(p, Tensor))
+    return all(one is None or one.type == "cpu" for one in (device, *held))
+
+
+def first_few(reasons: Mapping[str, str]) -> str:
+    """Some specimens' names, each with what is said of it, for a message."""
+    some = (f"{name}: {reason}" for name, reason in list(reasons.items())[:3])
+    return "; ".join(some) + "; ..." * (len(reasons) > 3)
 
 
 def landmark_table(
@@ -105,6 +141,8 @@ def landmark_table(
         if part is None or (record and record.outline):
             raise InputError("it has no landmarks")
         z = as_array(as_points(record.points if record else part, "landmarks")) @ [1, 1j]
+        if not np.isfinite(z).any():
+            raise InputError("none of its landmarks is placed")
         return (z.conj() if record and record.y_up else z).ravel(), record.labels if record else []
 
     names, shapes, labels = [], [], list[str]()
@@ -122,7 +160,7 @@ def landmark_table(
 
 
 def _entry(item: Any, name: Any, number: int, y_up: bool | None) -> Entry:
-    own, covariates, file = None, {}, None
+    own, covariates, file, path = None, {}, None, None
     parts: dict[str, Any] = {"image": item}
     if isinstance(item, Specimen):
         parts = {key: getattr(item, key) for key in ("image", "landmarks", "mask", "outline")}
@@ -130,19 +168,31 @@ def _entry(item: Any, name: Any, number: int, y_up: bool | None) -> Entry:
         if item.scale and item.shape and not item.may_be_real:
             parts["units"] = "pixels"
         if item.landmarks is not None and (item.labels or item.y_up or item.curves):
-            points, curves = np.asarray(item.landmarks), list(item.curves)
+            points, curves = as_array(item.landmarks), list(item.curves)
             parts["landmarks"] = LandmarkRecord(
                 "", points, curves=curves, labels=item.labels, y_up=item.y_up
             )
         own = Path(item.path).name if item.path and item.name == str(item.path) else item.name
-        covariates, file = item.covariates, item.file
+        covariates, file, path = (
+            item.covariates,
+            item.file,
+            item.path and Path(item.path).absolute(),
+        )
     elif isinstance(item, LandmarkRecord):
         parts, own, covariates = {"landmarks": item, "y_up": y_up}, item.name, item.covariates
     elif is_path(item):
         parts, own = {"image": Path(item).absolute()}, Path(item).name
     elif hasattr(item, "__len__") and len(item) and np.shape(item[0]) == (2,):
         parts = {"landmarks": item}
-    return Entry(str(name if name is not None else own or number), parts, covariates, file)
+    parts = {key: _detached(part) for key, part in parts.items()}
+    return Entry(str(name if name is not None else own or number), parts, covariates, file, path)
+
+
+def _detached(part: Any) -> Any:
+    """A tensor's graph cannot be sent to a worker."""
+    if isinstance(part, LandmarkRecord) and isinstance(part.points, Tensor):
+        return replace(part, points=as_array(part.points))
+    return part.detach() if isinstance(part, Tensor) else part
 
 
 def _with_images(entries: list[Entry], folder: Any) -> list[Entry]:
@@ -155,7 +205,7 @@ def _with_images(entries: list[Entry], folder: Any) -> list[Entry]:
     ]
 
 
-def _with_common_curves(entries: list[Entry]) -> list[Entry]:
+def with_common_curves(entries: list[Entry]) -> list[Entry]:
     """Curves count only if all have the same ones, or their maps could not be compared."""
     records = [e.record if e.record and not e.record.outline else None for e in entries]
     layouts = [layout(record) if record else () for record in records]

@@ -19,8 +19,8 @@ _NOT_NAME = re.compile(f"[-_. ]+{_WORDS}$|^{_WORDS}[-_. ]+")
 class Images:
     """The images of a folder, by the names that landmark files give them."""
 
-    def __init__(self, folder: Any) -> None:
-        self.folder, self.files = Path(folder).absolute(), files_in(folder, IMAGE_SUFFIXES)
+    def __init__(self, folder: Any, files: list[Path] | None = None) -> None:
+        self.folder, self.files = Path(folder).absolute(), files or files_in(folder, IMAGE_SUFFIXES)
         self._known = {stem(f.name): f for f in self.files} | {f.name: f for f in self.files}
 
     def find(self, name: str) -> Path | None:

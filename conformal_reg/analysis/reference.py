@@ -1,6 +1,5 @@
 """Choosing a central specimen to register all the others to."""
 
-from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,8 +14,9 @@ from ..files.landmarks import stem
 from ..geometry.tensors import as_array
 from ..registration.settings import Settings
 from ..specimens.points import as_points
-from .batch import register_all
+from .batch import Batch
 from .collection import Entry
+from .workers import Workers
 
 _FORMAT, _VERSION = "conformal-reg study reference", 1
 _PILOT = 10  # specimens registered to find the centre of a collection of images
@@ -27,7 +27,8 @@ def choose_reference(
     wanted: Any,
     settings: Settings,
     folder: Path | None,
-    executor: Executor | None,
+    workers: Workers,
+    device: Any,
 ) -> Entry:
     """The one named, or the one that an earlier run chose if it is unchanged, or a central one."""
     if wanted is not None:
@@ -37,7 +38,7 @@ def choose_reference(
         earlier = read_document(note, _FORMAT, _VERSION)
         if (entry := _named(entries, earlier["name"])).fingerprint() == earlier["inputs"]:
             return entry
-    entry = _central_landmarks(entries) or _central_image(entries, settings, executor)
+    entry = _central_landmarks(entries) or _central_image(entries, settings, workers, device)
     if note:
         write_document(note, _FORMAT, _VERSION, {"name": entry.name, "inputs": entry.fingerprint()})
     return entry
@@ -85,13 +86,17 @@ def _central_landmarks(entries: list[Entry]) -> Entry | None:
     return None
 
 
-def _central_image(entries: list[Entry], settings: Settings, executor: Executor | None) -> Entry:
+def _central_image(
+    entries: list[Entry], settings: Settings, workers: Workers, device: Any
+) -> Entry:
     """Register an even sample to one of its members, and take the nearest to their mean."""
     sample = [entries[i] for i in np.unique(np.linspace(0, len(entries) - 1, _PILOT).astype(int))]
     best: list[tuple[Entry, torch.Tensor]] = []
     settings = replace(settings, region="disc")  # where coefficients measure distance
     for pilot in sample:
-        outcomes = register_all(pilot, sample, settings, None, executor, progress=False)
+        outcomes = Batch(pilot, settings, None, device).direct(
+            sample, workers._replace(progress=False)
+        )[0]
         matched = [
             (entry, o.registration.geodesic.path[-1])
             for entry, o in zip(sample, outcomes, strict=True)

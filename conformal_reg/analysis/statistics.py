@@ -5,17 +5,19 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from ..errors import Status
-from ..geometry.geodesic import Geodesic
+from ..geometry.embedding import path_is_embedded
 from ..geometry.lagrangian import lagrangian_on
 from ..geometry.regions import Region
-from ..geometry.solve import connect
+from ..geometry.solve import MAX_EVALUATIONS, connect, shortest_paths
+from .workers import Workers
 
 _AT_ONCE = 200  # geodesics
+_PAIRS_IN_A_JOB = 5 * _AT_ONCE
 _MEAN_TOLERANCE = 1e-7  # of the spread of the maps
 _MEAN_ITERATIONS = 50
+_FINER = 0.05  # the geodesics' tolerance, as a share of the mean's last step
 
 
 class Metric(NamedTuple):
@@ -24,10 +26,6 @@ class Metric(NamedTuple):
     alpha: float
     n_steps: int
     region: Region | None
-
-    def connect(self, start: Tensor, end: Tensor, tolerance: float | None = None) -> Geodesic:
-        alpha, n_steps, region = self
-        return connect(start, end, alpha, n_steps, tolerance=tolerance, region=region)[0]
 
 
 class Modes(NamedTuple):
@@ -40,38 +38,42 @@ class Modes(NamedTuple):
     converged: bool
 
 
-def distance_matrix(maps: Tensor, metric: Metric, progress: bool) -> np.ndarray:
+def distance_matrix(maps: Tensor, metric: Metric, workers: Workers) -> np.ndarray:
     """All the distances (S, S); NaN where two maps have no geodesic among the embeddings."""
-    count = len(maps)
+    count, array = len(maps), maps.numpy()
     distances = np.zeros((count, count))
     row_starts = np.concatenate([[0], np.cumsum(np.arange(count))])  # of the lower triangle
     total = int(row_starts[-1])
-    with tqdm(
-        total=total, desc="distances", unit="pair", delay=1, disable=None if progress else True
-    ) as bar:
-        for first in range(0, total, _AT_ONCE):
-            index = np.arange(first, min(first + _AT_ONCE, total))
-            i = np.searchsorted(row_starts, index, side="right") - 1
-            j = index - row_starts[i]
-            # The length's error is the square of the path's, so a rough path will do.
-            geodesics = metric.connect(maps[i], maps[j], tolerance=1e-5)
-            good = [status == Status.CONVERGED for status in geodesics.status]
-            distances[i, j] = distances[j, i] = np.where(good, geodesics.distance.numpy(), np.nan)
-            bar.update(len(index))
+
+    def job(first: int) -> tuple[tuple, tuple]:
+        index = np.arange(first, min(first + _PAIRS_IN_A_JOB, total))
+        i = np.searchsorted(row_starts, index, side="right") - 1
+        j = index - row_starts[i]
+        return (i, j), (array[i], array[j], metric)
+
+    with workers.bar("distances", total, "pair") as bar:
+        for (i, j), found in workers.run(_distances, map(job, range(0, total, _PAIRS_IN_A_JOB))):
+            if isinstance(found, str):
+                raise MemoryError(found)
+            distances[i, j] = distances[j, i] = found
+            bar.update(len(i))
     return distances
+
+
+def _distances(starts: np.ndarray, ends: np.ndarray, metric: Metric) -> np.ndarray:
+    found = []
+    for start, end in zip(*(torch.tensor(a).split(_AT_ONCE) for a in (starts, ends)), strict=True):
+        # The length's error is the square of the path's, so a rough path will do.
+        batch = connect(start, end, *metric[:2], tolerance=1e-5, region=metric.region)[0]
+        good = [status == Status.CONVERGED for status in batch.status]
+        found.append(np.where(good, batch.distance.numpy(), np.nan))
+    return np.concatenate(found)
 
 
 def principal_modes(maps: Tensor, metric: Metric) -> Modes:
     """The Fréchet mean, where the velocities to all the maps sum to zero, and their PCA."""
-    mean, lagrangian = maps.mean(0), lagrangian_on(metric.region, maps, metric.alpha)
-    for _ in range(_MEAN_ITERATIONS):
-        velocities, embedded = _velocities(mean, maps, metric)
-        velocities = lagrangian.inward(velocities)
-        step = velocities.mean(0)
-        settled = bool(step.norm() <= _MEAN_TOLERANCE * velocities.norm(dim=1).mean() + 1e-14)
-        if settled:
-            break
-        mean = mean + lagrangian.outward(step)
+    lagrangian = lagrangian_on(metric.region, maps, metric.alpha)
+    mean, velocities, converged = _frechet_mean(maps, metric)
     # With metric = R* R, the Euclidean geometry of R v is the metric's geometry of v.
     root = torch.linalg.cholesky(lagrangian.metric(lagrangian.inward(mean))).mH
     flat = torch.view_as_real(velocities @ root.T).flatten(1)
@@ -83,13 +85,46 @@ def principal_modes(maps: Tensor, metric: Metric) -> Modes:
     vectors = torch.linalg.solve_triangular(root, whitened.T, upper=True).T.contiguous()
     vectors = lagrangian.outward(vectors)
     variances = singular[:rank] ** 2 / max(len(maps) - 1, 1)
-    return Modes(mean, vectors, variances.numpy(), (flat @ axes.T).numpy(), settled and embedded)
+    return Modes(mean, vectors, variances.numpy(), (flat @ axes.T).numpy(), converged)
 
 
-def _velocities(start: Tensor, maps: Tensor, metric: Metric) -> tuple[Tensor, bool]:
-    parts, embedded = [], True
-    for part in maps.split(_AT_ONCE):
-        geodesics = metric.connect(start.expand_as(part), part)
-        parts.append(geodesics.velocity)
-        embedded &= all(status == Status.CONVERGED for status in geodesics.status)
-    return torch.cat(parts), embedded
+def _frechet_mean(maps: Tensor, metric: Metric) -> tuple[Tensor, Tensor, bool]:
+    """The mean, the velocities from it in the metric's basis, and whether all is sound.
+
+    Each round goes on from the last one's paths, and solves them no more finely than it needs.
+    """
+    alpha, n_steps, region = metric
+    mean, lagrangian = maps.mean(0), lagrangian_on(region, maps, alpha)
+    parts, moved = maps.split(_AT_ONCE), 1.0
+    bends: list[Tensor | None] = [None] * len(parts)
+    steps: list[Tensor] = []
+    reached: list[Tensor] = []
+    for _ in range(_MEAN_ITERATIONS):
+        tolerance = _FINER * max(moved, _MEAN_TOLERANCE)
+        found = [
+            shortest_paths(
+                mean.expand_as(part), part, alpha, n_steps, own, tolerance, MAX_EVALUATIONS, region
+            )
+            for part, own in zip(parts, bends, strict=True)
+        ]
+        bends = [paths.bends for paths in found]
+        momenta = torch.cat([lagrangian.end_momenta(paths.path)[0] for paths in found])
+        velocities = torch.linalg.solve(lagrangian.metric(lagrangian.inward(mean)), momenta.T).T
+        step = velocities.mean(0)
+        share = float(step.norm() / (velocities.norm(dim=1).mean() + 1e-7))
+        moved = min(moved, share)
+        if settled := max(share, tolerance) <= _MEAN_TOLERANCE:
+            break
+        steps, reached = [*steps[-2:], step], [*reached[-2:], mean + lagrangian.outward(step)]
+        mean = _extrapolated(steps, reached)
+    sound = all((p.converged & path_is_embedded(p.path, region)).all() for p in found)
+    return mean, velocities.contiguous(), settled and sound
+
+
+def _extrapolated(steps: list[Tensor], reached: list[Tensor]) -> Tensor:
+    """Anderson's method: mix the last few means as the steps to them mix to nearest zero."""
+    if len(steps) < 2 or steps[-1].norm() > steps[-2].norm():
+        return reached[-1]
+    flat, means = torch.view_as_real(torch.stack(steps)).flatten(1), torch.stack(reached)
+    mix = flat[-1] @ torch.linalg.pinv(flat.diff(dim=0), rtol=1e-6)
+    return means[-1] - mix.to(means) @ means.diff(dim=0)

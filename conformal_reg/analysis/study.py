@@ -1,8 +1,8 @@
 """A study of a whole collection: distances, the mean form, and the modes of variation."""
 
 from concurrent.futures import Executor
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +10,41 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import one_of, real_number, whole_number
-from ..errors import InputError, Status, warn
+from ..checks import whole_number
+from ..errors import ConformalWarning, InputError, Status, ignoring, warn
+from ..fitting.groups import Conformal
+from ..fitting.regional import RegionConformal
+from ..geometry.geodesic import Geodesic
 from ..geometry.maps import ConformalMap
 from ..geometry.shooting import shoot
+from ..imaging.canvas import blank, seen_through
+from ..imaging.pyramid import Raster
 from ..registration.result import Registration
-from ..registration.settings import Settings
-from ..specimens.specimen import UNITS, Specimen
-from .batch import register_all
-from .collection import Entry, collect, landmark_table
+from ..registration.settings import Settings, checked_device
+from ..specimens.specimen import Specimen
+from .average import average_image
+from .batch import Batch, Outcome
+from .collection import (
+    Entry,
+    collect,
+    first_few,
+    landmark_table,
+    on_host,
+    reading_options,
+    with_common_curves,
+)
+from .compare import ENOUGH_LANDMARKS
 from .outliers import outliers
+from .procrustes import procrustes
 from .reference import choose_reference
+from .regression import Regression, as_covariate, regress
+from .shares import variance_shares
 from .statistics import Metric, distance_matrix, principal_modes
-from .workers import cores, local_pool, one_thread
+from .workers import working
 
-_WORTH_A_POOL = {"images": 4, "landmarks": 100}
+_WORTH_A_WORKER = {"images": 2, "landmarks": 150}
+_STAND_INS = 30  # points of the match, where there are no landmarks
+_FEWEST_LANDMARKS = 3  # for a shape
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +79,13 @@ class Study:
         ``not_embedded`` if some geodesic between the maps failed.
     outliers : dict of str
         The specimens whose landmarks lie far out from the rest, each with the one most to blame.
+    shares : dict of float
+        Of the variance of the shapes: ``"affine"``, what ``"conformal"`` maps add to that, and the
+        ``"rest"``. They sum to 1, and a term counts only by what it explains beyond chance.
+    procrustes : (S, P, 2) array, or None without landmarks
+        The landmarks in Procrustes alignment, at centroid size 1, turned as the reference's are.
+    through : dict of str
+        For each image that did not match the reference itself, the neighbour that led to it.
     """
 
     names: list[str]
@@ -75,20 +102,91 @@ class Study:
     reused: int
     status: Status
     outliers: dict[str, str] = field(default_factory=dict)
+    shares: dict[str, float] = field(default_factory=dict)
+    procrustes: np.ndarray | None = None
+    through: dict[str, str] = field(default_factory=dict)
+    _average: Raster | None = None  # of the images, on the reference's pixels
 
     @property
     def misfits(self) -> np.ndarray:
         """Each registration's `misfit` (S,): the variation that is not conformal."""
         return np.array([registration.misfit for registration in self.registrations])
 
+    @cached_property
+    def held(self) -> np.ndarray:
+        """Whether the barrier against folding holds each fit back (S,), short of its form."""
+        geodesic = self._geodesic
+        kind = Conformal if geodesic._region is None else RegionConformal
+        maps = [r._mapping.parameters.to(torch.complex128) for r in self.registrations]
+        ends = [r.geodesic.path[-1].to(torch.complex128) for r in self.registrations if r.geodesic]
+        group, held = kind(geodesic.alpha, geodesic._region), np.zeros(len(maps), bool)
+        for size in {len(p) for p in maps} - {2}:
+            some = [i for i, p in enumerate(maps) if len(p) == size]
+            held[some] = group.held(torch.stack([ends[i][:size] for i in some])).numpy()
+        return held
+
+    @property
+    def mode_shares(self) -> np.ndarray:
+        """Each mode's share (k,) of the variance of the conformal maps."""
+        return self.variances / (self.variances.sum() or 1)
+
+    @cached_property
+    def mean_image(self) -> np.ndarray | None:
+        """The images' mean, in the mean form: float32 RGB (H, W, 3), white where none reaches.
+
+        It is None if there are no images.
+        """
+        if self._average is None:
+            return None
+        bend = self.registrations[0]._mapping.bending(self.mean.coefficients)
+        canvas = blank(self._average.box, max(self._average.shape))
+        found = seen_through(self._average, bend.preimages, canvas, stride=4)
+        return found.nan_to_num(1).permute(1, 2, 0).contiguous().numpy()
+
     def along(self, mode: int, deviations: float) -> ConformalMap:
         """The form reached from the mean along a mode (from 0), in standard deviations."""
+        return self._shot(self._scores(mode, deviations)).at(1)
+
+    def regress(self, covariate: Any, *, permutations: int = 999, seed: int = 0) -> Regression:
+        """Regress shape on a number or on groups, in the tangent space at the mean.
+
+        Parameters
+        ----------
+        covariate : str, or a value for each of `names`, or a dict of values by name
+            A column of `covariates`, or ``"size"``. ``"log(size)"`` takes the logarithm, and
+            ``"factor(site)"`` takes numbers as groups. Specimens with no value are left out.
+        permutations, seed : int
+            Of the test.
+        """
+        given = as_covariate(covariate, self.names, {"size": self.sizes, **self.covariates})
+        return regress(given, self.names, self.scores, self._form, permutations, seed)
+
+    def reach(self, mode: int, deviations: float) -> float:
+        """How many of the standard deviations can be gone `along` a mode before it folds."""
+        for share in np.linspace(1, 0.05, 20):
+            with ignoring(category=ConformalWarning):
+                geodesic = self._shot(self._scores(mode, share * deviations))
+            if geodesic.status == Status.CONVERGED:
+                return float(share * deviations)
+        return 0.0
+
+    def _scores(self, mode: int, deviations: float) -> np.ndarray:
+        mode = whole_number("mode", mode, 0, len(self.modes) - 1)
+        return np.eye(len(self.modes))[mode] * (deviations * self.variances[mode] ** 0.5)
+
+    def _form(self, scores: np.ndarray) -> ConformalMap:
+        return self._shot(scores).at(1)
+
+    def _shot(self, scores: np.ndarray) -> Geodesic:
+        like, velocity = self._geodesic, torch.from_numpy(scores + 0j) @ self.modes
+        return shoot(velocity, self.mean, like.alpha, len(like.path) - 1, region=like._region)
+
+    @property
+    def _geodesic(self) -> Geodesic:
+        """One of them, for the metric that all share."""
         geodesic = self.registrations[0].geodesic
         assert geodesic is not None
-        mode = whole_number("mode", mode, 0, len(self.modes) - 1)
-        velocity = self.modes[mode] * (deviations * float(self.variances[mode]) ** 0.5)
-        n_steps = len(geodesic.path) - 1
-        return shoot(velocity, self.mean, geodesic.alpha, n_steps, region=geodesic._region).at(1)
+        return geodesic
 
     def __repr__(self) -> str:
         return (
@@ -115,10 +213,12 @@ def study(
     scale: float | None = None,
     units: str | None = None,
     exif: bool = True,
+    device: Any = None,
 ) -> Study:
     """Register one reference to every specimen, and describe the maps.
 
     A specimen that cannot be read or matched is listed in `failures`, with one warning for all.
+    An image that does not match the reference is first tried through its likest neighbours.
 
     Parameters
     ----------
@@ -140,8 +240,9 @@ def study(
         With no executor, the number of local processes; by default one for each core.
     progress : bool
         Show progress bars on a terminal.
-    y_up, scale, units, exif, alpha, sigma, allow_mirror
-        As for `Specimen` and `register`, except that one σ serves the whole collection.
+    y_up, scale, units, exif, alpha, sigma, allow_mirror, device
+        As for `Specimen` and `register`, except that one σ serves the whole collection. The
+        results are on the CPU.
     region : {"disc", "specimen"}
         With "specimen", the fits, the distances and the modes are posed on the reference's region.
 
@@ -155,82 +256,125 @@ def study(
     settings = Settings(
         alpha=alpha, sigma=sigma, allow_mirror=allow_mirror, in_study=True, region=region
     )
-    options: dict[str, Any] = {} if exif else {"exif": False}
-    if scale is not None:
-        options["scale"] = real_number("scale", scale, positive=True)
-    if units is not None:
-        options["units"] = one_of("units", units, dict(zip(UNITS, UNITS, strict=True)))
-    entries = collect(specimens, images, y_up, **options)
-    folder = None if folder is None else Path(folder)
-    count = _workers(entries) if workers is None else whole_number("workers", workers, 1, 4096)
-    with one_thread(), local_pool(count) if executor is None else nullcontext(executor) as pool:
-        chosen = choose_reference(entries, reference, settings, folder, pool)
+    entries = collect(specimens, images, y_up, **reading_options(exif, scale, units))
+    if len(entries) < 2:
+        raise InputError(f"a study needs at least 2 specimens, got {len(entries)}")
+    entries, folder = with_common_curves(entries), None if folder is None else Path(folder)
+    device = None if device is None else checked_device(device)
+    kind = "images" if any(entry.has_pixels for entry in entries) else "landmarks"
+    worthwhile = len(entries) // _WORTH_A_WORKER[kind]
+    with working(executor, workers, worthwhile * on_host(entries, device), progress) as pool:
+        chosen = choose_reference(entries, reference, settings, folder, pool, device)
         specimen = chosen.load()
-        outcomes = register_all(
-            chosen, entries, settings, folder and folder / "registrations", pool, progress
+        batch = Batch(chosen, settings, folder and folder / "registrations", device)
+        outcomes, reused = batch.direct(entries, pool)
+        batch.mend(entries, outcomes, pool)
+        kept, failures = _sorted_out(entries, outcomes, chosen)
+        registrations = [
+            _with_scales(o.registration, chosen.scale, e.scale)
+            for e, o in kept.items()
+            if o.registration
+        ]
+        maps = torch.stack(
+            [r.geodesic.path[-1].to(torch.complex128) for r in registrations if r.geodesic]
         )
+        metric = Metric(settings.alpha, settings.n_steps, registrations[0]._mapping.region)
+        modes = principal_modes(maps, metric)
+        matrix = distance_matrix(maps, metric, pool) if distances else None
+        matches = [(entry, outcome.match) for entry, outcome in kept.items() if outcome.match]
+        average = average_image(matches, pool) if matches and specimen.image is not None else None
 
-    own = outcomes[entries.index(chosen)]
-    if own.failure or own.registration is None:
-        raise InputError(f"the reference {chosen.name!r} cannot be used: {own.failure}")
-    failures = {e.name: o.failure for e, o in zip(entries, outcomes, strict=True) if o.failure}
-    for entry, outcome in zip(entries, outcomes, strict=True):
-        if outcome.registration and outcome.registration.disc != own.registration.disc:
-            failures.setdefault(
-                entry.name, "it lacks the image or the landmarks that the reference has"
-            )
-    kept = [(e, o) for e, o in zip(entries, outcomes, strict=True) if e.name not in failures]
-    reasons = "; ".join(f"{name}: {reason}" for name, reason in list(failures.items())[:3])
-    reasons += "; ..." * (len(failures) > 3)
-    if len(kept) < 2:
-        raise InputError(f"no specimen matches the reference {chosen.name!r}; {reasons}")
-
-    scales = [
-        e.scale or (o.registration._mapping.pixel_sizes or (0, None))[1]
-        for e, o in kept
-        if o.registration
-    ]
-    registrations = [
-        _with_scales(o.registration, chosen.scale, e.scale) for e, o in kept if o.registration
-    ]
-    maps = torch.stack(
-        [r.geodesic.path[-1].to(torch.complex128) for r in registrations if r.geodesic]
-    )
-    metric = Metric(settings.alpha, settings.n_steps, own.registration._mapping.region)
-    modes = principal_modes(maps, metric)
-    matrix = distance_matrix(maps, metric, progress) if distances else None
     sound = modes.converged and (matrix is None or not np.isnan(matrix).any())
-    notes = (
-        [f"{len(failures)} of {len(entries)} specimens were left out ({reasons})"]
-        if failures
-        else []
-    )
-    if not sound:
-        notes.append("some maps lie too far apart to have a geodesic; try a larger alpha or sigma")
-    if far := outliers(*landmark_table(entries, chosen), allow_mirror):
-        some = "; ".join(f"{name}: {blame}" for name, blame in list(far.items())[:3])
-        notes.append(f"far out from the other specimens: {some}" + "; ..." * (len(far) > 3))
-    if any(scales) and not all(scales):
-        notes.append("only some specimens have a scale, so all sizes are in the input's units")
-    if notes:
-        warn(". ".join(notes))
-    titles = dict.fromkeys(title for entry, _ in kept for title in entry.covariates)
+    marked, shapes, labels = landmark_table(entries, chosen)
+    far = outliers(marked, shapes, labels, allow_mirror)
+    scales = [
+        entry.scale or (result._mapping.pixel_sizes or (0, None))[1]
+        for entry, result in zip(kept, registrations, strict=True)
+    ]
+    notes = {
+        f"{len(failures)} of {len(entries)} specimens were left out "
+        f"({first_few(failures)})": failures,
+        "some maps lie too far apart to have a geodesic; try a larger alpha or sigma": not sound,
+        f"far out from the other specimens: {first_few(far)}": far,
+        "only some specimens have a scale, so all sizes are in the input's units": any(scales)
+        and not all(scales),
+    }
+    if any(notes.values()):
+        warn(". ".join(note for note, applies in notes.items() if applies))
+    names = [entry.name for entry in kept]
+    aligned = _aligned(dict(zip(marked, shapes, strict=True)), names, chosen.name, allow_mirror)
+    titles = dict.fromkeys(title for entry in kept for title in entry.covariates)
     return Study(
-        names=[entry.name for entry, _ in kept],
+        names=names,
         registrations=registrations,
         distances=matrix,
         mean=ConformalMap(modes.mean),
         scores=modes.scores,
         modes=modes.vectors,
         variances=modes.variances,
-        sizes=np.array([outcome.size for _, outcome in kept]) * (scales if all(scales) else 1),
-        covariates={title: [e.covariates.get(title, "") for e, _ in kept] for title in titles},
+        sizes=np.array([outcome.size for outcome in kept.values()])
+        * (scales if all(scales) else 1),
+        covariates={title: [e.covariates.get(title, "") for e in kept] for title in titles},
         reference=specimen,
         failures=failures,
-        reused=sum(outcome.reused for outcome in outcomes),
+        reused=reused,
         status=Status.CONVERGED if sound else Status.NOT_EMBEDDED,
         outliers=far,
+        shares=_shares(aligned, list(kept.values())),
+        procrustes=None if aligned is None else _as_written(aligned, chosen),
+        through={entry.name: o.through for entry, o in kept.items() if o.through},
+        _average=average,
     )
+
+
+def _sorted_out(
+    entries: list[Entry], outcomes: list[Outcome], reference: Entry
+) -> tuple[dict[Entry, Outcome], dict[str, str]]:
+    """The specimens that can be compared, and the reason for each of the others."""
+    own = outcomes[entries.index(reference)]
+    if own.failure or own.registration is None:
+        raise InputError(f"the reference {reference.name!r} cannot be used: {own.failure}")
+    kept, failures = {}, {}
+    for entry, outcome in zip(entries, outcomes, strict=True):
+        if outcome.failure or outcome.registration is None:
+            failures[entry.name] = outcome.failure
+        elif outcome.registration.disc != own.registration.disc:
+            failures[entry.name] = "it lacks the image or the landmarks that the reference has"
+        else:
+            kept[entry] = outcome
+    if len(kept) < 2:
+        raise InputError(
+            f"no specimen matches the reference {reference.name!r}; {first_few(failures)}"
+        )
+    return kept, failures
+
+
+def _aligned(
+    shapes: dict[str, np.ndarray], names: list[str], reference: str, mirror: bool
+) -> np.ndarray | None:
+    """The complex landmarks (S, P) in Procrustes alignment, if all have enough for a shape."""
+    if all(np.isfinite(shapes.get(name, [])).sum() >= 2 for name in names):
+        table = np.array([shapes[name] for name in names])
+        if np.isfinite(shapes[reference]).sum() >= _FEWEST_LANDMARKS:
+            return procrustes(table, shapes[reference], mirror)
+    return None
+
+
+def _as_written(shapes: np.ndarray, reference: Entry) -> np.ndarray:
+    """As (S, P, 2), with y counted as in the reference's file."""
+    sign = -1 if reference.record and reference.record.y_up else 1
+    points = np.stack([shapes.real, sign * shapes.imag], -1)
+    return np.where(np.isfinite(shapes)[..., None], points, np.nan)
+
+
+def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, float]:
+    """From the landmarks; or from some points of the images' matches, if there are too few."""
+    matches = [outcome.match for outcome in outcomes if outcome.match]
+    if matches and (aligned is None or aligned.shape[1] < ENOUGH_LANDMARKS):
+        assert matches[0].outline is not None
+        z = matches[0].outline.spread(_STAND_INS)
+        aligned = procrustes(np.array([match.on_host(z) for match in matches]), z, False)
+    return variance_shares(np.ones((1, 1), complex) if aligned is None else aligned)
 
 
 def _with_scales(result: Registration, own: float | None, other: float | None) -> Registration:
@@ -238,12 +382,3 @@ def _with_scales(result: Registration, own: float | None, other: float | None) -
     if not (own and other):
         return result
     return replace(result, _mapping=replace(result._mapping, pixel_sizes=(own, other)))
-
-
-def _workers(entries: list[Entry]) -> int:
-    """One for each core, unless the work is too little, or is on a GPU, which cannot be forked."""
-    parts = [part for entry in entries for part in entry.parts.values()]
-    if any(isinstance(part, Tensor) and part.device.type != "cpu" for part in parts):
-        return 1
-    kind = "landmarks" if all(entry.parts.get("image") is None for entry in entries) else "images"
-    return min(cores(), len(entries)) if len(entries) >= _WORTH_A_POOL[kind] else 1

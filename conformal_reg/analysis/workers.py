@@ -1,5 +1,6 @@
 """Running many small jobs: here, on this machine's cores, or on any executor."""
 
+import asyncio
 import multiprocessing
 import os
 import signal
@@ -7,24 +8,104 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from itertools import islice
 from queue import SimpleQueue
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import torch
+from tqdm import tqdm
+
+from ..checks import whole_number
+from ..errors import ExecutorClosed
+from ..geometry.tensors import solving
 
 _IN_FLIGHT = 256  # bounds the memory of queued jobs, and still fills a large cluster
+_DIED = "every worker that tried this died; it may be too large for their memory"
+_MAIN_SWAPPED = threading.Lock()
 
 
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class Workers(NamedTuple):
+    """Where jobs run, None being this thread; and whether to show their progress."""
+
+    executor: Executor | None
+    progress: bool
+
+    def bar(self, title: str, total: int, unit: str = "specimen", done: int = 0) -> tqdm:
+        """A progress bar, which shows only on a terminal."""
+        hidden = None if self.progress else True
+        return tqdm(total=total, initial=done, desc=title, unit=unit, delay=1, disable=hidden)
+
+    def run(
+        self, function: Callable[..., Any], jobs: Iterable[tuple[Any, tuple]]
+    ) -> Iterator[tuple[Any, Any]]:
+        """For jobs (tag, arguments), yield each tag with its answer, as they finish.
+
+        A job that kills every Dask worker that tries it answers with a string that says so.
+        """
+        jobs = iter(jobs)
+        if self.executor is None:
+            yield from ((tag, _alone(function, *arguments)) for tag, arguments in jobs)
+            return
+        pending: dict[Future, Any] = {}
+        # Not concurrent.futures.wait: Ctrl-C inside it leaves futures locked, and the pool hangs.
+        finished: SimpleQueue[Future] = SimpleQueue()
+        try:
+            while True:
+                for tag, arguments in islice(jobs, _IN_FLIGHT - len(pending)):
+                    future = _submitted(self.executor, function, arguments)
+                    pending[future] = tag
+                    future.add_done_callback(finished.put)
+                if not pending:
+                    return
+                future = finished.get()
+                yield pending.pop(future), _answer(future)
+        finally:
+            for future in pending:
+                future.cancel()
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
+def working(
+    executor: Executor | None, count: int | None, worthwhile: int, progress: bool
+) -> Iterator[Workers]:
+    """The user's executor; or `count` processes, by default one a core up to `worthwhile`.
+
+    The processes leave Ctrl-C to their parent, and do not outlive it.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = (
+        min(cores or 1, worthwhile) if count is None else whole_number("workers", count, 1, 4096)
+    )
+    with _one_thread():
+        if executor is not None or count <= 1:
+            yield Workers(executor, progress)
+            return
+        # Forking, as torch's DataLoader does, spares each worker an import.
+        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        pool = _Pool(count, context, initializer=_start_worker, initargs=(os.getpid(),))
+        try:
+            yield Workers(pool, progress)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+class _Pool(ProcessPoolExecutor):
+    """A spawned worker would first run the user's script again. Ours need nothing from it."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        with _MAIN_SWAPPED:  # workers are started here
+            main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+            try:
+                return super().submit(fn, *args, **kwargs)
+            finally:
+                sys.modules["__main__"] = main
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
     """Hold torch to one thread: workers then do not fight, and all round alike, to the last bit."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -34,48 +115,40 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-@contextmanager
-def local_pool(workers: int) -> Iterator[Executor | None]:
-    """Processes that leave Ctrl-C to their parent and do not outlive it; None for one worker."""
-    if workers == 1:
-        yield None
-        return
-    # Forking, as torch's DataLoader does, spares each worker an import and scripts a main guard.
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    pool = ProcessPoolExecutor(workers, context, initializer=_start_worker, initargs=(os.getpid(),))
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    with _one_thread(), solving():
+        return function(*arguments)
 
 
-def run(
-    function: Callable[..., Any], jobs: Iterable[tuple[Any, tuple]], executor: Executor | None
-) -> Iterator[tuple[Any, Future]]:
-    """For jobs (tag, arguments), yield each tag with its finished future, as they finish."""
-    jobs = iter(jobs)
-    if executor is None:
-        for tag, arguments in jobs:
-            done: Future = Future()
-            done.set_result(function(*arguments))
-            yield tag, done
-        return
-    pending: dict[Future, Any] = {}
-    # Not concurrent.futures.wait: Ctrl-C inside it leaves futures locked, and the pool then hangs.
-    finished: SimpleQueue[Future] = SimpleQueue()
+def _submitted(executor: Executor, function: Callable[..., Any], arguments: tuple) -> Future:
     try:
-        while True:
-            for tag, arguments in islice(jobs, _IN_FLIGHT - len(pending)):
-                future = executor.submit(function, *arguments)
-                pending[future] = tag
-                future.add_done_callback(finished.put)
-            if not pending:
-                return
-            future = finished.get()
-            yield pending.pop(future), future
-    finally:
-        for future in pending:
-            future.cancel()
+        return executor.submit(_alone, function, *arguments)
+    except BrokenExecutor:
+        raise
+    except Exception as error:
+        if isinstance(error, RuntimeError) or _is_closing(error):
+            raise _closed(error) from None
+        raise
+
+
+def _answer(future: Future) -> Any:
+    error = CancelledError() if future.cancelled() else future.exception()
+    if type(error).__name__ == "KilledWorker":
+        return _DIED
+    if error is not None and _is_closing(error):
+        raise _closed(error) from None
+    return future.result()
+
+
+def _is_closing(error: BaseException) -> bool:
+    """Dask's errors are known by name, so that it need not be imported."""
+    cancelled = isinstance(error, CancelledError | asyncio.CancelledError)
+    return cancelled or type(error).__name__ in ("ClosedClientError", "CommClosedError")
+
+
+def _closed(error: BaseException) -> ExecutorClosed:
+    cause = str(error).partition("\n")[0] or type(error).__name__
+    return ExecutorClosed(f"the cluster or executor closed before the work was done ({cause})")
 
 
 def _start_worker(parent: int) -> None:

@@ -1,6 +1,7 @@
 """From options to specimens, and to an output folder that cannot harm them."""
 
 import codecs
+import os
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -88,6 +89,22 @@ def _box(options: Namespace, role: str) -> list[float] | None:
         return None if text is None else [float(number) for number in text.split(",")]
     except ValueError:
         raise InputError(f"--{role}-box must be four numbers, X0,Y0,X1,Y1; got {text!r}") from None
+
+
+def refuse_to_mix(folder: Path, sources: Iterable[Path | None]) -> None:
+    """A collection's folder cannot also take what is written."""
+    if folder.exists() and any(p and p.is_dir() and os.path.samefile(p, folder) for p in sources):
+        raise InputError(
+            f"{folder} holds the images or landmarks, so what is written would be read "
+            "as specimens: write somewhere else"
+        )
+
+
+def warn_of_stale(folder: Path, patterns: Iterable[str], written: Iterable[str]) -> None:
+    """Name the files that the command can write, but that this run did not."""
+    found = {path.name for pattern in patterns for path in folder.glob(pattern)}
+    if stale := sorted(found - set(written)):
+        warn(f"{', '.join(stale)} in {folder}: left from an earlier run, not this one")
 
 
 def prepare_output(folder: Path, names: Iterable[str], inputs: Iterable[Any]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from ..errors import ConformalWarning, InputError
+from ..errors import ConformalWarning, ExecutorClosed, InputError
 from .parser import build_parser
 
 SUCCESS, FAILURE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
@@ -16,7 +16,9 @@ SUCCESS, FAILURE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     options = build_parser().parse_args(arguments)
-    resume = " Run the same command again to go on." if options.command == "study" else ""
+    resume = (
+        " Run the same command again to go on." if options.command in ("study", "transfer") else ""
+    )
     if hasattr(sys.stdout, "reconfigure"):  # a console may not be able to show every name
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -27,6 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return SUCCESS if command.run(options) else NOT_CONVERGED
     except (InputError, OSError) as error:
         return _fail(f"error: {error}", BAD_INPUT)
+    except ExecutorClosed as error:
+        return _fail(f"error: {error}.{resume}", FAILURE)
     except (MemoryError, BrokenExecutor):
         return _fail(f"error: out of memory, or a worker process was killed.{resume}", FAILURE)
     except KeyboardInterrupt:

@@ -119,8 +119,42 @@ def _study(parser: Any) -> None:
         "--colour-by", "--color-by", metavar="COLUMN", help="a covariate, size or misfit"
     )
     parser.add_argument(
+        "--regress",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="regress shape on a column, size, 'log(size)' or 'factor(COLUMN)'; may be repeated",
+    )
+    parser.add_argument(
         "--no-distances", action="store_true", help="leave out the all-pairs matrix"
     )
+    _collection(parser)
+    _sigma(parser)
+    _fitting(parser)
+
+
+def _transfer(parser: Any) -> None:
+    parser.add_argument("templates", type=Path, help="a landmark file of a few of the images")
+    parser.add_argument(
+        "--images", type=Path, required=True, metavar="DIR", help="all the images, those few too"
+    )
+    _collection(parser)
+    _specimens(parser)
+
+
+def _mark(parser: Any) -> None:
+    parser.add_argument("images", type=Path, nargs="+", help="images, or a folder of them")
+    parser.add_argument(
+        "--points",
+        metavar="N|NAME,NAME,...",
+        help="how many landmarks, or their names (default: as many as you place)",
+    )
+    parser.add_argument("--landmarks", type=Path, metavar="FILE", help="landmarks to start from")
+    _page(parser)
+    _reading(parser)
+
+
+def _collection(parser: Any) -> None:
     parser.add_argument(
         "--scale", type=float, metavar="UNITS", help="real units to a pixel, in all the images"
     )
@@ -131,8 +165,6 @@ def _study(parser: Any) -> None:
     where.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler (needs the dask extra)"
     )
-    _sigma(parser)
-    _fitting(parser)
 
 
 def _pair(parser: Any) -> None:
@@ -171,7 +203,6 @@ def _pair(parser: Any) -> None:
         extra.add_argument(
             f"--{role}-frame", type=int, metavar="N", help="--frame for this specimen alone"
         )
-    parser.add_argument("--device", help="cpu, cuda, mps, ... (default: cpu)")
     _page(parser)
     _fitting(parser)
 
@@ -184,6 +215,17 @@ def _fitting(parser: Any) -> None:
         help="the metric's weight on the derivative (default: 1)",
     )
     parser.add_argument(
+        "--region",
+        choices=REGIONS,
+        default="disc",
+        help="fit on the disc round the specimen, or on the specimen alone (default: disc)",
+    )
+    _specimens(parser)
+    _format(parser)
+
+
+def _specimens(parser: Any) -> None:
+    parser.add_argument(
         "--allow-mirror", action="store_true", help="a specimen may be a mirror image"
     )
     parser.add_argument(
@@ -191,14 +233,8 @@ def _fitting(parser: Any) -> None:
         choices=("pixels", "real"),
         help="of landmarks beside images; real ones are divided by the scale, or by a TIFF's own",
     )
-    parser.add_argument(
-        "--region",
-        choices=REGIONS,
-        default="disc",
-        help="fit on the disc round the specimen, or on the specimen alone (default: disc)",
-    )
+    parser.add_argument("--device", help="cpu, cuda, mps, ... (default: cpu)")
     _reading(parser)
-    _format(parser)
 
 
 def _reading(parser: Any) -> None:
@@ -262,5 +298,7 @@ _COMMANDS = {
     "register": ("Find the map between two specimens, and draw its grid.", _register),
     "apply": ("Move further images or landmarks with a saved result.", _apply),
     "compare": ("Find the simplest kind of map that explains a pair.", _pair),
+    "mark": ("Write a page on which to place landmarks and boxes.", _mark),
+    "transfer": ("Carry the landmarks of a few images to all the others.", _transfer),
     "study": ("Find the distances, mean and modes of a collection.", _study),
 }

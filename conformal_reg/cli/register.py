@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import ConformalWarning, InputError, Status, ignoring, warn
+from ..errors import ConformalWarning, InputError, Status, ignoring
 from ..files.decoding import Picture
 from ..files.fields import check_field_path
 from ..files.images import suffix_for, write_picture
@@ -11,7 +11,7 @@ from ..plots.figures import registration_figure, save_figure, summary_line
 from ..plots.morph import save_morph
 from ..registration.register import register
 from ..registration.result import Registration
-from .inputs import prepare_output, specimens
+from .inputs import prepare_output, specimens, warn_of_stale
 from .summaries import describe, write_summary
 
 _FIELD, _SLICER_FIELD = "field.nii.gz", "field-slicer.nrrd"
@@ -40,11 +40,8 @@ def run(options: Namespace) -> bool:
         fixed, moving, options.group, options.loss, not options.charge_pose, **settings
     )
     write_registration(result, options.output, options.format, options.morph)
-    others = {"warped.png", "warped.tif", "growth.tif", "morph.gif", _FIELD, _SLICER_FIELD} - set(
-        names
-    )
-    if stale := sorted(name for name in others if (options.output / name).exists()):
-        warn(f"{', '.join(stale)} in {options.output}: left from an earlier run, not this one")
+    others = ["warped.png", "warped.tif", "growth.tif", "morph.gif", _FIELD, _SLICER_FIELD]
+    warn_of_stale(options.output, others, names)
     if options.field:
         result.save_field(options.output / _FIELD, spacing="files")
         with ignoring(category=ConformalWarning):  # said already

@@ -1,29 +1,33 @@
 """``conformal-reg study``."""
 
-import os
 from argparse import Namespace
-from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
 from ..analysis.folders import in_folder
+from ..analysis.regression import Regression, parsed
 from ..analysis.study import Study, study
 from ..checks import one_of
 from ..errors import InputError, Status
+from ..files.decoding import Picture
 from ..files.disk import files_in, write_text
-from ..files.images import IMAGE_SUFFIXES
-from ..files.landmarks import read_landmarks
+from ..files.images import IMAGE_SUFFIXES, write_picture
+from ..files.landmarks import read_landmarks, write_wide
 from ..files.text import write_table
 from ..geometry.tensors import pairs
 from ..plots.figures import save_figure
-from ..plots.morphospace import modes_figure, morphospace_figure
-from ..plots.reports import study_page
-from .inputs import prepare_output, reading, y_up
+from ..plots.forms import modes_figure, regression_figure, regression_line
+from ..plots.morphospace import morphospace_figure
+from ..plots.study_report import held_line, shares_line, study_page
+from .cluster import cluster
+from .inputs import prepare_output, reading, refuse_to_mix, warn_of_stale, y_up
 from .summaries import write_summary
 
 _TABLES = ["specimens.csv", "distances.csv", "modes.csv", "failures.csv"]
+_ALIGNED, _MEAN = "procrustes.csv", "mean-image.png"
+_SETTINGS = "units scale reference workers alpha sigma allow_mirror region device"
 
 
 def run(options: Namespace) -> bool:
@@ -41,31 +45,15 @@ def run(options: Namespace) -> bool:
     columns = [title for item in specimens for title in getattr(item, "covariates", ())]
     if options.colour_by is not None:
         one_of("--colour-by", options.colour_by, dict.fromkeys([*columns, "size", "misfit"]))
-    if folder.exists() and any(
-        p and p.is_dir() and os.path.samefile(p, folder) for p in (source, options.images)
-    ):
-        raise InputError(
-            f"{folder} holds the images or landmarks, so what is written would be read "
-            "as specimens: write somewhere else"
-        )
-    figures = [f"{name}.{options.format}" for name in ("morphospace", "modes")]
-    prepare_output(
-        folder, [*_TABLES, *figures, "report.html", "study.json", "reference.json"], [source]
-    )
-    with _cluster(options.scheduler) as executor:
-        settings = {
-            key: getattr(options, key)
-            for key in (
-                "units",
-                "scale",
-                "reference",
-                "workers",
-                "alpha",
-                "sigma",
-                "allow_mirror",
-                "region",
-            )
-        }
+    for formula in options.regress:
+        parsed(formula, [*columns, "size"])
+    refuse_to_mix(folder, (source, options.images))
+    stems = ["morphospace", "modes", *(f"regression-{k + 1}" for k in range(len(options.regress)))]
+    figures = [f"{stem}.{options.format}" for stem in stems]
+    others = [_ALIGNED, _MEAN, "report.html", "study.json", "reference.json"]
+    prepare_output(folder, [*_TABLES, *figures, *others], [source])
+    with cluster(options.scheduler) as executor:
+        settings = {key: getattr(options, key) for key in _SETTINGS.split()}
         result = study(
             specimens,
             images=images,
@@ -77,37 +65,39 @@ def run(options: Namespace) -> bool:
             **settings,
         )
 
+    fits = [result.regress(formula) for formula in options.regress]
     _write_tables(result, folder)
+    _write_summary(result, fits, folder)
+    written = list(figures)
+    if result.procrustes is not None:
+        write_wide(folder / _ALIGNED, result.names, result.procrustes, result.reference.labels)
+        written.append(_ALIGNED)
+    if result.mean_image is not None:
+        write_picture(
+            folder / Path(_MEAN).stem, Picture(np.rint(255 * result.mean_image).astype("u1"))
+        )
+        written.append(_MEAN)
+    warn_of_stale(folder, [_ALIGNED, _MEAN, "regression-[0-9]*"], written)
     colour_by = options.colour_by or next(iter(result.covariates), "size")
-    drawn = morphospace_figure(result, colour_by), modes_figure(result)
+    drawn = [morphospace_figure(result, colour_by), modes_figure(result)]
+    drawn += [regression_figure(result, fitted) for fitted in fits]
     for figure, name in zip(drawn, figures, strict=True):
         save_figure(figure, folder / name)
-    write_text(folder / "report.html", study_page(result, *drawn))
+    regressions = list(zip(fits, drawn[2:], strict=True))
+    write_text(folder / "report.html", study_page(result, drawn[0], drawn[1], regressions))
     for name, reason in result.failures.items():
         print(f"left out {name}: {reason}")
     print(
         f"{len(result.names)} specimens registered to {result.reference.name} "
         f"({result.reused} kept from "
-        f"an earlier run), {len(result.failures)} left out.\nOpen {folder / 'report.html'}"
+        f"an earlier run), {len(result.failures)} left out.",
+        shares_line(result),
+        held_line(result),
+        *map(regression_line, fits),
+        f"Open {folder / 'report.html'}",
+        sep="\n",
     )
     return result.status == Status.CONVERGED and not result.failures
-
-
-@contextmanager
-def _cluster(address: str | None) -> Iterator[Executor | None]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs `pip install distributed` (the dask extra)") from None
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client:
-        yield client.get_executor(pure=False)
 
 
 def _write_tables(result: Study, folder: Path) -> None:
@@ -123,10 +113,12 @@ def _write_tables(result: Study, folder: Path) -> None:
         strict=True,
     )
     write_table(folder / "specimens.csv", chain([[own[0], *titles, *own[1:]]], columns))
-    shares = result.variances / (result.variances.sum() or 1)
     write_table(
         folder / "modes.csv",
-        [["mode", "variance", "share"], *zip(modes, result.variances, shares, strict=True)],
+        [
+            ["mode", "variance", "share"],
+            *zip(modes, result.variances, result.mode_shares, strict=True),
+        ],
     )
     write_table(folder / "failures.csv", [["specimen", "reason"], *result.failures.items()])
     if result.distances is None:
@@ -136,6 +128,9 @@ def _write_tables(result: Study, folder: Path) -> None:
             [name, *row.tolist()] for name, row in zip(result.names, result.distances, strict=True)
         )
         write_table(folder / "distances.csv", chain([["specimen", *result.names]], rows))
+
+
+def _write_summary(result: Study, fits: list[Regression], folder: Path) -> None:
     summary = {
         "reference": result.reference.name,
         "status": result.status,
@@ -143,13 +138,15 @@ def _write_tables(result: Study, folder: Path) -> None:
         "specimens": len(result.names),
         "failures": result.failures,
         "outliers": result.outliers,
+        "through": result.through,
+        "shares": result.shares,
+        "held": [name for name, held in zip(result.names, result.held, strict=True) if held],
+        "regressions": [
+            {key: getattr(fitted, key) for key in ("name", "r_squared", "p_value", "permutations")}
+            for fitted in fits
+        ],
+        "mean": pairs(result.mean.coefficients),
+        "modes": pairs(result.modes),
+        "variances": result.variances.tolist(),
     }
-    write_summary(
-        folder / "study.json",
-        {
-            **summary,
-            "mean": pairs(result.mean.coefficients),
-            "modes": pairs(result.modes),
-            "variances": result.variances.tolist(),
-        },
-    )
+    write_summary(folder / "study.json", summary)

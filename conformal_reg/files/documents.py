@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
 from .disk import existing_file, write_text
 
@@ -13,7 +15,7 @@ def write_document(path: Any, kind: str, version: int, content: dict[str, Any]) 
     """Write one key to a line. Floats are written so that they read back to the last bit."""
     content = {"format": kind, "version": version, **content}
     lines = (
-        f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}"
         for key, value in content.items()
     )
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..errors import InputError, warn
 from .columns import Columns, in_order
-from .records import LandmarkRecord
-from .text import from_text, is_number
+from .records import BOX_COLUMN, LandmarkRecord
+from .text import from_text, is_missing, is_number, numbers_in
 
 
 class Row(NamedTuple):
@@ -47,9 +47,17 @@ def _record(
     single = {i: from_text("".join(found)) for i, found in values.items() if len(found) <= 1}
     covariates = {from_text(heading[i]): value for i, value in single.items() if i not in taken}
     image = single.get(columns.image) if columns.image is not None else None
+    box = _box(covariates.pop(BOX_COLUMN), rows[0].line) if BOX_COLUMN in covariates else None
     return LandmarkRecord(
-        from_text(name), points, image=image or None, covariates=covariates, labels=labels
+        from_text(name), points, image=image or None, covariates=covariates, labels=labels, box=box
     )
+
+
+def _box(cell: str, line: int) -> tuple[float, ...]:
+    numbers = [] if is_missing(cell) else numbers_in(cell.split())
+    if numbers is None or len(numbers) not in (0, 4):
+        raise InputError(f"line {line}: {BOX_COLUMN} must be x0 y0 x1 y1, got {cell[:60]!r}")
+    return tuple(numbers)
 
 
 def wide_records(rows: list[Row], heading: list[str], columns: Columns) -> list[LandmarkRecord]:

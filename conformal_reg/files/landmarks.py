@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,9 @@ from ..errors import InputError, warn
 from .disk import existing_file, files_in, is_path, write_text
 from .formats.tps import format_tps, is_tps
 from .readers import LANDMARK_SUFFIXES, read_any
-from .records import LandmarkRecord
+from .records import BOX_COLUMN, LandmarkRecord
 from .source import Source
-from .text import write_table
+from .text import counts_up, write_table
 
 _STAND_INS = (-1, -999, -9999)
 _OVERHANG = 0.25  # of the largest coordinate: how far off its image a point may have been put
@@ -87,8 +88,8 @@ def read_files(files: list[Path], **reading: Any) -> list[LandmarkRecord]:
 def write_landmarks(path: Any, records: Iterable[LandmarkRecord]) -> None:
     """Write records as TPS if `path` ends in .tps, and otherwise as a long CSV table.
 
-    Points are written as they are: y is not flipped. A table keeps the covariates and labels, and
-    TPS keeps the curves, image and scale.
+    Points are written as they are: y is not flipped. A table keeps the covariates, labels and
+    box, and TPS keeps the curves, image and scale.
     """
     records = [
         replace(
@@ -109,6 +110,18 @@ def write_landmarks(path: Any, records: Iterable[LandmarkRecord]) -> None:
         write_text(path, format_tps(records))
     else:
         write_table(path, _long_rows(records))
+
+
+def write_wide(path: Any, names: list[str], points: np.ndarray, labels: list[str]) -> None:
+    """Points (S, P, 2) as a CSV table with a row for each specimen, as MorphoJ and R take them."""
+    numbered = not labels or counts_up(labels)
+    titles = (
+        f"{axis}{k + 1}" if numbered else f"{labels[k]}_{axis}"
+        for k in range(points.shape[1])
+        for axis in "xy"
+    )
+    rows = ([name, *own.ravel().tolist()] for name, own in zip(names, points, strict=True))
+    write_table(path, chain([["specimen", *titles]], rows))
 
 
 def read_record(
@@ -163,9 +176,11 @@ def _stand_ins(blocks: list[np.ndarray], tps: bool) -> list[np.ndarray]:
 
 def _long_rows(records: list[LandmarkRecord]) -> Iterator[list[Any]]:
     titles = list(dict.fromkeys(title for record in records for title in record.covariates))
-    yield ["specimen", *titles, "landmark", "x", "y"]
+    boxed = any(record.box is not None for record in records)
+    yield ["specimen", *titles, *[BOX_COLUMN] * boxed, "landmark", "x", "y"]
     for record in records:
         covariates = [record.covariates.get(title, "") for title in titles]
+        covariates += [" ".join(f"{float(side):.4f}" for side in record.box or ())] * boxed
         labels = record.labels or range(1, len(record.points) + 1)
         for label, point in zip(labels, record.points.tolist(), strict=True):
             yield [record.name, *covariates, label, *point]

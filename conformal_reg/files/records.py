@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 THREE_DIMENSIONS = "these landmarks are 3-D, and conformal registration is in 2-D only"
+BOX_COLUMN = "specimen_box"
 
 
 @dataclass(eq=False)
@@ -30,6 +31,9 @@ class LandmarkRecord:
         A table's other columns.
     labels : list of str
         The landmarks' names, if a table gives them.
+    box : (x0, y0, x1, y1), or None
+        From a table's column ``specimen_box``, as ``conformal-reg mark`` saves it: the `box` of a
+        `Specimen`. It is () if that column is blank for this specimen.
     """
 
     name: str
@@ -41,3 +45,4 @@ class LandmarkRecord:
     y_up: bool = field(default=False, kw_only=True)
     covariates: dict[str, str] = field(default_factory=dict, kw_only=True)
     labels: list[str] = field(default_factory=list, kw_only=True)
+    box: tuple[float, ...] | None = field(default=None, kw_only=True)

@@ -113,6 +113,17 @@ def to_number(cell: str, mark: str, line: int) -> float:
     raise InputError(f"line {line}: {cell[:40]!r} is not a finite number{hint}")
 
 
+def numbers_in(cells: Sequence[str]) -> list[float] | None:
+    """A column's numbers, with NaN for missing ones; None if it is not one of numbers."""
+    if not all(is_missing(cell) or is_number(cell) for cell in cells):
+        return None
+    try:
+        mark = decimal_mark(cells, None)
+        return [to_number(cell, mark, 0) for cell in cells]
+    except InputError:
+        return None
+
+
 def as_text(cell: str) -> str:
     """Guard a cell that a spreadsheet would run as a formula, with a leading apostrophe."""
     return "'" + cell if _FORMULA.match(cell) and not is_number(cell) else cell

@@ -23,7 +23,7 @@ _MOST_LANDMARK_MISFIT = 0.75
 _CLOSE_RIVAL = 0.8  # another pose with this share of the best score may be the right one
 _MIRROR_ADVANTAGE = 1.5  # a specimen with two like sides is a little nearer one way or the other
 
-_MIRRORED = (
+MIRRORED = (
     "the moving specimen looks like a mirror image of the fixed one. If it was photographed from "
     "the other side, pass allow_mirror=True (--allow-mirror)"
 )
@@ -84,7 +84,7 @@ def _doubt(match: Match, rivals: list[Match], sides: tuple[Located, Located]) ->
         closer = 1 - other.likeness < (1 - match.likeness) / 2 - 0.02
         better = other.score > _MIRROR_ADVANTAGE * match.score
         if other.mirrored and not other.allowed and credible(other) and (closer or better):
-            return _MIRRORED
+            return MIRRORED
     remedy = "check that the masks cover the same parts" if masked else _BOX
     if match.overlap < _LEAST_OVERLAP:
         return f"the specimens hardly overlap in the best match: {remedy}"
@@ -113,7 +113,7 @@ def _contests(other: Match, match: Match) -> bool:
 def doubt_of_landmarks(pairs: Pairs, match: Match | None) -> str:
     """Why corresponding landmarks are not to be believed, or an empty string."""
     if pairs.looks_mirrored and not pairs.mirrored:
-        return _MIRRORED + "; if one file counts y upwards, set y_up (--y-axis)"
+        return MIRRORED + "; if one file counts y upwards, set y_up (--y-axis)"
     if pairs.affine_misfit > _MOST_LANDMARK_MISFIT:
         return "the two sets of landmarks have little in common: check that they are in one order"
     if match is not None and match.correlation < _LEAST_WITH_LANDMARKS:

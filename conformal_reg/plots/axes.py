@@ -7,6 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.image import AxesImage
 from matplotlib.ticker import NullLocator
 
 from ..checks import one_of
@@ -100,19 +101,16 @@ def plot_growth(result: Registration, ax: Axes | None = None) -> Axes:
     """
     canvas, most, least = _stretches(result)
     growth, whole = np.sqrt(most * least) * result._growth.unit, result._growth.whole
+    unit = f"the whole: {whole:.3g}" if result._growth.absolute else "relative to the whole"
+    label = f"growth in length ({unit})"
+    return _heat_map(result, axes_or_new(ax), canvas, growth, *growth_scale(growth, whole), label)
+
+
+def growth_scale(growth: np.ndarray, whole: float) -> tuple[str, Normalize, list[float]]:
+    """The colours, the norm and the ticks that suit some growths."""
     reach = max(float(np.exp(np.nanquantile(abs(np.log(growth / whole)), 0.98))), 1.02)
     ticks = [whole * reach**power for power in (-1, -0.5, 0, 0.5, 1)]
-    unit = f"the whole: {whole:.3g}" if result._growth.absolute else "relative to the whole"
-    return _heat_map(
-        result,
-        axes_or_new(ax),
-        canvas,
-        growth,
-        "RdBu_r",
-        LogNorm(ticks[0], ticks[-1]),
-        ticks,
-        f"growth in length ({unit})",
-    )
+    return "RdBu_r", LogNorm(ticks[0], ticks[-1]), ticks
 
 
 def plot_anisotropy(result: Registration, ax: Axes | None = None) -> Axes:
@@ -170,16 +168,31 @@ def _heat_map(
     ticks: list[float],
     label: str,
 ) -> Axes:
-    picture = picture_of(result.fixed)
-    image = ax.imshow(values, extent=extent(canvas), cmap=colours, norm=norm)
+    image = paint(ax, canvas, values, picture_of(result.fixed), colours, norm, ticks, label)
     if result._uncertainty is not None:
         errors = result._uncertainty.at(result._mapping.fixed.to_disc(canvas.points()).flatten())
         image.set_alpha((1 / (1 + (errors / _HALF_FADED) ** 2)).view(canvas.shape).numpy())
-    if picture is not None:  # its edges are inked over the colours, which a photograph would muddy
-        edges = np.hypot(*np.gradient(picture.values.mean(0).numpy()))
+    draw_marks(ax, *marks_of(result.fixed))
+    crop(ax, region(result._mapping, result.fixed))
+    return tidy(ax, result.fixed)
+
+
+def paint(
+    ax: Axes,
+    canvas: Raster,
+    values: np.ndarray,
+    picture: Raster | None,
+    colours: str,
+    norm: Any,
+    ticks: list[float],
+    label: str,
+) -> AxesImage:
+    """Values as colours, with a bar. A picture would muddy them, so only its edges are inked."""
+    image = ax.imshow(values, extent=extent(canvas), cmap=colours, norm=norm)
+    if picture is not None:
+        edges = np.nan_to_num(np.hypot(*np.gradient(picture.values.mean(0).numpy())))
         ink = np.clip(edges / (np.quantile(edges, 0.99) + 1e-6), 0, 1)
         ax.imshow(np.dstack([np.zeros((*ink.shape, 3)), 0.6 * ink]), extent=extent(picture))
-    draw_marks(ax, *marks_of(result.fixed))
     bar = ax.figure.colorbar(
         ScalarMappable(norm, colours),
         cax=ax.inset_axes((0.15, -0.08, 0.7, 0.04)),
@@ -188,5 +201,4 @@ def _heat_map(
     )
     bar.set_ticks(ticks, labels=[f"{tick:.2f}" for tick in ticks])
     bar.ax.xaxis.set_minor_locator(NullLocator())
-    crop(ax, region(result._mapping, result.fixed))
-    return tidy(ax, result.fixed)
+    return image

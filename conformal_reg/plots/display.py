@@ -1,6 +1,5 @@
 """Drawing specimens on axes, in their own pixel coordinates."""
 
-
 import numpy as np
 from matplotlib.axes import Axes
 

@@ -17,6 +17,7 @@ from ..specimens.specimen import Specimen
 from .axes import plot_anisotropy, plot_grid, plot_growth, plot_overlay
 from .grids import region
 
+MISSING_GLYPHS = "Glyph .* missing|Matplotlib currently does not support"
 _FRAMES_IN_STRIP = 6
 
 
@@ -100,7 +101,7 @@ def strip_figure(geodesics: Sequence[Geodesic], title: str = "") -> Figure:
 
 def render(figure: Figure, target: Path | IO[bytes], kind: str, dpi: float = 130) -> None:
     """Draw into a file or stream. A name in a script that the font lacks is no cause for alarm."""
-    with ignoring("Glyph .* missing|Matplotlib currently does not support"):
+    with ignoring(MISSING_GLYPHS):
         figure.savefig(target, format=kind, dpi=dpi, facecolor="white")
 
 

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
@@ -12,16 +13,21 @@ from PIL import Image
 
 from .figures import render
 
+_FIGURE = re.compile(r"[-+−\d.,eE%± ]+")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2730 }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h1, p, td, figcaption { overflow-wrap: break-word }
+h1, p, td, figcaption { overflow-wrap: break-word } .number { white-space: nowrap }
 h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2.2rem }
 .verdict { font-size: 1.15rem; background: #eef4f8; border-left: 5px solid #1b4965 }
 .verdict { padding: .8rem 1rem }
 .doubt { background: #fdeeee; border-color: #b00020 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .3rem .9rem; border-bottom: 1px solid #d5dde3 }
+.rows { max-height: 24rem; overflow: auto } .rows th { position: sticky; top: 0; background: #fff }
+.hover { position: relative; display: inline-block } .hover img { display: block }
+.hover svg { position: absolute; inset: 0; width: 100%; height: 100%; fill: transparent }
+.hover circle:hover { stroke: #000; stroke-width: 2 }
 .chosen { font-weight: bold; background: #eef4f8 }
 .panels { display: grid; grid-template-columns: repeat(auto-fit, minmax(18rem, 1fr)); gap: 1rem }
 figure { margin: 0; text-align: center } img { max-width: 100% } input { width: min(30rem, 90%) }
@@ -41,7 +47,7 @@ class Html(str):
     """Markup that is safe to include as it is."""
 
 
-def tag(name: str, *children: Any, **attributes: Any) -> Html:
+def tag(name: str, /, *children: Any, **attributes: Any) -> Html:
     """An element. Write `class_` for class; an attribute that is None or False is left out."""
     given = (
         (key.rstrip("_"), value)
@@ -56,29 +62,38 @@ def tag(name: str, *children: Any, **attributes: Any) -> Html:
 
 
 def table(heading: Sequence[str], rows: Iterable[Sequence[Any]], chosen: Any = None) -> Html:
-    """A table, with the row whose first cell is `chosen` picked out."""
-    body = (
-        tag("tr", *(tag("td", cell) for cell in row), class_=row[0] == chosen and "chosen")
-        for row in rows
-    )
-    return tag("table", tag("tr", *(tag("th", cell) for cell in heading)), *body)
+    """A table, with the row whose first cell is `chosen` picked out. A long one scrolls."""
+
+    def cell(value: Any) -> Html:
+        return tag("td", value, class_=bool(_FIGURE.fullmatch(str(value))) and "number")
+
+    body = (tag("tr", *map(cell, row), class_=row[0] == chosen and "chosen") for row in rows)
+    whole = tag("table", tag("tr", *(tag("th", title) for title in heading)), *body)
+    return tag("div", whole, class_="rows")
 
 
-def picture(figure: Figure, caption: str) -> Html:
-    """A figure as an embedded image with a caption."""
+def picture(figure: Figure, caption: str, spots: Iterable[tuple[str, Any]] = ()) -> Html:
+    """A figure with a caption. `spots` are names to show on hover, at (x, y) inches down it."""
     stream = io.BytesIO()
     render(figure, stream, "png", dpi=110)
-    return tag(
-        "figure", tag("img", src=_data(stream, "png"), alt=caption), tag("figcaption", caption)
-    )
+    image = tag("img", src=_data(stream, "png"), alt=caption)
+    circles = [
+        tag("circle", tag("title", name), cx=f"{100 * x:.1f}", cy=f"{100 * y:.1f}", r=5)
+        for name, (x, y) in spots
+    ]
+    if circles:
+        width, height = 100 * figure.get_size_inches()
+        over = tag("svg", *circles, viewBox=f"0 0 {width:.1f} {height:.1f}")
+        image = tag("div", image, over, class_="hover")
+    return tag("figure", image, tag("figcaption", caption))
 
 
 def slider(frames: Iterable[Image.Image]) -> Html:
     """Frames, one shown at a time."""
-    images = []
-    for i, frame in enumerate(frames):
-        frame.save(stream := io.BytesIO(), "JPEG", quality=85)
-        images.append(tag("img", src=_data(stream, "jpeg"), alt=f"morph, frame {i}", hidden=i > 0))
+    images = [
+        tag("img", src=jpeg(frame, 85), alt=f"morph, frame {i}", hidden=i > 0)
+        for i, frame in enumerate(frames)
+    ]
     control = tag("input", id="time", type="range", min=0, max=len(images) - 1, value=0)
     return tag(
         "figure",
@@ -87,9 +102,15 @@ def slider(frames: Iterable[Image.Image]) -> Html:
     )
 
 
-def page(title: str, *body: Html) -> str:
+def jpeg(image: Image.Image, quality: int) -> str:
+    """An image as an address that holds it."""
+    image.save(stream := io.BytesIO(), "JPEG", quality=quality)
+    return _data(stream, "jpeg")
+
+
+def page(title: str, *body: Html, style: str = _STYLE, script: str = _SCRIPT) -> str:
     """The whole page. Its policy lets it load nothing, and run no script but its own."""
-    digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = (
         "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
         f"script-src 'sha256-{digest}'"
@@ -100,9 +121,9 @@ def page(title: str, *body: Html) -> str:
         tag("meta", **{"http-equiv": "Content-Security-Policy", "content": policy}),
         Html('<meta name="viewport" content="width=device-width, initial-scale=1">'),
         tag("title", title),
-        tag("style", Html(_STYLE)),
+        tag("style", Html(style)),
     )
-    content = tag("body", tag("h1", title), *body, tag("script", Html(_SCRIPT)))
+    content = tag("body", tag("h1", title), *body, tag("script", Html(script)))
     return f"<!DOCTYPE html>\n{tag('html', head, content, lang='en')}\n"
 
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..files.disk import replacing
-from ..fitting.groups import Conformal
 from ..geometry.maps import ConformalMap
 from ..imaging.canvas import blank, seen_through
+from ..imaging.pyramid import Raster
 from ..registration.mapping import Mapping
 from ..registration.result import Registration
 from ..specimens.picture import picture_of
@@ -28,17 +28,21 @@ _SIDE = 480
 
 
 class Bender:
-    """Draws a registration's fixed specimen and grid bent by any maps of its disc, at one scale."""
+    """Draws a registration's fixed specimen and grid bent by any maps of its disc, at one scale.
+
+    A `picture` on the specimen's pixels stands in for its own.
+    """
 
     def __init__(
-        self, mapping: Mapping, specimen: Specimen | None, maps: list[ConformalMap]
+        self,
+        mapping: Mapping,
+        specimen: Specimen | None,
+        maps: list[ConformalMap],
+        picture: Raster | None = None,
     ) -> None:
         frame = mapping.fixed
-        self.specimen, self.picture = specimen, picture_of(specimen)
-        where: dict = {"outline": mapping.outline, "on_outline": mapping.on_outline}
-        self.bends = [
-            Mapping(Conformal(), m.coefficients.cpu(), frame, frame, **where) for m in maps
-        ]
+        self.specimen, self.picture = specimen, picture or picture_of(specimen)
+        self.bends = [mapping.bending(one.coefficients) for one in maps]
         self.grid = square_grid(mapping, specimen)
         reached = np.concatenate([bend.forward(self.grid.flatten()).numpy() for bend in self.bends])
         self.box = bounds(reached, 0.05 * frame.radius)

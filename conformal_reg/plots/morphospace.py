@@ -1,6 +1,6 @@
-"""Plots of a study."""
+"""A study's specimens, placed by their scores."""
 
-import warnings
+import math
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,14 +9,15 @@ from matplotlib.figure import Figure
 
 from ..analysis.study import Study
 from ..checks import one_of, whole_number
-from ..errors import ConformalWarning
-from ..files.text import is_missing, is_number
+from ..errors import ignoring
+from ..files.text import numbers_in
 from .display import axes_or_new
-from .morph import Bender
+from .figures import MISSING_GLYPHS
 
-_MOST_CATEGORIES = 20
 _MOST_NAMED = 15
-_MODES_DRAWN = 3
+_MARKERS = "o^sDvP*X<>ph"
+_SHORT_LEGEND = 20  # a longer one goes below, in columns
+_LONGEST_WORD = 40
 
 
 def plot_morphospace(
@@ -29,26 +30,21 @@ def plot_morphospace(
     """The specimens' scores on two modes, coloured by a covariate, ``"size"`` or ``"misfit"``."""
     measured = {"size": study.sizes, "misfit": study.misfits}
     columns = {
-        **{name: [str(v) for v in values] for name, values in measured.items()},
+        **{name: [f"{v:.17e}" for v in values] for name, values in measured.items()},
         **study.covariates,
     }
     cells = None if colour_by is None else one_of("colour_by", colour_by, columns)
     ax = axes_or_new(ax)
-    scores, variances = np.pad(study.scores, ((0, 0), (0, 1))), np.append(study.variances, 0)
+    scores, shares = np.pad(study.scores, ((0, 0), (0, 1))), np.append(study.mode_shares, 0)
     modes = (
-        whole_number("modes", modes[0], 0, len(variances) - 1),
-        whole_number("modes", modes[1], 0, len(variances) - 1),
+        whole_number("modes", modes[0], 0, len(shares) - 1),
+        whole_number("modes", modes[1], 0, len(shares) - 1),
     )
     x, y = scores[:, modes].T
     size = float(np.clip(4000 / len(x), 6, 45))
     if cells is None:
         ax.scatter(x, y, size, "#1b4965")
-    elif all(
-        is_missing(c)
-        or (is_number(c) and c.isascii() and not set(c) & set(", '") and c.count(".") < 2)
-        for c in cells
-    ):
-        values = [np.nan if is_missing(cell) else float(cell) for cell in cells]
+    elif (values := numbers_in(cells)) is not None:
         dots = ax.scatter(
             x,
             y,
@@ -59,59 +55,87 @@ def plot_morphospace(
         )
         ax.figure.colorbar(dots, ax=ax, shrink=0.8).set_label(str(colour_by), parse_math=False)
     else:
-        kinds = list(dict.fromkeys(cells))
-        handles = [
-            ax.scatter(x[chosen], y[chosen], size, f"C{i % 10}", marker="o^sD"[i // 10 % 4])
-            for i, chosen in enumerate(np.array(cells) == kind for kind in kinds)
-        ]
-        if len(kinds) <= _MOST_CATEGORIES:
-            legend = ax.legend(
-                handles,
-                ["-"] * len(kinds),
-                title=colour_by,
-                loc="center left",
-                bbox_to_anchor=(1, 0.5),
-            )
-            legend.get_title().set_parse_math(False)
-            for text, kind in zip(legend.get_texts(), kinds, strict=True):
-                text.set(text=kind[:40] or "(none)", parse_math=False)
+        _by_group(ax, x, y, size, cells, str(colour_by))
     if len(x) <= _MOST_NAMED:
-        for name, *place in zip(study.names, x, y, strict=True):
-            ax.annotate(
-                name[:24],
-                tuple(place),
-                (4, 4),
-                textcoords="offset points",
-                fontsize=8,
-                parse_math=False,
-            )
-    shares = variances / (variances.sum() or 1)
+        _name(ax, study.names, x, y)
     across, up = (f"mode {mode + 1} ({shares[mode]:.0%} of variance)" for mode in modes)
     ax.set(xlabel=across, ylabel=up)
     ax.set_aspect("equal", "datalim")
     return ax
 
 
+def _name(ax: Axes, names: list[str], x: np.ndarray, y: np.ndarray) -> None:
+    """Each name goes on the side towards the middle, and below any that it would cover."""
+    span, taken = max(np.ptp(x), 1.4 * np.ptp(y)) or 1, list[tuple[float, float]]()
+    for i in np.argsort(-y):
+        side = -1 if x[i] > x.min() + 0.7 * np.ptp(x) else 1
+        middle, height = x[i] / span + 0.12 * side, y[i] / span
+        for across, up in taken:
+            height = min(height, up - 0.027) if abs(across - middle) < 0.24 else height
+        taken.append((middle, height))
+        moved = height < y[i] / span
+        ax.update_datalim([(x[i], height * span)])
+        ax.annotate(
+            names[i][:24],
+            (x[i], y[i]),
+            (x[i] + side * span * (0.05 if moved else 0.015), height * span),
+            ha="left" if side > 0 else "right",
+            va="center",
+            fontsize=8,
+            parse_math=False,
+            in_layout=False,
+            arrowprops={"arrowstyle": "-", "lw": 0.4, "relpos": (side < 0, 0.5)} if moved else None,
+        )
+
+
+def _by_group(
+    ax: Axes, x: np.ndarray, y: np.ndarray, size: float, cells: list[str], title: str
+) -> None:
+    kinds, column = list(dict.fromkeys(cells)), np.array(cells)
+    colours = colormaps["tab10" if len(kinds) <= 10 * len(_MARKERS) else "tab20"]
+    handles = [
+        ax.scatter(
+            x[column == kind],
+            y[column == kind],
+            size,
+            color=colours(i % colours.N),
+            marker=_MARKERS[i // colours.N % len(_MARKERS)],
+        )
+        for i, kind in enumerate(kinds)
+    ]
+    words = [kind[:_LONGEST_WORD] or "(none)" for kind in kinds]
+    place: dict = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    if len(kinds) > _SHORT_LEGEND:
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "fontsize": 7}
+        place |= {"ncols": max(1, 120 // (max(map(len, words)) + 6)), "columnspacing": 0.8}
+        place |= {"handletextpad": 0.1, "borderaxespad": 0}
+    legend = ax.legend(
+        handles, ["-"] * len(kinds), title=title, markerscale=math.sqrt(30 / size), **place
+    )
+    legend.get_title().set_parse_math(False)
+    for text, word in zip(legend.get_texts(), words, strict=True):
+        text.set(text=word, parse_math=False)
+
+
 def morphospace_figure(study: Study, colour_by: str | None) -> Figure:
-    """The morphospace as a figure of its own."""
-    figure = Figure((8, 5.5), layout="constrained")
-    plot_morphospace(study, figure.subplots(), colour_by=colour_by)
+    """The morphospace as a figure of its own, which grows to hold its legend."""
+    figure = Figure((8, 5.5))
+    ax = plot_morphospace(study, figure.subplots(), colour_by=colour_by)
+    legend = ax.get_legend()
+    if legend is not None and len(legend.get_texts()) > _SHORT_LEGEND:
+        with ignoring(MISSING_GLYPHS):
+            below = legend.get_window_extent().height / figure.dpi + 0.8
+        figure.set_figheight(height := 5.2 + below)
+        figure.subplots_adjust(0.09, below / height, 0.98, 1 - 0.1 / height)
+    else:
+        figure.set_layout_engine("constrained")
     return figure
 
 
-def modes_figure(study: Study) -> Figure:
-    """For the leading modes, the grid at the mean and two standard deviations to each side."""
-    count, steps = min(_MODES_DRAWN, len(study.modes)), (-2, 0, 2)
-    with warnings.catch_warnings():  # a form that folds is marked in its title
-        warnings.simplefilter("ignore", ConformalWarning)
-        maps = [study.along(mode, step) for mode in range(count) for step in steps]
-    mapping = study.registrations[0]._mapping
-    bender = Bender(mapping, study.reference, maps)
-    figure = Figure((11, count * (3.6 * min(bender.aspect, 1.3) + 0.4)), layout="constrained")
-    shares = study.variances / (study.variances.sum() or 1)
-    for i, ax in enumerate(figure.subplots(count, 3, squeeze=False).flat):
-        mode, step = i // 3, steps[i % 3]
-        bender.draw(ax, i)
-        title = f"mode {mode + 1} ({shares[mode]:.0%}), {step:+d} s.d." if step else "mean"
-        ax.set_title(title + ("" if maps[i].is_embedding(region=mapping.region) else ": folds"))
-    return figure
+def places_in(figure: Figure, study: Study) -> np.ndarray:
+    """Where each specimen lies in that figure (S, 2), in inches from its top left."""
+    with ignoring(MISSING_GLYPHS):
+        figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # so that it is drawn as it was measured
+    x, y = figure.axes[0].transData.transform(np.pad(study.scores, ((0, 0), (0, 1)))[:, :2]).T
+    return np.c_[x / figure.dpi, figure.get_figheight() - y / figure.dpi]

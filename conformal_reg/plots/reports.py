@@ -1,13 +1,11 @@
-"""The pages of a comparison and of a study."""
+"""The page of a comparison."""
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.compare import Comparison
-from ..analysis.study import Study
 from ..errors import Status
 from ..registration.result import Registration
 from .axes import plot_anisotropy, plot_grid, plot_growth
@@ -90,62 +88,6 @@ def comparison_page(comparison: Comparison) -> str:
             "The shortest path of conformal maps, with position, turn and size removed." + caveat,
         ),
         slider(morph_frames(conformal)),
-    )
-
-
-def study_page(study: Study, morphospace: Figure, modes: Figure) -> str:
-    """The morphospace, the modes, and each specimen's misfit."""
-    misfits, shown = study.misfits, min(3, study.scores.shape[1])
-    summary = (
-        f"{len(study.names)} specimens were registered to {study.reference.name}, and "
-        f"{len(study.failures)} left out. Conformal maps leave a median misfit "
-        f"of {np.median(misfits):.1%} of the radius."
-    )
-    sound = study.status == Status.CONVERGED
-    if not sound:
-        summary += (
-            " Some maps lie too far apart to have a geodesic, so treat the figures with care."
-        )
-    rows = [
-        [
-            name,
-            *(column[i] for column in study.covariates.values()),
-            f"{study.sizes[i]:.4g}",
-            f"{misfits[i]:.2%}",
-            *(f"{score:.3f}" for score in study.scores[i, :shown]),
-        ]
-        for i, name in sorted(enumerate(study.names), key=lambda item: -misfits[item[0]])
-    ]
-    failures = [tag("h2", "Left out"), table(["Specimen", "Reason"], study.failures.items())]
-    far = [
-        tag("h2", "Far out from the rest: check their landmarks"),
-        table(["Specimen", "Likely cause"], study.outliers.items()),
-    ]
-    return page(
-        f"A study of {len(study.names)} specimens",
-        tag("p", summary, class_="verdict" if sound and not study.failures else "verdict doubt"),
-        *(failures if study.failures else []),
-        *(far if study.outliers else []),
-        tag("h2", "Morphospace"),
-        picture(morphospace, "Scores on the first two modes, in units of geodesic distance"),
-        tag("h2", "Modes of variation"),
-        picture(modes, "The reference, bent to the mean form and along each mode"),
-        tag("h2", "Specimens, worst fit first"),
-        tag(
-            "p",
-            "The misfit is what no conformal map explains: the distance left between corresponding "
-            "points, as a share of the radius. It is in neither the distances nor the modes.",
-        ),
-        table(
-            [
-                "Specimen",
-                *study.covariates,
-                "Size",
-                "Misfit",
-                *(f"Mode {k + 1}" for k in range(shown)),
-            ],
-            rows,
-        ),
     )
 
 

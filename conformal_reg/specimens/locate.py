@@ -109,6 +109,10 @@ class Located:
             return self._roi("box", self._with_marks(frame), pixels, valid)
         return self._roi("frame", frame, pixels, valid)
 
+    def round(self, places: Tensor) -> Roi:
+        """The disc round some complex pixels, with all that lies near it."""
+        return self._round("landmarks", Frame.round_points(places))
+
     def around(self, places: Tensor, spacing: float) -> Roi:
         """The disc round some complex pixels of a lattice. Only what is near them counts."""
         canvas = self.frame.base.resized(THUMBNAIL_SIDE, values=False)

@@ -9,13 +9,13 @@ from .specimen import Specimen
 _SIDE = 700
 
 
-def picture_of(specimen: Specimen | None) -> Raster | None:
-    """The image, or failing that the mask, as RGB in [0, 1] on white, no larger than is useful."""
+def picture_of(specimen: Specimen | None, side: float = _SIDE) -> Raster | None:
+    """The image, or else the mask, as RGB in [0, 1] on white, of √area under twice `side`."""
     if specimen is None or (specimen.image is None and specimen.mask is None):
         return None
     source = specimen.mask if specimen.image is None else specimen.image
     colours, opaque = split_alpha(as_channels(source, "image").detach().cpu(), specimen.file.opaque)
-    factor = int(math.sqrt(math.prod(colours.shape[1:])) / _SIDE)
+    factor = int(math.sqrt(math.prod(colours.shape[1:])) / side)
     small = Raster(colours).binned(factor, opaque)
     values = small.values.nan_to_num(0, 0, 0) / full_scale(colours.dtype)
     values = values if len(values) == 3 else values.mean(0, keepdim=True).expand(3, -1, -1)

@@ -17,7 +17,7 @@ from ..imaging.arrays import as_channels, split_alpha
 from ..imaging.masks import as_mask
 from .points import as_points, flipped, known
 
-_LEAST_BOX = 8
+LEAST_BOX = 8
 _TINY = 0.03  # of an image's side: points that span less are unlikely to be in its pixels
 UNITS = ("pixels", "real")
 REAL_UNITS = (
@@ -52,7 +52,8 @@ class Specimen:
         A closed polygon round the specimen, in place of a mask. Its points need not correspond.
     box : (x0, y0, x1, y1)
         Loosely where the specimen is, in the pixels of the upright image. It may overhang the
-        image, and its edge is not matched. One on the fixed image alone is enough.
+        image, and its edge is not matched. One on the fixed image alone is enough. By default,
+        that of the landmarks' record.
     scale : float, optional
         Real units to a pixel, or to a unit of points that have no image. If both specimens have
         one, growth is absolute, and a charged pose is in real units. By default, a landmark
@@ -110,7 +111,6 @@ class Specimen:
         self.image, self.exif = image, bool(exif)
         self.mask = read_mask(mask, page, frame, exif) if is_path(mask) else mask
         self.shape = self._common_shape()
-        self.box = None if box is None else self._checked_box(box)
         self.scale = None if scale is None else real_number("scale", scale, positive=True)
 
         image_name = None if self.path is None else str(self.path)
@@ -121,6 +121,10 @@ class Specimen:
         record = next((p for p in (landmarks, outline) if isinstance(p, LandmarkRecord)), None)
         if isinstance(landmarks, LandmarkRecord) and landmarks.outline:
             landmarks, outline = None, record
+        if record and record.box is not None and self.shape:  # it was marked on our page
+            box = record.box or None if box is None else box
+            landmarks = None if landmarks is record and not len(known(record.points)) else landmarks
+        self.box = None if box is None else self._checked_box(box)
         self.name = name or image_name or (record.name if record else None)
         self.labels = landmarks.labels if isinstance(landmarks, LandmarkRecord) else []
         self.covariates = record.covariates if record else {}
@@ -228,9 +232,9 @@ class Specimen:
                 f"got {box!r:.80}"
             ) from None
         height, width = self.shape
-        if min(min(x1, width - 1) - max(x0, 0), min(y1, height - 1) - max(y0, 0)) < _LEAST_BOX:
+        if min(min(x1, width - 1) - max(x0, 0), min(y1, height - 1) - max(y0, 0)) < LEAST_BOX:
             raise InputError(
-                f"box must cover at least {_LEAST_BOX} x {_LEAST_BOX} pixels of "
+                f"box must cover at least {LEAST_BOX} x {LEAST_BOX} pixels of "
                 f"{self.path or 'its image'}, which is {width} x {height}; got {(x0, y0, x1, y1)}"
             )
         return x0, y0, x1, y1

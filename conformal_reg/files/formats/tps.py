@@ -53,14 +53,14 @@ def format_tps(records: list[LandmarkRecord]) -> str:
         if curves:
             lines.append(f"{'OUTLINES' if record.outline else 'CURVES'}={len(curves)}")
             lines += [line for curve in curves for line in block("POINTS", curve)]
-        for keyword, value in (
-            ("IMAGE", record.image),
-            ("ID", record.name),
-            ("SCALE", record.scale),
-        ):
-            if value:
-                lines.append(f"{keyword}={' '.join(str(value).splitlines())}")
+        lines += keyword_lines(record)
     return "\n".join(lines) + "\n"
+
+
+def keyword_lines(record: LandmarkRecord) -> list[str]:
+    """What follows a record's points."""
+    values = {"IMAGE": record.image, "ID": record.name, "SCALE": record.scale}
+    return [f"{key}={' '.join(str(value).splitlines())}" for key, value in values.items() if value]
 
 
 def _entries(lines: list[tuple[int, str]]) -> list[_Entry]:

@@ -1,0 +1,55 @@
+"""The mean of a study's images, each brought onto the reference by its match."""
+
+import numpy as np
+import torch
+
+from ..errors import InputError
+from ..imaging.canvas import blank, seen_through
+from ..imaging.pyramid import Box, Raster, clip, disc_box
+from ..registration.mapping import Mapping
+from ..specimens.picture import picture_of
+from .collection import Entry
+from .workers import Workers
+
+_SIDE = 700  # pixels along the longer side, at most
+_MARGIN = 0.12  # of the radius, round the specimen
+
+
+def average_image(matches: list[tuple[Entry, Mapping]], workers: Workers) -> Raster:
+    """RGB in [0, 1] on the reference's pixels; NaN where no image reaches."""
+    box = _round_specimen(matches[0][1])
+    size = box[1] - box[0]
+    side = int(min(max(size.real, size.imag, 2), _SIDE))
+    canvas = blank(box, side)
+    sums = np.zeros((4, *canvas.shape), np.int64)  # whole numbers add alike in any order
+    jobs = ((None, (entry, match, box, side)) for entry, match in matches)
+    with workers.bar("averaging", len(matches)) as bar:
+        for _, found in workers.run(_pulled, jobs):
+            sums += found if isinstance(found, np.ndarray) else 0
+            bar.update()
+    totals = torch.from_numpy(sums).float()
+    return canvas.holding(totals[:3] / totals[3] / 255)
+
+
+def _round_specimen(match: Mapping) -> Box:
+    assert match.outline is not None
+    z, room = match.fixed.to_pixels(match.outline.corners), _MARGIN * match.fixed.radius * (1 + 1j)
+    low, high = (complex(f(z.real), f(z.imag)) for f in (np.min, np.max))
+    height, width = match.fixed_shape or (0, 0)
+    return clip(
+        (low - room, high + room),
+        (0j, complex(width - 1, height - 1)) if height else disc_box(match.fixed),
+    )
+
+
+def _pulled(entry: Entry, match: Mapping, box: Box, side: int) -> np.ndarray | None:
+    """Three colours in 8 bits, and last whether the image reaches."""
+    try:
+        picture = picture_of(entry.load())
+    except InputError:  # it has changed since it was matched
+        return None
+    if picture is None:
+        return None
+    values = seen_through(picture, match.forward, blank(box, side), stride=4)
+    colours = (255 * values).nan_to_num(0).clamp(0, 255).round()
+    return torch.cat([colours, values[:1].isfinite()]).byte().numpy()

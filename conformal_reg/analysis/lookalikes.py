@@ -1,0 +1,102 @@
+"""Reaching a hard specimen through a neighbour: one that looks like it, and is already placed."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from ..errors import InputError
+from ..imaging.network import efficientnet
+from ..specimens.locate import Located
+from ..specimens.prepared import Prepared
+from .collection import Entry
+from .resume import Shelf, Values
+from .workers import Workers
+
+_SIDE = 128  # √area of the picture that the network sees
+_NEIGHBOURS = 3  # that are tried for a specimen in each round
+
+
+class Attempt(Protocol):
+    """What came of one specimen."""
+
+    @property
+    def lost(self) -> bool:
+        """Whether its image was read, but did not match."""
+
+    @property
+    def route(self) -> Any:
+        """What it can hand on as a neighbour; None if it cannot be one."""
+
+    @property
+    def tried(self) -> tuple[str, ...]:
+        """The fingerprints of the neighbours that did not reach it."""
+
+    def values(self) -> Values:
+        """As it is saved."""
+
+
+def through_neighbours(
+    work: Callable[[Entry, list[tuple[Entry, Any]]], Values | None],
+    entries: list[Entry],
+    attempts: list[Any],
+    shelf: Shelf,
+    workers: Workers,
+) -> None:
+    """Mend the lost `attempts` in place, round after round for as long as that reaches any."""
+    seen = None
+    while True:
+        routes = {j: route for j, one in enumerate(attempts) if (route := one.route) is not None}
+        lost = [i for i, one in enumerate(attempts) if one.lost]
+        if not (routes and lost):
+            return
+        seen, jobs = seen or looks(entries, workers), []
+        for i in lost:
+            near = {
+                entries[j].fingerprint(): j
+                for j in likest(seen[i], seen, list(routes))[:_NEIGHBOURS]
+            }
+            if new := {key: j for key, j in near.items() if key not in attempts[i].tried}:
+                jobs.append(
+                    ((i, new), (entries[i], [(entries[j], routes[j]) for j in new.values()]))
+                )
+        if not jobs:
+            return
+        with workers.bar("through neighbours", len(jobs)) as bar:
+            for (i, new), answer in workers.run(work, jobs):
+                if not isinstance(answer, dict):
+                    answer = {**attempts[i].values(), "tried": [*attempts[i].tried, *new]}
+                attempts[i] = shelf.keep(entries[i], answer)
+                bar.update()
+
+
+def looks(entries: list[Entry], workers: Workers) -> list[np.ndarray | None]:
+    """The `look` of each."""
+    found = dict(workers.run(look, ((i, (entry,)) for i, entry in enumerate(entries))))
+    return [found[i] if isinstance(found[i], np.ndarray) else None for i in range(len(entries))]
+
+
+def look(entry: Entry) -> np.ndarray | None:
+    """The mean of the network's features over the specimen, at each quarter turn."""
+    try:
+        specimen = entry.load()
+        image = Prepared(specimen, "specimen", torch.device("cpu"))
+    except InputError:
+        return None
+    if not (image.has_pixels and image.colours):
+        return None
+    roi = Located(specimen, image, marked=False).closest
+    picture = roi.pictures(roi.cells(_SIDE)[None])[0]
+    views = (efficientnet(picture.rot90(k, (2, 3)))[-1].mean((0, 2, 3)) for k in range(4))
+    return torch.stack(list(views)).mean(0).numpy()
+
+
+def likest(own: np.ndarray | None, others: list[np.ndarray | None], among: list[int]) -> list[int]:
+    """Some indices of `others`, the nearest look first."""
+
+    def apart(index: int) -> float:
+        other = others[index]
+        return np.inf if own is None or other is None else float(np.linalg.norm(own - other))
+
+    return sorted(among, key=apart)

@@ -1,0 +1,46 @@
+"""Procrustes alignment of complex shapes (S, P), with NaN for missing points."""
+
+import numpy as np
+
+_ROUNDS = 100
+
+
+def procrustes(shapes: np.ndarray, upright: np.ndarray, mirror: bool) -> np.ndarray:
+    """The shapes about their mean, which lies as `upright` (P,) does and has centroid size 1.
+
+    Each is scaled to the centroid size of the same points of the mean: 1, if it has them all.
+    """
+    mean = upright
+    for _ in range(_ROUNDS):
+        mean = mean - np.nanmean(mean)
+        before = mean / np.sqrt(np.nansum(abs(mean) ** 2))
+        found = aligned(shapes, before, mirror, same_size=True)
+        mean = np.ma.masked_invalid(found).mean(0).filled(np.nan)
+        if np.nanmax(abs(mean / np.sqrt(np.nansum(abs(mean) ** 2)) - before)) < 1e-12:
+            break
+    return found
+
+
+def aligned(
+    shapes: np.ndarray, centre: np.ndarray, mirror: bool, same_size: bool = False
+) -> np.ndarray:
+    """Each shape under the similarity that takes it nearest to the centre."""
+    if mirror:
+        flip = distances(shapes.conj(), centre, False) < distances(shapes, centre, False)
+        shapes = np.where(flip[:, None], shapes.conj(), shapes)
+    both = np.isfinite(shapes + centre)
+    count = both.sum(1, keepdims=True).clip(min=1)
+    z, w = (np.where(both, points, 0) for points in (shapes, centre))
+    middle, image = z.sum(1, keepdims=True) / count, w.sum(1, keepdims=True) / count
+    z, w = (z - middle) * both, (w - image) * both
+    own, other = ((abs(points) ** 2).sum(1, keepdims=True) + 1e-300 for points in (z, w))
+    b = (z.conj() * w).sum(1, keepdims=True) / own
+    if same_size:
+        b = np.exp(1j * np.angle(b)) * np.sqrt(other / own)
+    return image + b * (shapes - middle)
+
+
+def distances(shapes: np.ndarray, centre: np.ndarray, mirror: bool) -> np.ndarray:
+    """The root-mean-square distance of each aligned shape's points from the centre's."""
+    squares = abs(aligned(shapes, centre, mirror) - centre) ** 2
+    return np.sqrt(np.nansum(squares, 1) / np.isfinite(squares).sum(1).clip(min=1))

@@ -1,0 +1,186 @@
+"""Shape on a number or on groups, in the tangent space at a study's mean."""
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import one_of, whole_number
+from ..errors import InputError
+from ..files.text import is_missing, numbers_in
+from ..geometry.maps import ConformalMap
+from ..geometry.tensors import as_array
+
+_FORMULA = re.compile(r"(log|factor)(?:\((.+)\)|[ _](.+))")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression:
+    """What `Study.regress` finds.
+
+    The test takes the specimens to be independent. Repeated measures of one animal, or leaves of
+    one plant, are not, and make `p_value` too small.
+
+    Attributes
+    ----------
+    name : str
+    r_squared : float
+        The share of the variance of the conformal maps that the covariate accounts for.
+    p_value : float
+        The share of the permutations, this order among them, that account for as much.
+    permutations : int
+    names : list of str
+        The specimens that have a value.
+    values : array
+        Theirs: numbers, or the names of their groups.
+    groups : list of str
+        The largest first; empty for a number.
+    """
+
+    name: str
+    r_squared: float
+    p_value: float
+    permutations: int
+    names: list[str]
+    values: np.ndarray
+    groups: list[str]
+    _coefficients: np.ndarray  # of the scores: intercept and slope, or each group's mean
+    _form: Callable[[np.ndarray], ConformalMap]
+
+    def at(self, value: Any) -> ConformalMap:
+        """The fitted form at a number, or of a group. For ``log(size)`` give the logarithm."""
+        if self.groups:
+            index = one_of("value", _word(value), {g: i for i, g in enumerate(self.groups)})
+            return self._form(self._coefficients[index])
+        try:
+            number = np.float64(float(value))
+        except (TypeError, ValueError):
+            number = np.float64("nan")
+        if not np.isfinite(number):
+            raise InputError(f"value must be a finite number, got {value!r:.80}")
+        return self._form(np.array([1, number]) @ self._coefficients)
+
+    def __repr__(self) -> str:
+        return (
+            f"Regression({self.name!r}, r_squared={self.r_squared:.3g}, p_value={self.p_value:.3g})"
+        )
+
+
+class Covariate(NamedTuple):
+    """Numbers with NaN, or words with "", where one is missing."""
+
+    name: str
+    values: np.ndarray
+
+
+def parsed(formula: str, columns: Collection[str]) -> tuple[str, str]:
+    """The function, log or factor if there is one, and the column that it is applied to."""
+    match = None if formula in columns else _FORMULA.fullmatch(formula)
+    kind, column = (match[1], match[2] or match[3]) if match else ("", formula)
+    one_of("covariate", column, dict.fromkeys(columns))
+    return kind, column
+
+
+def as_covariate(given: Any, names: list[str], columns: Mapping[str, Any]) -> Covariate:
+    """From a column's name, alone or in log() or factor(); or from values, in order or by name."""
+    title, kind = "covariate", ""
+    if isinstance(given, str):
+        title, (kind, column) = given, parsed(given, columns)
+        given = columns[column]
+    elif isinstance(given, Mapping):
+        given = [given.get(name) for name in names]
+    listed = isinstance(given, list | tuple)
+    values = np.array(given if listed else as_array(given), object)
+    if values.shape != (len(names),):
+        raise InputError(
+            f"covariate must have a value for each of the {len(names)} specimens in the study's "
+            f"names, which leave out its failures; got shape {values.shape}. "
+            "A dict gives them by name"
+        )
+    words = [_word(value) for value in values]
+    numbers = None if kind == "factor" else numbers_in(words)
+    if numbers is None and kind != "log":
+        _refuse_a_stray_word(title, words, kind)
+        return Covariate(title, np.array(words))
+    if numbers is None or (kind and (np.array(numbers) <= 0).any()):
+        raise InputError(f"{title} needs numbers above 0")
+    return Covariate(title, np.log(numbers) if kind else np.array(numbers))
+
+
+def regress(
+    covariate: Covariate,
+    names: list[str],
+    scores: np.ndarray,
+    form: Callable[[np.ndarray], ConformalMap],
+    permutations: Any,
+    seed: Any,
+) -> Regression:
+    """Least squares on the scores (S, k), in which the metric is Euclidean."""
+    permutations = whole_number("permutations", permutations, 1, 10**7)
+    random = np.random.default_rng(whole_number("seed", seed, 0, 2**64))
+    title, values = covariate
+    numeric = values.dtype.kind == "f"
+    known = np.isfinite(values) if numeric else values != ""
+    values, y = values[known], scores[known]
+    levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(levels) < 2:
+        raise InputError(f"{title} must have at least 2 different values, got {levels.tolist()}")
+    if len(y) <= (2 if numeric else len(levels)):
+        raise InputError(
+            f"{title} would fit any shapes: there are only {len(y)} specimens with a value"
+            + f", in {len(levels)} groups" * (not numeric)
+        )
+    centre = y.mean(0)
+    y, order = y - centre, np.argsort(-counts, kind="stable")
+    if numeric:
+        x = values - values.mean()
+        slope = x @ y / (x @ x)
+        coefficients = np.array([centre - slope * values.mean(), slope])
+
+        def explained(y: np.ndarray) -> float:
+            return float(np.square(x @ y).sum() / (x @ x))
+    else:
+        y, starts = y[np.argsort(which, kind="stable")], counts.cumsum() - counts
+        coefficients = (centre + np.add.reduceat(y, starts) / counts[:, None])[order]
+
+        def explained(y: np.ndarray) -> float:
+            return float((np.square(np.add.reduceat(y, starts)).sum(1) / counts).sum())
+
+    own, total = explained(y), float(np.square(y).sum())
+    as_much = sum(
+        explained(random.permutation(y)) >= own * (1 - 1e-12) for _ in range(permutations)
+    )
+    return Regression(
+        title,
+        min(own / total, 1.0) if total else 0.0,
+        (1 + as_much) / (1 + permutations),
+        permutations,
+        [name for name, has in zip(names, known, strict=True) if has],
+        values,
+        [] if numeric else levels[order].tolist(),
+        coefficients,
+        form,
+    )
+
+
+def _word(value: Any) -> str:
+    """Any value as the cell of a table; "" if it is missing. "none" may well name a treatment."""
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, float) and np.isinf(value):
+        raise InputError(f"a covariate must be finite, or NaN where it is missing; got {value}")
+    word = "" if value is None else f"{value:.17e}" if isinstance(value, float) else str(value)
+    if isinstance(value, float) and value.is_integer():
+        word = str(int(value))
+    return "" if is_missing(word) and word.lower() not in ("none", "-") else word
+
+
+def _refuse_a_stray_word(title: str, words: list[str], kind: str) -> None:
+    """One slip, such as 12d, would otherwise turn a column of ages into groups."""
+    odd = [word for word in words if numbers_in([word]) is None]
+    if not kind and 0 < len(odd) < sum(map(bool, words)) / 4:
+        raise InputError(
+            f"{title} is mostly numbers, but holds {odd[0]!r}: mend that, or ask for groups with "
+            f"factor({title})"
+        )

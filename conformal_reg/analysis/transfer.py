@@ -1,0 +1,211 @@
+"""Carrying the landmarks of a few templates to every other image."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .. import __version__
+from ..errors import Status, warn
+from ..files.disk import is_path, refuse_to_overwrite
+from ..files.documents import read_document, write_document
+from ..files.landmarks import write_landmarks, write_wide
+from ..files.records import LandmarkRecord
+from ..registration.settings import checked_device
+from .collection import Entry, first_few, on_host, reading_options
+from .lookalikes import looks, through_neighbours
+from .placing import MOST_VOTERS, Placed, Placer, Template
+from .resume import Shelf, for_each
+from .templates import templates_and_images
+from .workers import working
+
+_FORMAT, _VERSION = "conformal-reg transferred points", 1
+_MOST_LEFT_OUT = 10
+_POOR = 0.15  # of the radius: templates that predict each other no better are likely at odds
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transfer:
+    """What `transfer` finds. Lists and arrays follow `names`: the S images that were to be marked.
+
+    Attributes
+    ----------
+    names : list of str
+    points : (S, P, 2) array
+        (x, y) in each image's pixels; NaN for a specimen that failed, or a point off its image.
+    uncertainties : (S, P) array
+        Each point's expected error, in pixels.
+    status : list of Status
+        ``converged`` or ``poor_match``.
+    failures : dict of str
+        The reason for each specimen that failed.
+    through : dict of str
+        For each that matched no template, the neighbour that led to it.
+    labels : list of str
+        The landmarks' names, if the templates have any.
+    left_out : dict of float
+        For each template (of up to 10), the mean error of its landmarks when the others place them,
+        as a share of its radius; NaN if they fail to.
+    reused : int
+        How many specimens were read back from `folder`.
+    """
+
+    names: list[str]
+    points: np.ndarray
+    uncertainties: np.ndarray
+    status: list[Status]
+    failures: dict[str, str]
+    through: dict[str, str]
+    labels: list[str]
+    left_out: dict[str, float]
+    reused: int
+    _templates: list[Template]
+    _entries: list[Entry]
+    _heights: list[int]  # of the templates' images, and then the others'
+    _inputs: list[Any]
+
+    @property
+    def expected_error(self) -> float:
+        """The mean of `left_out`; NaN with a single template."""
+        errors = [error for error in self.left_out.values() if np.isfinite(error)]
+        return float(np.mean(errors)) if errors else np.nan
+
+    def save(self, path: Any) -> None:
+        """Write the templates' landmarks, and then the others'.
+
+        A .tps file counts y up, as that format does. Any other is a CSV table in pixels, with a row
+        for each specimen.
+        """
+        refuse_to_overwrite(path, self._inputs)
+        entries = [template.entry for template in self._templates] + self._entries
+        own = np.array([template.points for template in self._templates])
+        points = np.concatenate([np.stack([own.real, own.imag], -1), self.points])
+        points[np.isnan(points).any(2)] = np.nan
+        if Path(path).suffix.lower() != ".tps":
+            return write_wide(path, [entry.name for entry in entries], points, self.labels)
+        points[..., 1] = np.array(self._heights)[:, None] - 1 - points[..., 1]
+        scaled = all(entry.scale for entry in entries)  # geomorph uses all the scales or none
+        records = (
+            LandmarkRecord(
+                e.name, p.round(6), image=e.image_name, scale=e.scale if scaled else None
+            )
+            for e, p in zip(entries, points, strict=True)
+        )
+        write_landmarks(path, records)
+
+    def __repr__(self) -> str:
+        return (
+            f"Transfer({len(self.names)} specimens from {len(self._templates)} templates, "
+            f"{len(self.failures)} failed)"
+        )
+
+
+def transfer(
+    templates: Any,
+    images: Any,
+    *,
+    folder: Any = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    allow_mirror: bool = False,
+    y_up: bool | None = None,
+    scale: float | None = None,
+    units: str | None = None,
+    exif: bool = True,
+    device: Any = None,
+) -> Transfer:
+    """Place the landmarks of a few templates on other images, with no training.
+
+    Each template is matched to each image, and their votes are combined and refined. A specimen
+    that cannot be read or matched has NaN points and a reason, with one warning for all.
+
+    Parameters
+    ----------
+    templates : list of Specimen, or a landmark file or its records
+        Each has an image and landmarks, of which some may be missing. Three is a good number.
+        A file's images are found in the folder `images`; a record with no points may give a box.
+    images : folder, or list or dict of images, paths or `Specimen`s
+        Of a folder, all but the templates' own. A `Specimen` may have a box or a mask.
+    folder : path, optional
+        Where each specimen's points are saved as they are found, for a later call to go on from.
+    executor, workers, progress, allow_mirror, y_up, scale, units, exif, device
+        As for `study`.
+    """
+    options = reading_options(exif, scale, units)
+    marked, labels, heights, entries = templates_and_images(
+        templates, images, y_up, allow_mirror, options
+    )
+    sources = [template.entry for template in marked]
+    parts = (part for entry in sources + entries for part in entry.parts.values())
+    device = checked_device(
+        device or next((p.device for p in parts if isinstance(p, Tensor)), "cpu")
+    )
+    common = " ".join([__version__, str(allow_mirror), *(e.fingerprint() for e in sources)])
+    read = partial(read_document, kind=_FORMAT, newest=_VERSION)
+
+    def shelf(name: str) -> Shelf:
+        return Shelf(
+            None if folder is None else Path(folder) / name, common, read, _write, Placed.parse
+        )
+
+    tested = sources[:: -(-len(sources) // _MOST_LEFT_OUT)] * (len(sources) > 1)
+    worthwhile = (len(entries) + len(tested)) // 2 * on_host(sources + entries, device)
+    with working(executor, workers, worthwhile, progress) as pool:
+        if len(marked) > MOST_VOTERS:
+            marked = [t._replace(look=a) for t, a in zip(marked, looks(sources, pool), strict=True)]
+        placer = Placer(marked, bool(allow_mirror), device)
+        trials = for_each(placer.leave_out, tested, shelf("left-out"), pool, "checking")[0]
+        found, reused = for_each(placer.place, entries, shelf("points"), pool, "placing")
+        through_neighbours(placer.place_through, entries, found, shelf("points"), pool)
+
+    blank, names = np.full(len(marked[0].points), np.nan), [entry.name for entry in entries]
+    z = np.array([blank if one.points is None else one.points for one in found])
+    truth = {template.entry.name: template.points for template in marked}
+    result = Transfer(
+        names,
+        np.where(np.isfinite(z)[..., None], np.stack([z.real, z.imag], -1), np.nan),
+        np.array([blank if one.errors is None else one.errors for one in found]),
+        [Status.POOR_MATCH if one.failure else Status.CONVERGED for one in found],
+        {name: one.failure for name, one in zip(names, found, strict=True) if one.failure},
+        {name: one.through for name, one in zip(names, found, strict=True) if one.through},
+        labels,
+        {e.name: _error(one, truth[e.name]) for e, one in zip(tested, trials, strict=True)},
+        reused,
+        marked,
+        entries,
+        heights + [one.height for one in found],
+        [path for path in (templates, *(e.image_path for e in sources + entries)) if is_path(path)],
+    )
+    _warn_of(result)
+    return result
+
+
+def _write(path: Path, values: dict[str, Any]) -> None:
+    write_document(path, _FORMAT, _VERSION, values)
+
+
+def _error(placed: Placed, truth: np.ndarray) -> float:
+    gaps = abs(truth - (np.nan if placed.points is None else placed.points))
+    radius = np.nanmax(abs(truth - np.nanmean(truth)))
+    return float(np.nanmean(gaps) / radius) if radius and np.isfinite(gaps).any() else np.nan
+
+
+def _warn_of(result: Transfer) -> None:
+    notes = []
+    if result.failures:
+        notes.append(
+            f"{len(result.failures)} of {len(result.names)} specimens have no points "
+            f"({first_few(result.failures)})"
+        )
+    if poor := {name: f"{e:.0%}" for name, e in result.left_out.items() if e > _POOR}:
+        notes.append(
+            f"the templates place each other's landmarks far out ({first_few(poor)} of the "
+            "radius): check that they are in one order, and count y the right way (y_up, --y-axis)"
+        )
+    if notes:
+        warn(". ".join(notes))

@@ -1,0 +1,123 @@
+"""``conformal-reg transfer``."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ..analysis.collection import Entry
+from ..analysis.transfer import Transfer, transfer
+from ..errors import InputError
+from ..files.disk import write_text
+from ..files.landmarks import read_landmarks
+from ..files.text import write_table
+from ..plots.marking import Sheet, marking_page
+from .cluster import cluster
+from .inputs import prepare_output, reading, refuse_to_mix, y_up
+
+_POINTS = "landmarks.tps", "landmarks.csv"
+_SETTINGS = "workers", "allow_mirror", "scale", "units", "device"
+
+
+def run(options: Namespace) -> bool:
+    """Run or resume the transfer, and write its points and the page to review them on."""
+    folder, records = options.output, read_landmarks(options.templates, **reading(options))
+    refuse_to_mix(folder, (options.templates, options.images))
+    names = [*_POINTS, "uncertainties.csv", "specimens.csv", "review.html"]
+    prepare_output(folder, names, [options.templates])
+    with cluster(options.scheduler) as executor:
+        result = transfer(
+            records,
+            options.images,
+            folder=folder,
+            executor=executor,
+            y_up=y_up(options),
+            exif=not options.ignore_exif,
+            **{key: getattr(options, key) for key in _SETTINGS},
+        )
+    for name in _POINTS:
+        result.save(folder / name)
+    doubts = _doubts(result)
+    _write_tables(result, doubts, folder)
+    labels = result.labels or [str(k + 1) for k in range(result.points.shape[1])]
+    columns = list(dict.fromkeys(title for record in records for title in record.covariates))
+    count = len(result.names) + len(result._templates)
+    page = marking_page("Least certain first", _sheets(result, doubts), count, labels, columns)
+    write_text(folder / "review.html", page)
+
+    for name, reason in result.failures.items():
+        print(f"no points for {name}: {reason}")
+    print(
+        f"{len(result.names) - len(result.failures)} of {len(result.names)} images marked from "
+        f"{len(result._templates)} templates ({result.reused} kept from an earlier run).",
+        _expectation(result),
+        f"Wrote {', '.join(names[:-1])} in {folder}\nCheck them in {folder / 'review.html'}",
+        sep="\n",
+    )
+    return not result.failures
+
+
+def _expectation(result: Transfer) -> str:
+    if not result.left_out:
+        return "With one template, the error cannot be measured: three are better."
+    if np.isnan(result.expected_error):
+        return "The templates do not match each other, so the error could not be measured."
+    failed = int(np.isnan(list(result.left_out.values())).sum())
+    return (
+        f"Expect an error of about {result.expected_error:.1%} of a specimen's radius: that is how "
+        "well the templates place each other's landmarks"
+        + f", but for {failed} that the others do not match" * (failed > 0)
+        + "."
+    )
+
+
+def _doubts(result: Transfer) -> np.ndarray:
+    """Each specimen's mean uncertainty as a share of its radius; NaN if it failed."""
+    z, errors = (
+        np.ma.masked_invalid(result.points @ [1, 1j]),
+        np.ma.masked_invalid(result.uncertainties),
+    )
+    return (errors.mean(1) / abs(z - z.mean(1, keepdims=True)).max(1)).filled(np.nan)
+
+
+def _write_tables(result: Transfer, doubts: np.ndarray, folder: Path) -> None:
+    titles = result.labels or [str(k + 1) for k in range(result.points.shape[1])]
+    rows = zip(result.names, *result.uncertainties.T.tolist(), strict=True)
+    write_table(folder / "uncertainties.csv", [["specimen", *titles], *rows])
+    templates = (one.entry.name for one in result._templates)
+    write_table(
+        folder / "specimens.csv",
+        [
+            ["specimen", "status", "error", "through", "reason"],
+            *([name, "template", result.left_out.get(name), "", ""] for name in templates),
+            *(
+                [
+                    name,
+                    str(status),
+                    doubt,
+                    result.through.get(name, ""),
+                    result.failures.get(name, ""),
+                ]
+                for name, status, doubt in zip(result.names, result.status, doubts, strict=True)
+            ),
+        ],
+    )
+
+
+def _sheets(result: Transfer, doubts: np.ndarray) -> Iterator[Sheet]:
+    for i in np.argsort(-np.nan_to_num(doubts, nan=np.inf), kind="stable"):
+        entry, note = result._entries[i], f"expected error {doubts[i]:.1%} of the radius"
+        if entry.name in result.through:
+            note += f"; reached through {result.through[entry.name]}"
+        with suppress(InputError):  # it is listed as a failure
+            specimen = entry.load()._with_points(landmarks=result.points[i])
+            note = result.failures.get(entry.name, note)
+            yield Sheet(specimen, _image(entry), note, result.uncertainties[i])
+    for template in result._templates:
+        yield Sheet(template.load(), _image(template.entry), "a template")
+
+
+def _image(entry: Entry) -> str:
+    return entry.image_name or entry.name

@@ -1,0 +1,105 @@
+"""The forms that a study finds, as grids: along its modes, and along a regression."""
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..analysis.regression import Regression
+from ..analysis.study import Study
+from ..errors import ConformalWarning, ignoring
+from ..geometry.maps import ConformalMap
+from ..imaging.canvas import blank
+from ..imaging.pyramid import Raster
+from .axes import growth_scale, paint
+from .display import crop, draw_marks, marks_of, tidy
+from .grids import region
+from .morph import Bender
+
+_MODES_DRAWN = 3
+_DEVIATIONS = 2
+_MOST_GROUPS = 8
+_COLUMNS = 4
+
+
+def modes_figure(study: Study) -> Figure:
+    """For the leading modes, the mean and two standard deviations to each side, if none folds."""
+    count = min(_MODES_DRAWN, len(study.modes))
+    steps = [
+        (mode, side and study.reach(mode, side * _DEVIATIONS))
+        for mode in range(count)
+        for side in (-1, 0, 1)
+    ]
+    with ignoring(category=ConformalWarning):  # the study's status tells of a mean that folds
+        bender = _bender(study, [study.along(*step) for step in steps])
+    figure = Figure((11, count * (3.6 * min(bender.aspect, 1.3) + 0.5)), layout="constrained")
+    for i, ax in enumerate(figure.subplots(count, 3, squeeze=False).flat):
+        mode, step = steps[i]
+        title = f"mode {mode + 1} ({study.mode_shares[mode]:.0%}), {step:+.2g} s.d."
+        bender.draw(ax, i)
+        cut = "\n(further, it folds)" * (abs(step) < _DEVIATIONS)
+        ax.set_title("mean" if i % 3 == 1 else title + cut)
+    return figure
+
+
+def regression_figure(study: Study, fitted: Regression) -> Figure:
+    """The forms at the two ends of a number's range, or of the largest groups; and the growth."""
+    values = fitted.groups[:_MOST_GROUPS] or [fitted.values.min(), fitted.values.max()]
+    words = [value[:30] if fitted.groups else f"{value:.4g}" for value in values]
+    with ignoring(category=ConformalWarning):  # a form that folds is marked in its title
+        forms = [fitted.at(value) for value in values]
+    bender, mapping = _bender(study, forms), study.registrations[0]._mapping
+    two = len(forms) == 2
+    changes = [forms] if two else [[study.mean, form] for form in forms]
+    canvas = blank(region(mapping, study.reference), 300)
+    growths = np.array([_growth(study, canvas, *change) for change in changes])
+
+    columns = 3 if two else min(len(forms), _COLUMNS)
+    rows = 1 if two else 2 * -(-len(forms) // columns)
+    height = rows * (11 / columns * min(bender.aspect, 1.3) + 0.7) + 0.6
+    figure = Figure((11, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for ax in axes.flat:
+        ax.set_axis_off()
+    grids, maps = (axes[0, :2], axes[0, 2:]) if two else (axes[::2].flat, axes[1::2].flat)
+    for i, (ax, word, form) in enumerate(zip(grids, words, forms, strict=False)):
+        bender.draw(ax, i)
+        folds = "" if form.is_embedding(region=mapping.region) else " (folds)"
+        ax.set_title(word + folds, parse_math=False)
+    titles = [f"from {words[0]} to {words[1]}"] if two else [f"from the mean to {w}" for w in words]
+    for ax, growth, title in zip(maps, growths, titles, strict=False):
+        paint(ax, canvas, growth, bender.picture, *growth_scale(growths, 1), "relative growth")
+        _outlined(ax, study).set_title(title, parse_math=False)
+    figure.suptitle(regression_line(fitted), parse_math=False)
+    return figure
+
+
+def regression_line(fitted: Regression) -> str:
+    """What was fitted, and how well."""
+    kind = f"{len(fitted.groups)} groups" if fitted.groups else "a number"
+    return (
+        f"Shape on {fitted.name} ({kind}, {len(fitted.names)} specimens): "
+        f"R² = {fitted.r_squared:.3f}, p = {fitted.p_value:.3g}"
+    )
+
+
+def _bender(study: Study, maps: list[ConformalMap]) -> Bender:
+    return Bender(study.registrations[0]._mapping, study.reference, maps, study._average)
+
+
+def _growth(study: Study, canvas: Raster, before: ConformalMap, after: ConformalMap) -> np.ndarray:
+    """From one form to another, at the reference's pixels, relative to that of the whole."""
+    mapping, points = study.registrations[0]._mapping, canvas.points().flatten()
+    z = mapping.fixed.to_disc(points)
+    on = (mapping.off_specimen(points) <= 0) & (mapping.on_outline | (z.abs() <= 1))
+    first, second = (
+        torch.where(on, form.derivative(z).abs(), torch.nan) for form in (before, after)
+    )
+    whole = (second.square().nansum() / first.square().nansum()).sqrt()
+    return (second / first / whole).view(canvas.shape).numpy()
+
+
+def _outlined(ax: Axes, study: Study) -> Axes:
+    draw_marks(ax, *marks_of(study.reference))
+    crop(ax, region(study.registrations[0]._mapping, study.reference))
+    return tidy(ax, study.reference)
