@@ -30,6 +30,9 @@ SUITES = {
     "startup": scaling.startup,
     "compare": accuracy.compare,
     "collections": accuracy.collections,
+    "species": accuracy.species,
+    "leaves": release.study_beside_release,
+    "transfer": accuracy.transfer,
     "honesty": accuracy.honesty,
 }
 

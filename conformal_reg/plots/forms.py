@@ -65,7 +65,7 @@ def regression_figure(study: Study, fitted: Regression) -> Figure:
     for i, (ax, word, form) in enumerate(zip(grids, words, forms, strict=False)):
         bender.draw(ax, i)
         folds = "" if form.is_embedding(region=mapping.region) else " (folds)"
-        ax.set_title(word + folds, parse_math=False)
+        ax.set_title(f"{fitted.name[:24]}: {word}{folds}", parse_math=False)
     titles = [f"from {words[0]} to {words[1]}"] if two else [f"from the mean to {w}" for w in words]
     for ax, growth, title in zip(maps, growths, titles, strict=False):
         paint(ax, canvas, growth, bender.picture, *growth_scale(growths, 1), "relative growth")

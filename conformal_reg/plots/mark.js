@@ -129,7 +129,7 @@ const corners = ([x0, y0, x1, y1]) => [[x0, y0], [x1, y0], [x1, y1], [x0, y1]];
 function fitted(s, target) {
   const zoom = 0.96 * Math.min(target.clientWidth / s.width, target.clientHeight / s.height);
   const x = (target.clientWidth - zoom * (s.width - 1)) / 2;
-  return { zoom, x, y: (target.clientHeight - zoom * (s.height - 1)) / 2 };
+  return { zoom, x, y: (target.clientHeight - zoom * (s.height - 1)) / 2, whole: true };
 }
 
 function paint(target, s, image, v) {
@@ -360,6 +360,5 @@ specimens.forEach((s, i) => {
   restore(s, kept ?? stateOf(s));
   if (kept) $("notice").textContent = "Your earlier work on these images is back.";
 });
-new ResizeObserver(() => picture && draw()).observe(canvas);
 show(0);
-actions.whole();
+new ResizeObserver(() => (view.whole ? actions.whole() : draw())).observe(canvas);

@@ -119,16 +119,15 @@ def _by_group(
 
 def morphospace_figure(study: Study, colour_by: str | None) -> Figure:
     """The morphospace as a figure of its own, which grows to hold its legend."""
-    figure = Figure((8, 5.5))
+    figure = Figure((8, 5.5), layout="constrained")
     ax = plot_morphospace(study, figure.subplots(), colour_by=colour_by)
     legend = ax.get_legend()
     if legend is not None and len(legend.get_texts()) > _SHORT_LEGEND:
         with ignoring(MISSING_GLYPHS):
             below = legend.get_window_extent().height / figure.dpi + 0.8
+        figure.set_layout_engine(None)
         figure.set_figheight(height := 5.2 + below)
         figure.subplots_adjust(0.09, below / height, 0.98, 1 - 0.1 / height)
-    else:
-        figure.set_layout_engine("constrained")
     return figure
 
 

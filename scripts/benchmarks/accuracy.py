@@ -50,16 +50,6 @@ def compare() -> None:
         print(f"right, of {_TRIALS}, from {kind}: {dict(counts)}")
 
 
-def _procrustes(records: list[cr.LandmarkRecord]) -> np.ndarray:
-    """Full Procrustes residuals (S, 2P) from the mean shape."""
-    z = np.array([record.points @ [1, 1j] for record in records])
-    z -= z.mean(1, keepdims=True)
-    z /= np.linalg.norm(z, axis=1, keepdims=True)
-    mean = np.linalg.svd(z, full_matrices=False)[2][0]
-    aligned = z * (z.conj() @ mean)[:, None]
-    return (aligned - aligned.mean(0)).view(float)
-
-
 def collections() -> None:
     """Growth in rats, genus in apes, and the wings from their images."""
     if not (score := scorer()):
@@ -70,16 +60,57 @@ def collections() -> None:
     )
     age = [float(record.covariates["age_days"]) for record in rats]
     genus = np.array([record.covariates["group"][:-1] for record in apes])
+    growing, related = cr.study(rats, distances=False), cr.study(apes)
+    own, other = (s.procrustes.reshape(len(s.names), -1) for s in (growing, related))
     methods = {
-        "ours": (cr.study(rats, distances=False).scores[:, 0], cr.study(apes).distances),
-        "Procrustes": (np.linalg.svd(_procrustes(rats))[0][:, 0], cdist(*[_procrustes(apes)] * 2)),
+        "ours": (growing.scores[:, 0], related.distances),
+        "Procrustes": (np.linalg.svd(own - own.mean(0))[0][:, 0], cdist(other, other)),
     }
+    print(growing.regress("log(age_days)"), growing.shares)
     for name, (first_mode, distances) in methods.items():
         np.fill_diagonal(distances, np.inf)
         same = (genus[distances.argmin(1)] == genus).mean()
         print(f"{name}: age {abs(spearmanr(first_mode, age)[0]):.3f}, same genus {same:.1%}")
     wings = cr.study(score.SPECIMENS / "drosophila-wings")
     print(f"wings: {wings}, median misfit {np.median(wings.misfits):.1%}")
+
+
+def species() -> None:
+    """How often a Passiflora leaf's nearest from another plant is of its own species."""
+    if not (score := scorer()):
+        return
+    leaves = score.SPECIMENS.parent / "landmarks" / "passiflora-leaves.csv"
+    for region in ("disc", "specimen"):
+        study = cr.study(leaves, region=region, distances=False)
+        kind, plant = (np.array(study.covariates[key]) for key in ("species", "plant"))
+        for name, x in ((region, study.scores), ("Procrustes", study.procrustes)):
+            apart = cdist(*[x.reshape(len(x), -1)] * 2) + 1e9 * (plant[:, None] == plant)
+            print(f"{name}: {(kind[apart.argmin(1)] == kind).mean():.1%}")
+        print(f"held {study.held.mean():.1%}, left out {len(study.failures)}, {study.shares}")
+
+
+def transfer() -> None:
+    """From each set's first three images to the others."""
+    if not (score := scorer()):
+        return
+    tidy = [score.SPECIMENS / name for name in ("drosophila-wings", "grapevine-leaves")]
+    for folder in tidy + sorted(score.PHOTOGRAPHS.iterdir()):
+        marks = score.landmarks_in(folder)
+        known = [cr.Specimen(folder / name, marks[name]) for name in list(marks)[:3]]
+        others = [folder / name for name in list(marks)[3:]]
+        found = cr.transfer(known, others, allow_mirror=folder.name == "cichlids")
+        truth = np.array(list(marks.values())[3:])
+        gaps = np.linalg.norm(found.points - truth, axis=2)
+        radii = np.linalg.norm(truth - truth.mean(1, keepdims=True), axis=2).max(1)
+        errors = np.nan_to_num(100 * gaps.mean(1) / radii, nan=np.inf)
+        print(
+            f"{folder.name} ({len(others)}): {np.median(errors):.2f}, expected "
+            f"{100 * found.expected_error:.2f}; no points {len(found.failures)}, wrong "
+            f"{(errors[np.isfinite(errors)] > score.LOST).sum()}, through a neighbour "
+            f"{len(found.through)}; error over uncertainty "
+            f"{np.nanmedian(gaps / found.uncertainties):.1f}",
+            flush=True,
+        )
 
 
 def honesty() -> None:

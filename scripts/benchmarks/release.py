@@ -7,6 +7,8 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,16 @@ while sys.stdin.buffer.peek(1):
     cr.register(*pair)
     print(time.perf_counter() - start, flush=True)
 """
+_STUDY = """
+import pickle, sys, time, numpy, torch, conformal_reg as cr
+torch.set_num_threads(1)
+leaves, study = cr.read_landmarks(sys.argv[1]), cr.study
+start = time.perf_counter()
+found = study(leaves, distances=False, workers=1)
+taken = time.perf_counter() - start
+maps = numpy.array([r.map.coefficients.numpy() for r in found.registrations])
+pickle.dump((taken, maps), sys.stdout.buffer)
+"""
 
 
 def beside_release() -> None:
@@ -35,15 +47,41 @@ def beside_release() -> None:
         "planted": list(score.planted_pairs()) * 3,
         "photographs": [pair for folder in folders for pair in score.specimen_pairs(folder)],
     }
-    with tempfile.TemporaryDirectory() as old:
+    with _release() as old, _worker(old) as release, _worker(_ROOT) as current:
+        for name, pairs in suites.items():
+            times = [[_time(w, pair) for w in (release, current)] for pair in pairs[:1] + pairs]
+            before, now = np.mean(times[1:], 0)
+            print(f"{name}: {now:.2f} s a pair, {now / before:.2f} times the release's")
+
+
+def study_beside_release() -> None:
+    """All the Passiflora leaves on one core, and how far the two sets of maps differ."""
+    if not (score := scorer()):
+        return
+    leaves, runs = score.SPECIMENS.parent / "landmarks" / "passiflora-leaves.csv", []
+    with _release() as old:
+        for folder in (old, _ROOT):
+            command, settings = [sys.executable, "-c", _STUDY, leaves], _settings(folder)
+            runs.append(pickle.loads(subprocess.check_output(command, **settings)))
+    (before, theirs), (now, ours) = runs
+    apart = np.linalg.norm(ours - theirs, axis=1) / np.linalg.norm(theirs[:, 2:], axis=1)
+    print(f"{now:.0f} s, {before / now:.1f} times faster than the release")
+    print(
+        f"the maps differ by {np.median(apart):.2%} in the median, {np.quantile(apart, 0.99):.1%} at 99%"
+    )
+
+
+@contextmanager
+def _release() -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", _RELEASE], cwd=_ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(old, filter="data")
-        with _worker(old) as release, _worker(_ROOT) as current:
-            for name, pairs in suites.items():
-                times = [[_time(w, pair) for w in (release, current)] for pair in pairs[:1] + pairs]
-                before, now = np.mean(times[1:], 0)
-                print(f"{name}: {now:.2f} s a pair, {now / before:.2f} times the release's")
+            files.extractall(folder, filter="data")
+        yield folder
+
+
+def _settings(folder: str | Path) -> dict[str, Any]:
+    return {"cwd": folder, "env": {**os.environ, "PYTHONPATH": str(folder)}}
 
 
 def _worker(folder: str | Path) -> subprocess.Popen:
@@ -51,8 +89,7 @@ def _worker(folder: str | Path) -> subprocess.Popen:
         [sys.executable, "-c", _WORKER],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        cwd=folder,
-        env={**os.environ, "PYTHONPATH": str(folder)},
+        **_settings(folder),
     )
 
 
