@@ -113,6 +113,24 @@ def test_it_goes_on_from_a_file(opened, tab, tmp_path):
     np.testing.assert_array_equal(cr.read_landmarks(saved(tab, "csv", tmp_path))[1].points, points)
 
 
+def test_work_outlives_a_rewritten_page_but_does_not_pass_to_other_landmarks(opened, tab, tmp_path):
+    def start_from(shift):
+        record = cr.LandmarkRecord("z", np.array([(10.0, 20), (90, 50)]) + shift)
+        cr.write_landmarks(tmp_path / "old.csv", [record])
+        opened("--landmarks", tmp_path / "old.csv")
+
+    start_from(0)
+    tab.keyboard.press("ArrowRight")
+    tab.click("#landmarks button >> nth=0")
+    tab.keyboard.press("Delete")
+    start_from(1)
+    points = cr.read_landmarks(saved(tab, "csv", tmp_path))[1].points
+    np.testing.assert_array_equal(points, [(np.nan, np.nan), (91, 51)])
+    tab.mouse.click(600, 400)
+    opened("--points", "left,right")
+    assert np.isnan([r.points for r in cr.read_landmarks(saved(tab, "csv", tmp_path))]).all()
+
+
 def test_bad_input(command, photographs, tmp_path):
     (tmp_path / "z.tif").write_text("no")
     for arguments, cause in [

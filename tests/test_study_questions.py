@@ -145,7 +145,8 @@ def test_bad_covariates(growing):
         ([1, 2], "each of the 41"),
         ([1] * 41, "2 different"),
         (study.names, "would fit any"),
-        ("log(age)", "above 0"),
+        ("log(age)", "above 0, and s0 has"),
+        ({"s1": 1, "S2": 2}, "names 'S2'"),
         (["12d", *map(str, range(40))], "holds '12d'"),
     ]:
         with pytest.raises(cr.InputError, match=cause):

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import InputError, Status, warn
-from ..geometry.tensors import solving
+from ..geometry.modes import solving
 from ..registration.problem import Problem
 from ..registration.register import conclude, fitted
 from ..registration.result import Registration
@@ -164,7 +164,7 @@ def compare(
     'affine'
     """
     settings = Settings(alpha=alpha, allow_mirror=allow_mirror, region=region)
-    with solving():
+    with solving(small=True):
         problem = Problem(
             as_specimen(fixed, "fixed"), as_specimen(moving, "moving"), settings, device
         )

@@ -83,13 +83,19 @@ def parsed(formula: str, columns: Collection[str]) -> tuple[str, str]:
     return kind, column
 
 
-def as_covariate(given: Any, names: list[str], columns: Mapping[str, Any]) -> Covariate:
+def as_covariate(
+    given: Any, names: list[str], left_out: Collection[str], columns: Mapping[str, Any]
+) -> Covariate:
     """From a column's name, alone or in log() or factor(); or from values, in order or by name."""
     title, kind = "covariate", ""
     if isinstance(given, str):
         title, (kind, column) = given, parsed(given, columns)
         given = columns[column]
     elif isinstance(given, Mapping):
+        if strays := [key for key in given if key not in names and key not in left_out]:
+            raise InputError(
+                f"covariate names {strays[0]!r}, and the specimens are {names[0]!r}, ..."
+            )
         given = [given.get(name) for name in names]
     listed = isinstance(given, list | tuple)
     values = np.array(given if listed else as_array(given), object)
@@ -104,8 +110,10 @@ def as_covariate(given: Any, names: list[str], columns: Mapping[str, Any]) -> Co
     if numbers is None and kind != "log":
         _refuse_a_stray_word(title, words, kind)
         return Covariate(title, np.array(words))
-    if numbers is None or (kind and (np.array(numbers) <= 0).any()):
-        raise InputError(f"{title} needs numbers above 0")
+    if numbers is None:
+        raise InputError(f"{title} needs numbers, and has words")
+    if kind and (low := np.flatnonzero(np.array(numbers) <= 0)).size:
+        raise InputError(f"{title} needs numbers above 0, and {names[low[0]]} has {words[low[0]]}")
     return Covariate(title, np.log(numbers) if kind else np.array(numbers))
 
 

@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import Status
 from ..geometry.embedding import path_is_embedded
 from ..geometry.lagrangian import lagrangian_on
 from ..geometry.regions import Region
-from ..geometry.solve import MAX_EVALUATIONS, connect, shortest_paths
+from ..geometry.solve import MAX_EVALUATIONS, Paths, shortest_paths
 from .workers import Workers
 
 _AT_ONCE = 200  # geodesics
@@ -26,6 +25,17 @@ class Metric(NamedTuple):
     alpha: float
     n_steps: int
     region: Region | None
+
+    def paths(self, start: Tensor, end: Tensor, bends: Tensor | None, tolerance: float) -> Paths:
+        alpha, n_steps, region = self
+        return shortest_paths(start, end, alpha, n_steps, bends, tolerance, MAX_EVALUATIONS, region)
+
+    def sound(self, found: Paths) -> Tensor:
+        """On a region, the path between two fits that the barrier holds may just cross it.
+
+        Its length is still a metric, and a lower bound on that of any path among the embeddings.
+        """
+        return found.converged if self.region else found.converged & path_is_embedded(found.path)
 
 
 class Modes(NamedTuple):
@@ -64,9 +74,8 @@ def _distances(starts: np.ndarray, ends: np.ndarray, metric: Metric) -> np.ndarr
     found = []
     for start, end in zip(*(torch.tensor(a).split(_AT_ONCE) for a in (starts, ends)), strict=True):
         # The length's error is the square of the path's, so a rough path will do.
-        batch = connect(start, end, *metric[:2], tolerance=1e-5, region=metric.region)[0]
-        good = [status == Status.CONVERGED for status in batch.status]
-        found.append(np.where(good, batch.distance.numpy(), np.nan))
+        paths = metric.paths(start, end, None, tolerance=1e-5)
+        found.append(torch.where(metric.sound(paths), (2 * paths.action).sqrt(), torch.nan).numpy())
     return np.concatenate(found)
 
 
@@ -93,8 +102,7 @@ def _frechet_mean(maps: Tensor, metric: Metric) -> tuple[Tensor, Tensor, bool]:
 
     Each round goes on from the last one's paths, and solves them no more finely than it needs.
     """
-    alpha, n_steps, region = metric
-    mean, lagrangian = maps.mean(0), lagrangian_on(region, maps, alpha)
+    mean, lagrangian = maps.mean(0), lagrangian_on(metric.region, maps, metric.alpha)
     parts, moved = maps.split(_AT_ONCE), 1.0
     bends: list[Tensor | None] = [None] * len(parts)
     steps: list[Tensor] = []
@@ -102,9 +110,7 @@ def _frechet_mean(maps: Tensor, metric: Metric) -> tuple[Tensor, Tensor, bool]:
     for _ in range(_MEAN_ITERATIONS):
         tolerance = _FINER * max(moved, _MEAN_TOLERANCE)
         found = [
-            shortest_paths(
-                mean.expand_as(part), part, alpha, n_steps, own, tolerance, MAX_EVALUATIONS, region
-            )
+            metric.paths(mean.expand_as(part), part, own, tolerance)
             for part, own in zip(parts, bends, strict=True)
         ]
         bends = [paths.bends for paths in found]
@@ -117,7 +123,7 @@ def _frechet_mean(maps: Tensor, metric: Metric) -> tuple[Tensor, Tensor, bool]:
             break
         steps, reached = [*steps[-2:], step], [*reached[-2:], mean + lagrangian.outward(step)]
         mean = _extrapolated(steps, reached)
-    sound = all((p.converged & path_is_embedded(p.path, region)).all() for p in found)
+    sound = all(metric.sound(paths).all() for paths in found)
     return mean, velocities.contiguous(), settled and sound
 
 

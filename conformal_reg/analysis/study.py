@@ -158,7 +158,9 @@ class Study:
         permutations, seed : int
             Of the test.
         """
-        given = as_covariate(covariate, self.names, {"size": self.sizes, **self.covariates})
+        given = as_covariate(
+            covariate, self.names, self.failures, {"size": self.sizes, **self.covariates}
+        )
         return regress(given, self.names, self.scores, self._form, permutations, seed)
 
     def reach(self, mode: int, deviations: float) -> float:

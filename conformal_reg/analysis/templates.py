@@ -43,15 +43,22 @@ def templates_and_images(
         entries = collect(images, None, y_up, **options)
     else:
         used = {path.resolve() for entry in sources if (path := entry.image_path)}
-        boxes = {entry.image_path: entry.record.box for entry in blank if entry.record}
+        listed = {entry.image_path: entry.record for entry in blank}
         paths = [path for path in Images(folder).files if path.resolve() not in used]
         entries = [
-            replace(entry, parts={**entry.parts, "box": boxes[path]}) if boxes.get(path) else entry
-            for entry, path in zip(collect(paths, None, y_up, **options), paths, strict=True)
+            _as_listed(e, listed.get(e.image_path)) for e in collect(paths, None, y_up, **options)
         ]
     if not entries:
         raise InputError("images must hold at least one image that is not a template, and has none")
     return *_checked(sources, mirror), entries
+
+
+def _as_listed(entry: Entry, record: LandmarkRecord | None) -> Entry:
+    """With what a record that has no points says of it."""
+    if record is None:
+        return entry
+    given = {key: value for key in ("box", "scale") if (value := getattr(record, key))}
+    return replace(entry, parts=given | entry.parts, covariates=record.covariates)
 
 
 def _with_own_images(entries: list[Entry], images: Images) -> list[Entry]:
@@ -103,6 +110,11 @@ def _checked(entries: list[Entry], mirror: bool) -> tuple[list[Template], list[s
                 "allow_mirror=True (--allow-mirror)"
             )
         templates.append(Template(entry, points, pairs.looks_mirrored))
+    if few := [t.entry.name for t in templates if 2 * np.isfinite(t.points).sum() < len(first)]:
+        warn(
+            f"{', '.join(few)}: fewer than half of the landmarks are placed. That makes it a "
+            "template, whose other points are not filled in: finish it, or remove its points"
+        )
     if absent := np.flatnonzero(~np.isfinite([one.points for one in templates]).any(0)).tolist():
         lacking = ", ".join(labels[k] if labels else str(k + 1) for k in absent)
         warn(f"no template has landmark {lacking}, so it is missing everywhere")

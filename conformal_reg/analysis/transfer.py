@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .. import __version__
-from ..errors import Status, warn
+from ..errors import InputError, Status, warn
 from ..files.disk import is_path, refuse_to_overwrite
 from ..files.documents import read_document, write_document
 from ..files.landmarks import write_landmarks, write_wide
@@ -77,9 +77,11 @@ class Transfer:
     def save(self, path: Any) -> None:
         """Write the templates' landmarks, and then the others'.
 
-        A .tps file counts y up, as that format does. Any other is a CSV table in pixels, with a row
-        for each specimen.
+        A .tps file counts y up, as that format does. A .csv file is in pixels, with a row for
+        each specimen.
         """
+        if not is_path(path) or Path(path).suffix.lower() not in (".tps", ".csv"):
+            raise InputError(f"path must end in .tps or .csv, got {path!r:.80}")
         refuse_to_overwrite(path, self._inputs)
         entries = [template.entry for template in self._templates] + self._entries
         own = np.array([template.points for template in self._templates])
@@ -153,7 +155,8 @@ def transfer(
             None if folder is None else Path(folder) / name, common, read, _write, Placed.parse
         )
 
-    tested = sources[:: -(-len(sources) // _MOST_LEFT_OUT)] * (len(sources) > 1)
+    tested = [t.entry for t in marked if np.isfinite(t.points).sum() > 1 and len(marked) > 1]
+    tested = tested[:: 1 + (len(tested) - 1) // _MOST_LEFT_OUT or 1]
     worthwhile = (len(entries) + len(tested)) // 2 * on_host(sources + entries, device)
     with working(executor, workers, worthwhile, progress) as pool:
         if len(marked) > MOST_VOTERS:

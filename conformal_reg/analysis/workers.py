@@ -20,7 +20,7 @@ from tqdm import tqdm
 
 from ..checks import whole_number
 from ..errors import ExecutorClosed
-from ..geometry.tensors import solving
+from ..geometry.modes import solving
 
 _IN_FLIGHT = 256  # bounds the memory of queued jobs, and still fills a large cluster
 _DIED = "every worker that tried this died; it may be too large for their memory"
@@ -79,7 +79,7 @@ def working(
     count = (
         min(cores or 1, worthwhile) if count is None else whole_number("workers", count, 1, 4096)
     )
-    with _one_thread():
+    with solving(small=True):
         if executor is not None or count <= 1:
             yield Workers(executor, progress)
             return
@@ -104,19 +104,9 @@ class _Pool(ProcessPoolExecutor):
                 sys.modules["__main__"] = main
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Hold torch to one thread: workers then do not fight, and all round alike, to the last bit."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
 def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
-    with _one_thread(), solving():
+    """On one thread, workers do not fight, and all round alike, to the last bit."""
+    with solving(small=True):
         return function(*arguments)
 
 

@@ -36,7 +36,7 @@ def run(options: Namespace) -> bool:
     prepare_output(options.output, [_PAGE], [*paths, *filter(None, [options.landmarks])])
     columns = list(dict.fromkeys(title for r in records.values() for title in r.covariates))
     page = marking_page(
-        "Place landmarks", _sheets(options, paths, records), len(paths), labels, columns
+        "Place landmarks", "marks", _sheets(options, paths, records), len(paths), labels, columns
     )
     write_text(options.output / _PAGE, page)
     print(f"Open {options.output / _PAGE} in a browser, place the landmarks, and press Save CSV.")

@@ -78,7 +78,7 @@ def run(options: Namespace) -> bool:
         )
         written.append(_MEAN)
     warn_of_stale(folder, [_ALIGNED, _MEAN, "regression-[0-9]*"], written)
-    colour_by = options.colour_by or next(iter(result.covariates), "size")
+    colour_by = options.colour_by or next((c for c in result.covariates if c != "image"), "size")
     drawn = [morphospace_figure(result, colour_by), modes_figure(result)]
     drawn += [regression_figure(result, fitted) for fitted in fits]
     for figure, name in zip(drawn, figures, strict=True):

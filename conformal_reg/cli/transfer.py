@@ -44,7 +44,9 @@ def run(options: Namespace) -> bool:
     labels = result.labels or [str(k + 1) for k in range(result.points.shape[1])]
     columns = list(dict.fromkeys(title for record in records for title in record.covariates))
     count = len(result.names) + len(result._templates)
-    page = marking_page("Least certain first", _sheets(result, doubts), count, labels, columns)
+    page = marking_page(
+        "Least certain first", "reviewed", _sheets(result, doubts), count, labels, columns
+    )
     write_text(folder / "review.html", page)
 
     for name, reason in result.failures.items():
@@ -61,14 +63,14 @@ def run(options: Namespace) -> bool:
 
 def _expectation(result: Transfer) -> str:
     if not result.left_out:
-        return "With one template, the error cannot be measured: three are better."
+        return "The error cannot be measured without two templates of several landmarks."
     if np.isnan(result.expected_error):
         return "The templates do not match each other, so the error could not be measured."
-    failed = int(np.isnan(list(result.left_out.values())).sum())
+    failed = ", ".join(name for name, error in result.left_out.items() if np.isnan(error))
     return (
         f"Expect an error of about {result.expected_error:.1%} of a specimen's radius: that is how "
         "well the templates place each other's landmarks"
-        + f", but for {failed} that the others do not match" * (failed > 0)
+        + f", but for {failed}, which the others do not match" * bool(failed)
         + "."
     )
 
@@ -108,11 +110,15 @@ def _write_tables(result: Transfer, doubts: np.ndarray, folder: Path) -> None:
 
 def _sheets(result: Transfer, doubts: np.ndarray) -> Iterator[Sheet]:
     for i in np.argsort(-np.nan_to_num(doubts, nan=np.inf), kind="stable"):
-        entry, note = result._entries[i], f"expected error {doubts[i]:.1%} of the radius"
+        entry, note = result._entries[i], "placed"
+        if np.isfinite(doubts[i]):
+            note = f"expected error {doubts[i]:.1%} of the radius"
         if entry.name in result.through:
             note += f"; reached through {result.through[entry.name]}"
         with suppress(InputError):  # it is listed as a failure
-            specimen = entry.load()._with_points(landmarks=result.points[i])
+            specimen = entry.load()._with_points(
+                landmarks=result.points[i], covariates=entry.covariates
+            )
             note = result.failures.get(entry.name, note)
             yield Sheet(specimen, _image(entry), note, result.uncertainties[i])
     for template in result._templates:

@@ -92,9 +92,7 @@ def write_landmarks(path: Any, records: Iterable[LandmarkRecord]) -> None:
     box, and TPS keeps the curves, image and scale.
     """
     records = [
-        replace(
-            record, points=np.array(record.points, float), curves=[c.copy() for c in record.curves]
-        )
+        replace(record, points=_copied(record.points), curves=[_copied(c) for c in record.curves])
         for record in records
     ]
     if not records or any(r.points.shape[1:] != (2,) or np.isinf(r.points).any() for r in records):
@@ -114,6 +112,9 @@ def write_landmarks(path: Any, records: Iterable[LandmarkRecord]) -> None:
 
 def write_wide(path: Any, names: list[str], points: np.ndarray, labels: list[str]) -> None:
     """Points (S, P, 2) as a CSV table with a row for each specimen, as MorphoJ and R take them."""
+    if points.shape[1] == 1:  # such a table would be read as the points of one specimen
+        records = map(LandmarkRecord, names, points)
+        return write_table(path, _long_rows([replace(r, labels=labels) for r in records]))
     numbered = not labels or counts_up(labels)
     titles = (
         f"{axis}{k + 1}" if numbered else f"{labels[k]}_{axis}"
@@ -161,6 +162,11 @@ def stem(name: str) -> str:
     """A file's name without folders, image suffix or case: images are often moved and converted."""
     name = unicodedata.normalize("NFC", re.split(r"[\\/]", name)[-1]).lower()
     return re.sub(r"\.(png|jpe?g|tiff?|bmp|gif|webp)$", "", name)
+
+
+def _copied(points: Any) -> np.ndarray:
+    """A tensor, on any device, is known by its method: reading files need not import torch."""
+    return np.array(points.numpy(force=True) if hasattr(points, "detach") else points, float)
 
 
 def _stand_ins(blocks: list[np.ndarray], tps: bool) -> list[np.ndarray]:

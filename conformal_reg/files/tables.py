@@ -79,7 +79,7 @@ def _heading_row(rows: _Rows) -> int | None:
     """The last row that names x and y before the numbers start; titles may stand above it."""
     found = None
     for i, (_, cells) in enumerate(rows[:_LINES_TO_SNIFF]):
-        if sum(map(is_number, cells)) >= 2 and found is not None:
+        if sum(is_number(cell) or cell == "NA" for cell in cells) >= 2 and found is not None:
             break
         if sum(map(is_number, cells)) < len(cells) - 1 and read_heading(cells) is not None:
             found = i

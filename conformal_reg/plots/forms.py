@@ -70,7 +70,8 @@ def regression_figure(study: Study, fitted: Regression) -> Figure:
     for ax, growth, title in zip(maps, growths, titles, strict=False):
         paint(ax, canvas, growth, bender.picture, *growth_scale(growths, 1), "relative growth")
         _outlined(ax, study).set_title(title, parse_math=False)
-    figure.suptitle(regression_line(fitted), parse_math=False)
+    shown = f"\nThe {len(forms)} largest groups" * (len(fitted.groups) > len(forms))
+    figure.suptitle(regression_line(fitted) + shown, parse_math=False)
     return figure
 
 

@@ -41,7 +41,29 @@ function restore(s, state) {
 
 function keep(s) {
   restore(s, stateOf(s));
-  stored((storage) => storage.setItem(s.key, stateOf(s)));
+  const start = JSON.parse(s.start);
+  const differs = (a, b) => JSON.stringify(a ?? null) !== JSON.stringify(b ?? null);
+  const edits = { points: {} };
+  for (let k = 0; k < Math.max(s.points.length, start.points.length); k++) {
+    if (differs(s.points[k], start.points[k])) edits.points[k] = s.points[k] ?? null;
+  }
+  if (differs(s.box, start.box)) edits.box = s.box;
+  stored((storage) => storage.setItem(s.key, JSON.stringify(edits)));
+}
+
+// Only the user's own changes are kept, so they also apply to a page that was written afresh.
+function recover(s, index) {
+  restore(s, stateOf(s));
+  s.start = stateOf(s);
+  const edits = JSON.parse(stored((storage) => storage.getItem(s.key)));
+  if (!edits) return;
+  const same = (k, point) => String(s.points[k] ?? null) === String(point);
+  for (const [k, point] of Object.entries(edits.points)) if (!same(k, point)) put(s, +k, point);
+  if ("box" in edits) s.box = edits.box;
+  restore(s, stateOf(s));
+  if (stateOf(s) === s.start) return;
+  history.undo.push({ index, state: s.start });
+  $("notice").textContent = "Your earlier work on these images is back. Undo takes it away.";
 }
 
 function commit(before) {
@@ -102,7 +124,7 @@ function saveCsv() {
       lines.push([...cells.map(quoted), ...(s.points[k] ?? ["NA", "NA"])].join());
     }
   }
-  download("marks.csv", lines);
+  download(`${data.file}.csv`, lines);
 }
 
 function saveTps() {
@@ -116,7 +138,7 @@ function saveTps() {
     lines.push(...s.keywords);
   }
   if (!lines.length) return ($("notice").textContent = "There are no landmarks to save yet.");
-  download("marks.tps", lines);
+  download(`${data.file}.tps`, lines);
   if (specimens.some((s) => s.box)) $("notice").textContent += " Only the CSV file holds the boxes.";
 }
 
@@ -127,7 +149,7 @@ const onScreen = ([x, y], v = view) => [v.zoom * x + v.x, v.zoom * y + v.y];
 const corners = ([x0, y0, x1, y1]) => [[x0, y0], [x1, y0], [x1, y1], [x0, y1]];
 
 function fitted(s, target) {
-  const zoom = 0.96 * Math.min(target.clientWidth / s.width, target.clientHeight / s.height);
+  const zoom = (target === canvas ? 0.96 : 0.82) * Math.min(target.clientWidth / s.width, target.clientHeight / s.height);
   const x = (target.clientWidth - zoom * (s.width - 1)) / 2;
   return { zoom, x, y: (target.clientHeight - zoom * (s.height - 1)) / 2, whole: true };
 }
@@ -356,9 +378,7 @@ addEventListener("keydown", (event) => {
 specimens.forEach((s, i) => {
   $("list").append(button(s.name, false, () => show(i)));
   $("list").lastChild.title = s.name;
-  const kept = stored((storage) => storage.getItem(s.key));
-  restore(s, kept ?? stateOf(s));
-  if (kept) $("notice").textContent = "Your earlier work on these images is back.";
+  recover(s, i);
 });
 show(0);
 new ResizeObserver(() => (view.whole ? actions.whole() : draw())).observe(canvas);

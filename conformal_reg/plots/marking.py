@@ -48,17 +48,26 @@ class Sheet(NamedTuple):
 
 
 def marking_page(
-    title: str, sheets: Iterable[Sheet], count: int, labels: Sequence[str], columns: Sequence[str]
+    title: str,
+    file: str,
+    sheets: Iterable[Sheet],
+    count: int,
+    labels: Sequence[str],
+    columns: Sequence[str],
 ) -> str:
-    """Of about `count` sheets, which are read one at a time. `columns` are covariates to keep."""
+    """Of about `count` sheets, which are read one at a time.
+
+    It saves under the name `file`, with the covariates `columns`.
+    """
     side = float(np.clip(math.sqrt(_PIXELS / count), *_SIDES))
     columns = [column for column in columns if column != "image"]
     data = {
         "heading": [as_text(cell) for cell in ("specimen", "image", *columns, BOX_COLUMN)],
+        "file": file,
         "labels": list(labels),
         "labelCells": [] if counts_up(list(labels)) else [as_text(label) for label in labels],
         "leastBox": LEAST_BOX,
-        "specimens": [_described(sheet, side, columns) for sheet in sheets],
+        "specimens": [_described(sheet, side, columns, [file, *labels]) for sheet in sheets],
     }
     tools = tag(
         "div",
@@ -92,7 +101,7 @@ def marking_page(
     )
 
 
-def _described(sheet: Sheet, side: float, columns: list[str]) -> dict[str, Any]:
+def _described(sheet: Sheet, side: float, columns: list[str], job: list[str]) -> dict[str, Any]:
     specimen, picture = sheet.specimen, picture_of(sheet.specimen, side)
     assert picture is not None and specimen.shape is not None
     left, right, bottom, top = extent(picture)
@@ -108,8 +117,10 @@ def _described(sheet: Sheet, side: float, columns: list[str]) -> dict[str, Any]:
         "points": [None if math.isnan(x + y) else [x, y] for x, y in points.tolist()],
         "box": specimen.box,
     }
-    # Work is kept for as long as the image and the points that it started from are the same.
-    key = hashlib.sha256(json.dumps(start).encode() + as_array(specimen.image)[::7, ::7].tobytes())
+    # Work is kept for as long as the image, and what is to be placed on it, are the same.
+    key = hashlib.sha256(
+        json.dumps([name, job]).encode() + as_array(specimen.image)[::7, ::7].tobytes()
+    )
     cells = name, sheet.image, *(specimen.covariates.get(column, "") for column in columns)
     return {
         **start,

@@ -1,0 +1,108 @@
+"""The modes that coordinates and solvers run in, whatever the caller's."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import torch
+
+_callers = threading.local()  # .threads: how many there were, while they are held to one
+
+
+@contextmanager
+def solving(small: bool = False) -> Iterator[None]:
+    """No graph, no autocast, and exact products; and for `small` operations, one thread."""
+    with torch.no_grad(), _EXACT, ExitStack() as stack:
+        for kind in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        if small:
+            stack.enter_context(one_thread())
+        yield
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """For coordinates, which half precision or TF32 would put a pixel out."""
+    with no_autocast(device), nullcontext() if torch.compiler.is_compiling() else _EXACT:
+        yield
+
+
+def no_autocast(device: torch.device) -> Any:
+    """A context that can be compiled."""
+    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Small operations gain little from a pool, and wait long for one whose cores are busy."""
+    if (before := torch.get_num_threads()) == 1:
+        yield
+        return
+    torch.set_num_threads(1)
+    _callers.threads = before
+    try:
+        yield
+    finally:
+        _callers.threads = None
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def callers_threads() -> Iterator[None]:
+    """Within `one_thread`, for large work or a user's own: as many as there were."""
+    inside = torch.get_num_threads()
+    torch.set_num_threads(getattr(_callers, "threads", None) or inside)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(inside)
+
+
+def products_are_rounded() -> bool:
+    """Whether float32 matrix products may be done in TF32 or bfloat16."""
+    return _precision() != "highest"
+
+
+def _precision() -> str | None:
+    """None if the backends were set one by one, when PyTorch gives no one answer."""
+    try:
+        return torch.get_float32_matmul_precision()
+    except RuntimeError:
+        return None
+
+
+class _ExactProducts:
+    """The setting belongs to the whole process, so the last thread out puts it back."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.before: tuple[str | None, list[tuple[Any, str]]] | None = None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.users += 1
+            if self.users == 1 and products_are_rounded():
+                backends = (
+                    torch.backends.cuda.matmul,
+                    getattr(torch.backends.mkldnn, "matmul", None),
+                )
+                own = [(b, b.fp32_precision) for b in backends if b and _NEW_SETTINGS]
+                self.before = _precision(), own
+                torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: Any) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0 and self.before is not None:
+                (overall, own), self.before = self.before, None
+                torch.set_float32_matmul_precision(overall or "highest")
+                for backend, value in own:
+                    backend.fp32_precision = value
+
+
+_NEW_SETTINGS = hasattr(torch.backends, "fp32_precision")  # from PyTorch 2.9
+_EXACT = _ExactProducts()
