@@ -26,6 +26,7 @@ from .plots.axes import plot_grid as plot_grid
 from .plots.axes import plot_growth as plot_growth
 from .plots.axes import plot_overlay as plot_overlay
 from .plots.morphospace import plot_morphospace as plot_morphospace
+from .registration.alignment import Alignment as Alignment
 from .registration.estimator import ConformalTransform as ConformalTransform
 from .registration.objective import RegistrationObjective as RegistrationObjective
 from .registration.register import register as register

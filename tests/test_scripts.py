@@ -51,6 +51,13 @@ def test_the_network_learns(capsys):
     assert after < 0.75 * before
 
 
+def test_features_are_learned_through_the_solve(capsys):
+    with torch.random.fork_rng():
+        script("example_features")["main"]()
+    before, after = map(float, re.findall(r"([\d.]+) px", capsys.readouterr().out))
+    assert after < 0.25 * before
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_two_gloo_processes_average_their_gradients(tmp_path):
     with socket.socket() as free:

@@ -74,7 +74,9 @@ class Correlation(Loss):
         # With the gain at ρ, the sum of squares has the same gradient as -ρ².
         gain = torch.where(size > rho, -gain, gain)
         target = f * (norm_m / (gain * norm_f))[:, self.owner, None]
-        return PixelTerm(level, target, weight[:, self.owner, None] * warped.weight[:, None])
+        return PixelTerm(
+            level.z, level.sampler, target, weight[:, self.owner, None] * warped.weight[:, None]
+        )
 
     def unexplained(self, level: Level, warped: Warped) -> Tensor:
         f, norm_f, norm_m, rho = self.moments(level, warped)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.regions import Region, crosses
-from ..geometry.tensors import from_array, squared
+from ..geometry.tensors import from_array, squared, times_adjoint
 from ..imaging.pyramid import Box
 from .groups import Group
 
@@ -74,7 +74,9 @@ class Diffeomorphic(Group):
         size = squared(b).add_(1e-12).sqrt_()
         way = 1 if self.region is None else table[:1, : a.shape[1]].sgn()
         along = a.real if self.region is None else (a / way).real
-        return along - size, lambda g: torch.cat([g * way, b * (-g / size)], 1) @ table[1:].mH
+        return along - size, lambda g: times_adjoint(
+            torch.cat([g * way, b * (-g / size)], 1), table[1:]
+        )
 
     def stiffness(self, p: Tensor) -> Tensor:
         squares = [

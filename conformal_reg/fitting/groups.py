@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..geometry.polynomials import differentiate, evaluate, on_circle, pad, powers
 from ..geometry.regions import Region
-from ..geometry.tensors import dot, squared
+from ..geometry.tensors import adjoint, dot, squared, times_adjoint
 
 LEAST_SLACK = 0.02  # a map with less slack than this before it folds is forbidden
 _SAFE_SLACK = 0.2  # and one with less than this is pushed back
@@ -112,7 +112,7 @@ class Group:
             (6 * nearness - 4) * nearness**3 * (nearness > 1) / (_SAFE_SLACK - LEAST_SLACK) ** 2
         )
         rows = through_pose(p[:, None], shape[:, None], self.slack_rows(shape))
-        return rows.mH, stiffness / slack.shape[1]
+        return adjoint(rows), stiffness / slack.shape[1]
 
     def grown(self, p: Tensor, n_terms: int) -> Tensor:
         """The same maps, with the parameters that `n_terms` allows."""
@@ -169,7 +169,7 @@ class Conformal(Group):
 
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
         slopes = self._table(shape, self._rim_slopes)
-        return 1 + (shape @ slopes).real, lambda gradient: gradient.to(shape.dtype) @ slopes.mH
+        return 1 + (shape @ slopes).real, lambda gradient: times_adjoint(gradient, slopes)
 
     def slack_rows(self, shape: Tensor) -> Tensor:
         return self._table(shape, self._rim_slopes).mH[None]

@@ -194,7 +194,9 @@ def choose_smoothness(
     ridge = pose.real.new_tensor(ridges)[:, None, None]  # (R, 1, 1)
     floor = torch.finfo(ridge.dtype).eps * count
     rows = basis * kept[:, :, None]
-    normal = rows.conj() @ rows.mT + torch.diag_embed(ridge * stiffness + ~kept + floor)
+    normal = rows.conj().resolve_conj() @ rows.mT + torch.diag_embed(
+        ridge * stiffness + ~kept + floor
+    )
     gain = solve_complex(normal, rows.conj().expand(len(ridges), -1, -1, -1))
     rest = term.target[0] - start[0] @ basis
     change = gain @ rest

@@ -73,7 +73,9 @@ class Squares(Loss):
         target, weight = level.fixed * (fixed.unit / moving.unit), warped.weight[:, None]
         residual = (weight * (warped.moving - target) ** 2).sum((1, 2), keepdim=True)
         floor = _LEAST_NOISE * target.var(1).sum() * weight.sum(2, keepdim=True)
-        return PixelTerm(level, target, STRENGTH / 2 * weight / (residual + floor + TINY))
+        return PixelTerm(
+            level.z, level.sampler, target, STRENGTH / 2 * weight / (residual + floor + TINY)
+        )
 
 
 class Custom(Squares):
@@ -88,7 +90,9 @@ class Custom(Squares):
         # Matching the moving image to itself gives the curvature, however unlike the two are.
         weight = warped.weight[:, None]
         spread = warped.moving.var(2).sum(1)[:, None, None] * weight.sum(2, keepdim=True)
-        squares = PixelTerm(level, warped.moving, 50 * STRENGTH * weight / (spread + TINY))
+        squares = PixelTerm(
+            level.z, level.sampler, warped.moving, 50 * STRENGTH * weight / (spread + TINY)
+        )
         return UserTerm(self.function, level, warped, squares)
 
 
@@ -110,7 +114,7 @@ class Shading(Loss):
         typical = torch.where(weight > 0.5, noise, torch.nan)[:, ::7].nanmedian(1, True).values
         noise = noise + 3 * typical.nan_to_num() + _LEAST_NOISE * variance
         share = STRENGTH * weight / (noise * weight.sum(1, keepdim=True) + TINY)
-        return PixelTerm(level, target[:, None], share[:, None])
+        return PixelTerm(level.z, level.sampler, target[:, None], share[:, None])
 
     def unexplained(self, level: Level, warped: Warped) -> Tensor:
         target, variance = self._predicted(level, warped)

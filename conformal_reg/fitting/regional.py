@@ -11,7 +11,7 @@ from torch import Tensor
 from ..geometry.bases import arnoldi, modes
 from ..geometry.embedding import winds
 from ..geometry.regions import Region
-from ..geometry.tensors import from_array, squared
+from ..geometry.tensors import from_array, squared, times_adjoint
 from .groups import Conformal, Group, Mobius, Similarity
 
 _RIM = 192  # points at which the barrier watches a map
@@ -40,7 +40,7 @@ class RegionConformal(Conformal):
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
         slopes = self._table(shape, self._rim_slopes)
         slack, ways = self._slack_and_ways(shape)
-        return slack, lambda gradient: (gradient.repeat(1, 2) * ways) @ slopes.mH
+        return slack, lambda gradient: times_adjoint(gradient.repeat(1, 2) * ways, slopes)
 
     def slack_rows(self, shape: Tensor) -> Tensor:
         rows = self._slack_and_ways(shape)[1][..., None] * self._table(shape, self._rim_slopes).mH
@@ -98,7 +98,7 @@ class RegionMobius(Mobius):
         rim = self._table(shape, self._rim)
         size, direction = _clear_of_zero(1 - shape @ rim)
         slack = 1 - (1 - size) / self.FURTHEST
-        return slack, lambda gradient: (gradient * direction) @ rim.mH / -self.FURTHEST
+        return slack, lambda gradient: times_adjoint(gradient * direction, rim) / -self.FURTHEST
 
     def stiffness(self, p: Tensor) -> Tensor:
         leading = _rows(self.region, self.alpha, 3)[2, 2] * arnoldi(self.region, 3).to_taylor[2, 2]

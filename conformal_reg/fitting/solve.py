@@ -11,6 +11,7 @@ from torch import Tensor
 from ..geometry.lagrangian import lagrangian_on
 from ..geometry.lbfgs import minimise
 from ..geometry.polynomials import identity, pad
+from ..geometry.tensors import adjoint, times_adjoint
 from ..geometry.whitening import action_and_gradients, term_scales, velocities
 from .groups import Group, through_pose
 
@@ -49,6 +50,13 @@ class PathCost(NamedTuple):
         else:
             p = torch.cat([p[:, :1] * self.pose[1] + self.pose[0], p[:, 1:] * self.pose[1]], 1)
         return pad(p, max(self.n_terms, p.shape[1]))
+
+    def backward(self, p: Tensor, end: Tensor, by_end: Tensor) -> Tensor:
+        """Take a gradient in that map to one in p."""
+        n = p.shape[1]
+        if self.pose is None:
+            return through_pose(p, end[:, 2:n], by_end[:, 2:n])
+        return by_end[:, :n] * self.pose[1].conjugate()
 
 
 class Fit(NamedTuple):
@@ -108,7 +116,7 @@ def fit(
         basis, stiffness = group.barrier_curvature(start)
         hessian += _gauss_newton(basis, stiffness / 2, stiffness.to(start.dtype) / 2)
     whiten = _inverse_root(hessian)
-    adjoints = [basis.mH.resolve_conj() for basis in bases]
+    adjoints = [adjoint(basis) for basis in bases]
     inner = None if path is None else _InnerMaps(path, group, start, sigma)
 
     def parameters(x: Tensor) -> Tensor:
@@ -120,13 +128,13 @@ def fit(
         if inner is not None:
             action, by_p, by_bends = inner(p, x[:, 2 * n :])
             value, gradient = value + weight[:, 0] * action, gradient + weight * by_p
-        for term, basis, adjoint in zip(terms, bases, adjoints, strict=True):
+        for term, basis, back in zip(terms, bases, adjoints, strict=True):
             mismatch, by_w = term(_images(group, p, term.z, basis))
             value = value + mismatch
             if group.linear:
-                gradient = torch.addmm(gradient, by_w, adjoint)
+                gradient = torch.addmm(gradient, by_w, back)
             else:
-                gradient = gradient + (by_w[:, None] @ group.basis(p, term.z).mH)[:, 0]
+                gradient = gradient + times_adjoint(by_w[:, None], group.basis(p, term.z))[:, 0]
         by_x = torch.bmm(torch.view_as_real(gradient).view(-1, 1, 2 * n), whiten.mT)[:, 0]
         return value, by_x if inner is None else torch.cat([by_x, by_bends], 1)
 
@@ -180,17 +188,14 @@ class _InnerMaps:
         self.size = cost.n_steps * end.shape[1] * 2
 
     def __call__(self, p: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        end, n = self.cost.end(p), p.shape[1]
+        end = self.cost.end(p)
         bends = torch.view_as_complex(x.reshape(len(x), self.cost.n_steps, -1, 2))
         v = velocities(bends, self._inward(end) - self.start, self.scales)
         action, by_bends, by_end = action_and_gradients(
             self.lagrangian, self.start, v, self.scales / self.cost.n_steps
         )
-        by_end = by_end if self.change is None else by_end @ self.change.mH
-        if self.cost.pose is None:
-            by_p = through_pose(p, end[:, 2:n], by_end[:, 2:n])
-        else:
-            by_p = by_end[:, :n] * self.cost.pose[1].conjugate()
+        by_end = by_end if self.change is None else times_adjoint(by_end, self.change)
+        by_p = self.cost.backward(p, end, by_end)
         return action, by_p, torch.view_as_real(by_bends).flatten(1) * self.sigma**2
 
     def _inward(self, c: Tensor) -> Tensor:

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..geometry.tensors import dot, squared
+from ..imaging.sampler import Sampler
 from .level import Level, Warped
 
 
 class PixelTerm:
     """½ Σ weight (moving ∘ ψ - target)². The weights and targets hold still during one solve."""
 
-    def __init__(self, level: Level, target: Tensor, weight: Tensor) -> None:
-        self.z, self.sampler, self.target, self.weight = level.z, level.sampler, target, weight
+    def __init__(self, z: Tensor, sampler: Sampler, target: Tensor, weight: Tensor) -> None:
+        self.z, self.sampler, self.target, self.weight = z, sampler, target, weight
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
         grid = self.sampler.grid(w)
@@ -29,6 +30,37 @@ class PixelTerm:
         half = slopes * (self.weight / 2)
         return (half * slopes.conj()).real.sum(1), (half * slopes).sum(1)
 
+    def through_autograd(
+        self, w: Tensor, function: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The values (K,) of any function of the samples (K, C, P), and their gradient in w."""
+        grid = self.sampler.grid(w)
+        samples = self.sampler.sample(grid)
+        with torch.inference_mode(False), torch.enable_grad():
+            samples = samples.clone().requires_grad_()
+            values = function(samples)
+            (gradient,) = torch.autograd.grad(values.sum(), samples)
+        return values.detach().to(samples.dtype), self.sampler.backward(grid, gradient)
+
+
+def users_loss(function: Callable, warped: Tensor, fixed: Tensor, weights: Tensor) -> Tensor:
+    """(K,): a user's ``loss(warped, fixed)`` or ``loss(warped, fixed, weights)`` of each pair.
+
+    Where there is nothing to compare, the two images are made to agree.
+    """
+    images = [torch.where(weights > 0, warped, fixed), fixed.expand_as(warped), weights]
+    values = []
+    for arguments in zip(*(t.split(1) for t in images[: 2 + wants_weights(function)]), strict=True):
+        value = function(*arguments)
+        cut = isinstance(value, Tensor) and warped.requires_grad and not value.requires_grad
+        if not isinstance(value, Tensor) or cut or value.is_complex():
+            raise InputError(
+                "loss must return a real tensor that is differentiable "
+                f"in its images, got {value!r:.80}"
+            )
+        values.append(value.mean())
+    return torch.stack(values)
+
 
 class UserTerm(PixelTerm):
     """A user's ``loss(warped, fixed)`` or ``loss(warped, fixed, weight)``, through autograd.
@@ -40,11 +72,10 @@ class UserTerm(PixelTerm):
     def __init__(
         self, function: Callable, level: Level, warped: Warped, squares: PixelTerm
     ) -> None:
-        super().__init__(level, squares.target, squares.weight)
+        super().__init__(level.z, level.sampler, squares.target, squares.weight)
         self.function, self.level, self.scale = function, level, 1.0
         self.units = [roi.unit for roi in level.rois]
         self.seen = level.as_images(warped.weight[:, None])
-        self.wants_weight = _required_arguments(function) >= 3
         nudge = level.step / level.rois[0].frame.radius * warped.a
         e, _ = self.curvature(warped.w)
         expected = float((e * squared(nudge)).sum()) / 2
@@ -53,38 +84,19 @@ class UserTerm(PixelTerm):
         self.scale = expected / max(abs(rise), 1e-4 * abs(here), 1e-30)
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        grid = self.sampler.grid(w)
-        samples = self.sampler.sample(grid)
-        with torch.inference_mode(False), torch.enable_grad():
-            samples = samples.clone().requires_grad_()
-            seen, index = self.seen.clone(), self.level.index.clone()
-            fixed = self.level.raster.values[None, :-1].clone() * self.units[0]
-            flat = (
-                fixed.flatten(2)
-                .expand(len(w), -1, -1)
-                .index_copy(2, index, samples * self.units[1])
-            )
-            # Where there is nothing to compare, the two agree.
-            images = torch.where(seen > 0.5, flat.unflatten(2, fixed.shape[2:]), fixed)
-            values = torch.stack(
-                [
-                    self._call(*t)
-                    for t in zip(images[:, None], [fixed] * len(w), seen[:, None], strict=True)
-                ]
-            )
-            (gradient,) = torch.autograd.grad(values.sum(), samples)
-        return values.detach().float() * self.scale, self.sampler.backward(
-            grid, gradient * self.scale
-        )
+        value, gradient = self.through_autograd(w, self._of_samples)
+        return value * self.scale, gradient * self.scale
 
-    def _call(self, warped: Tensor, fixed: Tensor, seen: Tensor) -> Tensor:
-        value = self.function(warped, fixed, *([seen] if self.wants_weight else []))
-        if not isinstance(value, Tensor) or not value.requires_grad or value.is_complex():
-            raise InputError(
-                "loss must return a real tensor that is differentiable "
-                f"in its images, got {value!r:.80}"
-            )
-        return value.mean()
+    def _of_samples(self, samples: Tensor) -> Tensor:
+        seen, index = self.seen.clone(), self.level.index.clone()
+        fixed = self.level.raster.values[None, :-1].clone() * self.units[0]
+        flat = (
+            fixed.flatten(2)
+            .expand(len(samples), -1, -1)
+            .index_copy(2, index, samples * self.units[1])
+        )
+        warped = torch.where(seen > 0.5, flat.unflatten(2, fixed.shape[2:]), fixed)
+        return users_loss(self.function, warped, fixed, seen)
 
 
 class LandmarkTerm:
@@ -142,9 +154,10 @@ class GaussianTerm(NamedTuple):
         return self.e, self.t
 
 
-def _required_arguments(function: Callable) -> int:
+def wants_weights(function: Callable) -> bool:
+    """Whether a loss needs a third argument."""
     try:
         parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except (TypeError, ValueError):
-        return 2
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+        return False
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 2

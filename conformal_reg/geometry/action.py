@@ -1,5 +1,6 @@
 """The discrete action: the paper's Algorithm 2."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from ..checks import MAX_STEPS, real_number, within_limit
 from ..errors import InputError
 from .lagrangian import Lagrangian as Lagrangian
 from .lagrangian import lagrangian_on, split
+from .modes import full_precision
 from .polynomials import as_coefficients, differentiate, evaluate
 from .regions import as_corners, as_region, gauss
 from .tensors import from_array, squared
@@ -44,7 +46,8 @@ def discrete_action(path: Any, alpha: float = 1.0, *, region: Any = None) -> Ten
     if path.ndim < 2 or path.shape[-2] < 2:
         raise InputError(f"path must be (..., N + 1, n) with N >= 1, got {tuple(path.shape)}")
     within_limit("steps of path", path.shape[-2] - 1, MAX_STEPS)
-    action = lagrangian_on(as_region(region), path, alpha).of_path(path)
+    with full_precision(path.device) if region is not None else nullcontext():
+        action = lagrangian_on(as_region(region), path, alpha).of_path(path)
     return action + corner_term(path, alpha, region)
 
 

@@ -9,6 +9,7 @@ from torch.autograd.function import once_differentiable
 from .action import corner_term
 from .geodesic import Geodesic, warn_if_failed
 from .lagrangian import lagrangian_on
+from .modes import solving
 from .solve import checked_ends, checked_region, connect
 
 
@@ -65,6 +66,7 @@ class _Distance(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
         path, distance = ctx.saved_tensors
-        first, last = lagrangian_on(ctx.region, path, ctx.alpha).end_gradients(path)
+        with solving():
+            first, last = lagrangian_on(ctx.region, path, ctx.alpha).end_gradients(path)
         factor = (gradient * _by_action(distance))[..., None]
         return first * factor, last * factor, None

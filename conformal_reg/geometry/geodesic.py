@@ -14,8 +14,9 @@ from ..errors import InputError, Status, warn
 from .embedding import path_is_embedded
 from .lagrangian import lagrangian_on
 from .maps import ConformalMap
+from .modes import solving
 from .regions import Region
-from .tensors import from_array, solving
+from .tensors import from_array
 
 ADVICE = {
     Status.MAX_ITERATIONS: "the solver stopped short of its tolerance; try a larger alpha, "

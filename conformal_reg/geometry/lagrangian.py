@@ -12,7 +12,7 @@ from torch import Tensor
 from .bases import Modes, modes
 from .polynomials import degrees, differentiate
 from .regions import Region
-from .tensors import from_array, has_values, solve_complex, squared
+from .tensors import adjoint, from_array, has_values, solve_complex, squared
 
 _FEW_TERMS = 24  # up to here, small matrices do the transforms faster than FFT calls can
 
@@ -101,7 +101,7 @@ class Lagrangian:
     def metric(self, m: Tensor) -> Tensor:
         """The Hermitian matrix M (..., n, n) with 2ℓ(m, v) = v* M v."""
         product = self._multiplier(differentiate(m))
-        return product.mH @ (self._area[:, None] * product) + torch.diag(self._stiffness)
+        return adjoint(product) @ (self._area[:, None] * product) + torch.diag(self._stiffness)
 
     def diagonal(self, growth: Tensor) -> Tensor:
         """The metric's diagonal (..., n) at a map cz with |c|² = `growth` (...)."""
@@ -113,7 +113,7 @@ class Lagrangian:
         by_slope = self._multiplier(differentiate(m))  # dv -> m' dv
         by_velocity = (h / 2) * self._multiplier(v).roll(1, -1) * k  # dv -> (h/2) v dv'
         area = self.area[:, None]
-        p = (by_slope - by_velocity).mH @ (area * (by_slope + by_velocity))
+        p = adjoint(by_slope - by_velocity) @ (area * (by_slope + by_velocity))
         weighted = (area * (by_slope @ v[..., None]))[..., 0]
         index = torch.arange(len(k), device=v.device)
         q = (h / 2) * (k - k[:, None]) * weighted[..., index + index[:, None] - 1]
@@ -164,13 +164,13 @@ class RegionLagrangian(Lagrangian):
     def metric(self, m: Tensor) -> Tensor:
         values, slopes, weigh = self._tables[:3]
         by_slope = values * (m @ slopes)[..., None, :]
-        return (by_slope @ weigh @ by_slope.mH).mT + torch.diag(self._stiffness)
+        return (by_slope @ weigh @ adjoint(by_slope)).mT + torch.diag(self._stiffness)
 
     def linearised(self, m: Tensor, v: Tensor, h: float) -> tuple[Tensor, Tensor]:
         values, slopes, weigh, from_values, from_slopes = self._tables
         a, b = (m @ slopes)[..., None, :], (v @ values)[..., None, :]
         by_slope, by_velocity = values * a, (h / 2) * slopes * b
-        p = ((by_slope + by_velocity) @ weigh @ (by_slope - by_velocity).mH).mT
+        p = ((by_slope + by_velocity) @ weigh @ adjoint(by_slope - by_velocity)).mT
         q = (h / 2) * (from_values.T * ((a * b) @ weigh)) @ from_slopes
         return p + torch.diag(self._stiffness), q - q.mT
 
@@ -188,5 +188,9 @@ def _dense(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ..
     fourier = torch.fft.fft(torch.eye(2 * n, dtype=dtype, device=device))
     k = degrees(fourier)[:, None]
     values, slopes = fourier[:n], (k * fourier.roll(1, 0))[:n]
-    weigh = fourier.mH @ (math.pi / (k + 1) * fourier)
-    return values, slopes, *(t.contiguous() / (2 * n) for t in (weigh, values.mH, slopes.mH))
+    weigh = adjoint(fourier) @ (math.pi / (k + 1) * fourier)
+    return (
+        values,
+        slopes,
+        *(t.contiguous() / (2 * n) for t in (weigh, adjoint(values), adjoint(slopes))),
+    )

@@ -11,9 +11,10 @@ from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError
 from .embedding import is_embedding
 from .inversion import disc_seeds, invert, with_gradient
+from .modes import solving
 from .polynomials import as_coefficients, differentiate, evaluate
 from .regions import as_region
-from .tensors import as_complex, solving
+from .tensors import as_array, as_complex, has_double
 
 
 class ConformalMap:
@@ -36,6 +37,8 @@ class ConformalMap:
 
     def __init__(self, coefficients: Any) -> None:
         self.coefficients = as_coefficients(coefficients, "coefficients")
+        plain = not isinstance(coefficients, Tensor | ConformalMap)
+        self._from_tensor: bool = not plain and getattr(coefficients, "_from_tensor", True)
 
     @classmethod
     def from_function(cls, f: Callable[[Any], Any], n_terms: int = 16) -> "ConformalMap":
@@ -59,7 +62,9 @@ class ConformalMap:
                 "f must be holomorphic on the closed unit disc, but on the unit circle it has "
                 f"negative powers of z of size {negative:.2g} (a pole, a branch cut or a conjugate)"
             )
-        return cls(spectrum[:n_terms].clone())
+        return cls(
+            spectrum[:n_terms].clone() if spectrum.requires_grad else as_array(spectrum[:n_terms])
+        )
 
     def __call__(self, z: Any) -> Any:
         """φ(z)."""
@@ -82,7 +87,8 @@ class ConformalMap:
 
         That is on the closed disc, or on the polygon with the corners `region`.
         """
-        result = is_embedding(self.coefficients, as_region(region))
+        with solving():
+            result = is_embedding(self.coefficients, as_region(region))
         return result if result.ndim else bool(result)
 
     def __repr__(self) -> str:
@@ -91,7 +97,7 @@ class ConformalMap:
     def _at(self, points: Any, function: Callable[[Tensor, Tensor], Tensor]) -> Any:
         c = self.coefficients
         z = as_complex(points, "points", c)
-        dtype = z.dtype if z.is_mps else torch.promote_types(c.dtype, z.dtype)
+        dtype = torch.promote_types(c.dtype, z.dtype) if has_double(z.device) else z.dtype
         values = function(c.to(dtype).to(z.device), z.to(dtype).reshape(-1))
         values = values.reshape((*c.shape[:-1], *z.shape))
         return values if isinstance(points, Tensor) else values.numpy(force=True)[()]

@@ -1,5 +1,6 @@
 """A path of maps as an `nn.Module`, for users' own optimisers."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from .bases import Modes, modes
 from .geodesic import Geodesic, warn_if_failed
 from .lagrangian import Lagrangian, RegionLagrangian
+from .modes import full_precision, solving
 from .regions import Region
 from .solve import checked_ends, checked_region, connect
 from .whitening import bent_path, term_scales
@@ -75,21 +77,23 @@ class GeodesicPath(nn.Module):
         """All the maps, (..., N + 1, n) complex, differentiable in the parameter."""
         start, end = torch.view_as_complex(self.ends)
         bends, lagrangian = torch.view_as_complex(self.bends), self._lagrangian(end)
-        if self.free_end:
-            end = end + lagrangian.outward(bends.mean(-2) * self.scales)
-        return bent_path(lagrangian, start, end, bends, self.scales)
+        with self._exactly():
+            if self.free_end:
+                end = end + lagrangian.outward(bends.mean(-2) * self.scales)
+            return bent_path(lagrangian, start, end, bends, self.scales)
 
     def forward(self) -> Tensor:
         """The discrete action, (...)."""
         path = self.path
-        return self._lagrangian(path).of_path(path)
+        with self._exactly():
+            return self._lagrangian(path).of_path(path)
 
     def solve(self) -> Geodesic:
         """Move the inner maps to the geodesic between the present ends, by LBFGS.
 
         A free end stays where it is: only your own term can say where it belongs.
         """
-        with torch.no_grad():
+        with solving():
             path, bends = self.path, torch.view_as_complex(self.bends)
             start, end, n_steps = path[..., 0, :], path[..., -1, :], bends.shape[-2]
             # The solver scales by the present ends, the module by those that it was built with.
@@ -100,6 +104,10 @@ class GeodesicPath(nn.Module):
             )
             self.bends.copy_(torch.view_as_real(solved * ratio + shift))
         return warn_if_failed(geodesic)
+
+    def _exactly(self) -> Any:
+        """Only on a region are there matrix products."""
+        return nullcontext() if self._basis is None else full_precision(self.bends.device)
 
     def _lagrangian(self, like: Tensor) -> Lagrangian:
         if self._basis is None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..checks import MAX_TERMS, within_limit
 from ..errors import InputError
-from .tensors import as_complex, has_values
+from .tensors import as_array, as_complex, has_values
 
 
 def as_coefficients(value: Any, name: str, like: Tensor | None = None) -> Tensor:
@@ -23,8 +23,16 @@ def as_coefficients(value: Any, name: str, like: Tensor | None = None) -> Tensor
 
 def as_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Tensor, Tensor]:
     """Two sets of coefficients with one dtype, device and batch shape. None is the identity."""
+    # A map that was made from plain numbers follows a tensor, as the numbers themselves would.
+    if any(isinstance(v, Tensor) or getattr(v, "_from_tensor", False) for v in (first, second)):
+        first, second = (
+            v if getattr(v, "_from_tensor", True) else as_array(v.coefficients)
+            for v in (first, second)
+        )
     held = [getattr(v, "coefficients", v) for v in (first, second)]
-    like = next((as_complex(v, "") for v in held if isinstance(v, Tensor)), None)
+    tensors = [v for v in held if isinstance(v, Tensor)]
+    tensors.sort(key=lambda v: not (v.is_floating_point() or v.is_complex()))
+    like = as_complex(tensors[0], "") if tensors else None
     a = as_coefficients(first, names[0], like)
     b = identity(2, a) if second is None else as_coefficients(second, names[1], like)
     if (a.dtype, a.device) != (b.dtype, b.device):

@@ -10,10 +10,10 @@ import torch
 from .bases import arnoldi, modes
 from .geodesic import Geodesic
 from .lagrangian import lagrangian_on
+from .modes import solving
 from .polynomials import identity
 from .regions import Region
 from .solve import connect
-from .tensors import solving
 
 Map = Callable[[np.ndarray], np.ndarray]
 _ALIGNMENTS = 3  # the length is stationary in the pose, so each about squares the error

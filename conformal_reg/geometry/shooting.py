@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .geodesic import Geodesic, conclude, warn_if_failed
 from .lagrangian import Lagrangian, lagrangian_on
+from .modes import solving
 from .solve import checked_ends, checked_region
-from .tensors import has_values, solving
+from .tensors import has_values
 
 _NEWTON_STEPS = 12
 

@@ -11,14 +11,16 @@ from .bases import held_terms
 from .geodesic import Geodesic, conclude, warn_if_failed
 from .lagrangian import lagrangian_on
 from .lbfgs import Minimum, minimise
+from .modes import solving
 from .polynomials import as_pair, with_terms
 from .regions import Region, as_region
-from .tensors import solving, squared, zero_if_not_finite
+from .tensors import squared, zero_if_not_finite
 from .whitening import action_and_gradients, bent_path, integrate, term_scales
 
 # The error left in the path, as a share of its length.
 TOLERANCE = {torch.complex128: 1e-9, torch.complex64: 1e-5}
 MAX_EVALUATIONS = 1000
+_SMALL = 2**14  # coefficients: fewer are not worth a pool of threads
 _COEFFICIENTS_AT_ONCE = 2**16  # a larger batch is solved in parts, which bounds the history's size
 
 
@@ -120,7 +122,7 @@ def connect(
 ) -> tuple[Geodesic, Tensor]:
     """Solve checked ends of one shape, with no warning. Also return the whitened variables."""
     found = shortest_paths(start, end, alpha, n_steps, bends, tolerance, max_evaluations, region)
-    with solving():
+    with solving(end.numel() * n_steps < _SMALL):
         return conclude(*found[:4], alpha, region), found.bends
 
 
@@ -147,7 +149,7 @@ def shortest_paths(
     """From straight paths, or from the `bends` of an earlier solve."""
     batch, n = end.shape[:-1], end.shape[-1]
     tolerance = tolerance or TOLERANCE[end.dtype]
-    with solving():
+    with solving(end.numel() * n_steps < _SMALL):
         start, end = start.reshape(-1, n), end.reshape(-1, n)
         lagrangian = lagrangian_on(region, end, alpha)
         first, last, chord = map(lagrangian.inward, (start, end, end - start))

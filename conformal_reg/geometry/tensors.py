@@ -1,7 +1,5 @@
-"""Users' numbers as tensors, and the modes that solvers run in."""
+"""Users' numbers as tensors, and small operations on complex ones."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,10 @@ def as_complex(value: Any, name: str, like: Tensor | None = None) -> Tensor:
         if value.is_complex():
             return value.resolve_conj()
         if not value.is_floating_point():
-            return value.to(torch.complex128 if like is None else like.dtype)
+            widest = torch.complex128 if has_double(value.device) else torch.complex64
+            return value.to(
+                like.dtype if like is not None and widest == torch.complex128 else widest
+            )
         real = value if value.dtype == torch.float64 else value.float()
         return torch.complex(real, torch.zeros_like(real))
     try:
@@ -48,6 +49,17 @@ def pairs(values: Tensor) -> list:
     return torch.view_as_real(values).tolist()
 
 
+def has_double(device: torch.device) -> bool:
+    """Whether a device can hold float64. Apple's GPUs cannot."""
+    if device.type in ("cpu", "cuda", "meta"):
+        return True
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
 def has_values(tensor: Tensor) -> bool:
     """Whether the values can be read: not while compiling, and not on meta or fake tensors."""
     return not torch.compiler.is_compiling() and not tensor.is_meta and type(tensor) in _PLAIN
@@ -71,27 +83,21 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(torch.view_as_real(a).flatten(1), torch.view_as_real(b).flatten(1))
 
 
+def adjoint(matrix: Tensor) -> Tensor:
+    """`mH`, worked out: some releases for Apple GPUs ignore a lazy conjugate in a product."""
+    return matrix.mH.resolve_conj()
+
+
+def times_adjoint(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows @ `adjoint`(matrix), with no copy of the matrix."""
+    return (rows.conj().resolve_conj().to(matrix.dtype) @ matrix.mT).conj().resolve_conj()
+
+
 def solve_complex(matrix: Tensor, right: Tensor) -> Tensor:
     """Solve matrix @ x = right, with no wait for a check. Apple GPUs solve only real systems."""
+    matrix, right = matrix.resolve_conj(), right.resolve_conj()
     if not matrix.is_mps:
         return torch.linalg.solve_ex(matrix, right)[0]
     rows = torch.cat([matrix.real, -matrix.imag], -1), torch.cat([matrix.imag, matrix.real], -1)
     x = torch.linalg.solve_ex(torch.cat(rows, -2), torch.cat([right.real, right.imag], -2))[0]
     return torch.complex(*x.chunk(2, -2))
-
-
-def full_precision(device: torch.device) -> Any:
-    """A context in which autocast leaves coordinates alone; half precision is a pixel out."""
-    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
-        return nullcontext()
-    return torch.autocast(device.type, enabled=False)
-
-
-@contextmanager
-def solving() -> Iterator[None]:
-    """The mode of every solver, whatever the caller's: no graph and no autocast."""
-    with torch.no_grad(), ExitStack() as stack:
-        for kind in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        yield

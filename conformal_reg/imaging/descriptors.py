@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..errors import InputError
+from ..geometry.modes import callers_threads
 from .network import efficientnet
 
 CELL = 8
@@ -41,7 +42,8 @@ class Backbone:
         """The user's features, at the corners of their cells as ours are."""
         assert self.function is not None
         even = F.avg_pool2d(picture, 2, 1).contiguous()  # sides that 16 divides
-        found = _evaluated(self.function, even)
+        with callers_threads():
+            found = _evaluated(self.function, even)
         shape = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
         if (
             not isinstance(found, Tensor)

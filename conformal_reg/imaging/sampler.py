@@ -9,7 +9,7 @@ from torch import Tensor
 from .frames import ALIGN_CORNERS, Frame, square_transform
 from .pyramid import Raster
 
-_BILINEAR, _ZEROS, _BORDER = 0, 0, 1
+_MODES, _ZEROS, _BORDER = {"bilinear": 0, "bicubic": 2}, 0, 1
 
 
 class Sampler:
@@ -18,13 +18,28 @@ class Sampler:
     The last channel of each raster is its weight, which is zero off the image.
     """
 
+    mode = _MODES["bilinear"]
+
     def __init__(self, rasters: Sequence[Raster], frames: Sequence[Frame], extend: bool) -> None:
         shape = tuple(max(sizes) for sizes in zip(*(r.shape for r in rasters), strict=True))
         canvas = rasters[0].values.new_zeros(len(rasters), len(rasters[0].values), *shape)
-        scale, offset = square_transform(shape)
-        rows = []
-        for layer, raster, frame in zip(canvas, rasters, frames, strict=True):
+        for layer, raster in zip(canvas, rasters, strict=True):
             layer[:, : raster.shape[0], : raster.shape[1]] = raster.values
+        self.values, self.weights = canvas[:, :-1], canvas[:, -1:]
+        self._place(rasters, frames, extend)
+
+    @classmethod
+    def of_batch(cls, batch: Raster, frame: Frame, mode: str) -> "Sampler":
+        """For values (K, C, h, w) with one frame and no weights, carried on beyond their edges."""
+        sampler = cls.__new__(cls)
+        sampler.values, sampler.mode = batch.values, _MODES[mode]
+        sampler._place([batch], [frame], True)
+        return sampler
+
+    def _place(self, rasters: Sequence[Raster], frames: Sequence[Frame], extend: bool) -> None:
+        scale, offset = square_transform(self.values.shape[2:])
+        rows = []
+        for raster, frame in zip(rasters, frames, strict=True):
             centre, radius = (
                 (frame.centre - raster.origin) / raster.step,
                 frame.radius / raster.step,
@@ -32,8 +47,7 @@ class Sampler:
             stretch = [radius * scale.real, radius * scale.imag * (-1 if frame.mirrored else 1)]
             shift = [centre.real * scale.real + offset.real, centre.imag * scale.imag + offset.imag]
             rows.append([[stretch], [shift]])
-        self.values, self.weights = canvas[:, :-1], canvas[:, -1:]
-        self.scale, self.offset = canvas.new_tensor(rows).unbind(1)
+        self.scale, self.offset = self.values.new_tensor(rows).unbind(1)
         self.padding = _BORDER if extend else _ZEROS
 
     def grid(self, w: Tensor) -> Tensor:
@@ -42,7 +56,7 @@ class Sampler:
 
     def sample(self, grid: Tensor) -> Tensor:
         """The values (K, C, P)."""
-        return torch.grid_sampler_2d(self.values, grid, _BILINEAR, self.padding, ALIGN_CORNERS)[
+        return torch.grid_sampler_2d(self.values, grid, self.mode, self.padding, ALIGN_CORNERS)[
             :, :, 0
         ]
 
@@ -56,7 +70,7 @@ class Sampler:
             gradient[:, :, None],
             self.values[:, channels],
             grid,
-            _BILINEAR,
+            self.mode,
             self.padding,
             ALIGN_CORNERS,
             (False, True),

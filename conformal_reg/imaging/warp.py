@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..checks import one_of
 from ..errors import InputError
+from ..geometry.modes import no_autocast, products_are_rounded
 from ..geometry.polynomials import as_coefficients, evaluate, powers
-from ..geometry.tensors import full_precision
 from .arrays import as_channels, checked_shape, like_input, restore_type, working_type
 from .frames import ALIGN_CORNERS, Frame, lattice
 
@@ -62,7 +62,7 @@ def warp(
     real = working_type(source)
     dtype = torch.complex128 if real == torch.float64 else torch.complex64
     c = as_coefficients(coefficients, "coefficients", source.new_zeros((), dtype=dtype))
-    maps = c.reshape(-1, c.shape[-1]).to(source.device, dtype)
+    maps = c.reshape(-1, c.shape[-1]).to(dtype).to(source.device)
     count = max(len(source), len(maps))
     if c.ndim > 2 or len(source) not in (1, count) or len(maps) not in (1, count):
         raise InputError(
@@ -70,7 +70,7 @@ def warp(
             f"images, got {tuple(c.shape)}"
         )
     size = source.shape[-2], source.shape[-1]
-    with full_precision(source.device):
+    with no_autocast(source.device):
         grid = _grid(maps, size if shape is None else checked_shape(shape), size).expand(
             count, -1, -1, -1
         )
@@ -90,7 +90,11 @@ def _grid(c: Tensor, shape: tuple[int, int], source: tuple[int, int]) -> Tensor:
     diameter = 2 * Frame.round_image(source).radius
     stretch = c.real.new_tensor([diameter / source[1], diameter / source[0]])
     origin, step = frame.to_disc(0j), 1 / frame.radius
-    if n > _MOST_SEPARABLE_TERMS[c.dtype]:
+    # The caller's precision for products holds in the backward pass, and when compiled code runs.
+    rounded = c.dtype == torch.complex64 and (
+        torch.compiler.is_compiling() or products_are_rounded()
+    )
+    if rounded or n > _MOST_SEPARABLE_TERMS[c.dtype]:
         w = evaluate(c, lattice((height, width), c, origin, step).flatten())
         return torch.view_as_real(w).view(-1, height, width, 2) * stretch
     # φ(x + iy) = Σ_jk C(j + k, j) c_{j+k} i^j y^j x^k has rank n: one matrix product.

@@ -13,6 +13,7 @@ from ..fitting.landmarks import as_complex_points
 from ..geometry.embedding import is_embedding
 from ..geometry.polynomials import powers
 from ..geometry.regions import Region
+from ..geometry.tensors import as_array
 from ..imaging.frames import Frame
 from ..specimens.points import as_points
 from .mapping import Mapping
@@ -45,8 +46,9 @@ class ConformalTransform:
         or the map folds within their convex hull. If it folds only further out on the disc round
         them, it is carried on smoothly from the hull.
         """
+        like = torch.zeros((), dtype=torch.complex128, device="cpu")
         z, w = (
-            as_complex_points(as_points(p, name), torch.zeros((), dtype=torch.complex128))
+            as_complex_points(as_array(as_points(p, name)), like)
             for p, name in ((src, "src"), (dst, "dst"))
         )
         if z.ndim != 1 or z.shape != w.shape:
@@ -83,4 +85,4 @@ class ConformalTransform:
 
     def residuals(self, src: Any, dst: Any) -> np.ndarray:
         """The distance of each mapped source point from its destination."""
-        return np.linalg.norm(self(src) - dst, axis=-1)
+        return np.linalg.norm(as_array(self(src)) - as_array(dst), axis=-1)

@@ -63,7 +63,8 @@ class Mapping:
                 z = invert(self.jet, w, disc_seeds(pixels, 4, 24) * 1.2)
             else:  # from these seeds, a preimage on the region is found before any other
                 z = invert(self.jet, w, from_array(self.region.seeds, w), noise=30)
-        return self.fixed.to_pixels(with_gradient(self.jet, w, z) if w.requires_grad else z)
+        polished = w.requires_grad or self.region is not None
+        return self.fixed.to_pixels(with_gradient(self.jet, w, z) if polished else z)
 
     def backward(self, pixels: Tensor) -> Tensor:
         """As `preimages`, but NaN for those that come from far outside the fit."""

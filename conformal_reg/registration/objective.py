@@ -1,25 +1,31 @@
 """The registration objective as an `nn.Module`, for users' own optimisers and terms."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import real_number
+from ..checks import real_number, whole_number
 from ..errors import InputError
+from ..fitting.dense import Images
+from ..fitting.solve import PathCost
+from ..fitting.terms import wants_weights
 from ..geometry.lagrangian import Lagrangian, split
 from ..geometry.polynomials import identity
 from ..geometry.solve import checked_ends
+from ..geometry.tensors import has_values
 from ..geometry.whitening import integrate, term_scales, velocities
 from ..imaging.arrays import as_channels, full_scale
-from ..imaging.warp import warp
+from .alignment import Alignment, align, warped
+from .starts import start_of
 
 
 class RegistrationObjective(nn.Module):
     """action + mean((moving ∘ ψ - fixed)²)/σ², with ψ = a + b φ_N. Calling the module gives it.
 
-    Each image's disc passes through its corners, as in `warp`. Descent finds the nearest minimum,
-    so blur the images or start near; `register` is the one that searches.
+    Each image's disc passes through its corners, as in `warp`. `solve` descends coarse to fine; in
+    a loop of your own, set `blur`. Neither searches for a far pose, as `register` does.
 
     Parameters
     ----------
@@ -31,11 +37,19 @@ class RegistrationObjective(nn.Module):
         σ, in units of the pixel values.
     free_pose : bool
         Whether a and b cost nothing. If False, ψ = φ_N.
+    weights : (H, W), or (B, 1, H, W), optional
+        Of the fixed pixels, in the mean: numbers of at least 0, or a mask.
+    loss : callable, optional
+        In place of the mean square, as for `register`. It is called for each pair in turn.
+    start : coefficients, or a `Registration` of the same images; or one for each pair
+        By default the identity. Of a `Registration`, the nearest polynomial is taken.
 
     Attributes
     ----------
     end, bends : nn.Parameter
         Real (..., 2): ψ's departure from the identity, and the path's from a straight line.
+    blur : float
+        The width, in fixed pixels, of a Gaussian that both images are seen through. It starts at 0.
 
     Examples
     --------
@@ -47,6 +61,7 @@ class RegistrationObjective(nn.Module):
     fixed: Tensor
     moving: Tensor
     scales: Tensor
+    weights: Tensor | None
 
     def __init__(
         self,
@@ -58,6 +73,9 @@ class RegistrationObjective(nn.Module):
         n_terms: int = 8,
         n_steps: int = 10,
         free_pose: bool = True,
+        weights: Any = None,
+        loss: Callable | None = None,
+        start: Any = None,
     ) -> None:
         super().__init__()
         own, other = _image(fixed, "fixed"), _image(moving, "moving")
@@ -70,16 +88,37 @@ class RegistrationObjective(nn.Module):
                 f"{tuple(own.shape)} {own.dtype} on {own.device} and {tuple(other.shape)} "
                 f"{other.dtype} on {other.device}"
             )
-        start, _, self.alpha, n_steps = checked_ends(
-            identity(2, own), None, alpha, n_terms, n_steps
+        first, _, self.alpha, n_steps = checked_ends(
+            identity(2, own.detach()), None, alpha, n_terms, n_steps
         )
         self.sigma, self.free_pose = real_number("sigma", sigma, positive=True), bool(free_pose)
-        self.register_buffer("fixed", own)
-        self.register_buffer("moving", other)
-        scales = term_scales(Lagrangian(start, self.alpha), start, start, n_steps)
-        self.register_buffer("scales", scales)
+        if loss is not None and not callable(loss):
+            raise InputError(f"loss must be a function or a module, got {loss!r:.80}")
+        self.loss, self._blur = loss, 0.0
+        shares = None if weights is None else _weights(weights, own, loss)
+        # The module holds no graph of its own. Only `solve` leads gradients back to these.
+        self._sources = [
+            t if t is not None and t.requires_grad else None for t in (own, other, shares)
+        ]
+        self.register_buffer("fixed", own.detach())
+        self.register_buffer("moving", other.detach())
+        self.register_buffer("weights", None if shares is None else shares.detach())
+        self.register_buffer(
+            "scales", term_scales(Lagrangian(first, self.alpha), first, first, n_steps)
+        )
         self.end = nn.Parameter(own.new_zeros(*own.shape[:-3], n_terms, 2))
         self.bends = nn.Parameter(own.new_zeros(*own.shape[:-3], n_steps, n_terms, 2))
+        if start is not None:
+            shapes = [tuple(image.shape[-2:]) for image in (own, other)]
+            self._move_to(start_of(start, self.coefficients.detach(), shapes))
+
+    @property
+    def blur(self) -> float:
+        return self._blur
+
+    @blur.setter
+    def blur(self, value: float) -> None:
+        self._blur = real_number("blur", value)
 
     @property
     def coefficients(self) -> Tensor:
@@ -100,8 +139,7 @@ class RegistrationObjective(nn.Module):
 
     def warped(self) -> Tensor:
         """The moving image in the fixed frame, with its edge carried on outwards."""
-        shape = self.fixed.shape[-2], self.fixed.shape[-1]
-        return warp(self.moving, self.coefficients, shape=shape, padding_mode="border")
+        return self._warped(self._images()).view_as(self.fixed)
 
     def action(self) -> Tensor:
         """The first term."""
@@ -109,18 +147,115 @@ class RegistrationObjective(nn.Module):
         return Lagrangian(path, self.alpha).action(*split(path))
 
     def mismatch(self) -> Tensor:
-        """The mean squared difference of the pixels."""
-        return (self.warped() - self.fixed).square().mean((-3, -2, -1))
+        """The weighted mean of the pixels' squared differences, or your own loss."""
+        images = self._images()
+        return images.mismatch(self._warped(images)).view(self.fixed.shape[:-3])
 
     def forward(self) -> Tensor:
         """The objective, () or (B,)."""
         return self.action() + self.mismatch() / self.sigma**2
 
+    def solve(self, *, levels: int | None = None) -> Alignment:
+        """Move the parameters to the minimum, by LBFGS: coarse to fine, and all pairs in step.
+
+        Unlike the module's own value, it leaves out the pixels that a map sends off the moving
+        image, and a barrier keeps the maps from folding. It goes on until they are settled to about
+        0.003 pixels, or in double precision, with bicubic sampling, to 1e-9.
+
+        Parameters
+        ----------
+        levels : int, optional
+            Of the pyramid, each half as fine as the last. By default down to about 16 pixels a
+            side; 1 only polishes the present maps.
+
+        Returns
+        -------
+        Alignment
+            Its coefficients lead gradients back to the images. If any pair is not ``converged``,
+            one `ConformalWarning` says what to try.
+        """
+        levels = None if levels is None else whole_number("levels", levels, 1, 64)
+        n_steps, n_terms = self.bends.shape[-3:-1]
+        path = PathCost(n_terms, n_steps, None if self.free_pose else (0j, 1 + 0j))
+        start = self.coefficients.detach()
+        if not (start.isfinite().all() & (start[..., 1] != 0).all()):
+            raise InputError(
+                "the module's maps must be finite and not constant: did a loop diverge?"
+            )
+        found = align(self._images(self._sources), start, self.alpha, self.sigma, path, levels)
+        self._move_to(found.coefficients, found.geodesic.path)
+        return found
+
+    def _images(self, sources: Any = (None,) * 3) -> Images:
+        """With a batch axis. They have the buffers' values, and the graphs of any `sources`."""
+        held = (
+            own if source is None else _Graft.apply(own, source.to(own))
+            for own, source in zip((self.fixed, self.moving, self.weights), sources, strict=True)
+        )
+        fixed, moving, weights = (t if t is None or t.ndim == 4 else t[None] for t in held)
+        assert fixed is not None and moving is not None
+        if weights is not None:  # what has no weight may be NaN
+            fixed = torch.where((weights > 0) | fixed.isfinite(), fixed, 0)
+        return Images(fixed, moving, weights, self.loss).blurred(self._blur)
+
+    def _warped(self, images: Images) -> Tensor:
+        return warped(images, self.coefficients.view(len(images.fixed), -1))
+
+    @torch.no_grad()
+    def _move_to(self, coefficients: Tensor, path: Tensor | None = None) -> None:
+        self.end.copy_(
+            torch.view_as_real(coefficients - identity(self.end.shape[-2], coefficients))
+        )
+        if path is not None:
+            v = split(path)[1]
+            self.bends.copy_(torch.view_as_real((v - v.mean(-2, True)) / self.scales))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_sources": [None] * 3}  # a graph cannot be copied
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "loss" not in state["_modules"]:
+            state = {"loss": None, **state}
+        super().__setstate__({"_blur": 0.0, "_sources": [None] * 3, **state})  # older pickles
+        self._buffers.setdefault("weights", None)
+
+
+class _Graft(torch.autograd.Function):
+    """The values of one tensor, with the graph of another."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, source: Tensor) -> Tensor:
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, gradient
+
+
+def _pixels(image: Any, name: str) -> Tensor:
+    return image if isinstance(image, Tensor) and image.ndim == 4 else as_channels(image, name)
+
 
 def _image(image: Any, name: str) -> Tensor:
-    pixels = (
-        image if isinstance(image, Tensor) and image.ndim == 4 else as_channels(image, name)
-    ).detach()
-    return pixels.to(
-        torch.float64 if pixels.dtype == torch.float64 else torch.float32
-    ) / full_scale(pixels.dtype)
+    pixels = _pixels(image, name)
+    if pixels.is_complex() or not pixels.numel():
+        raise InputError(
+            f"{name} must be real and not empty, got {pixels.dtype} {tuple(pixels.shape)}"
+        )
+    precision = torch.float64 if pixels.dtype == torch.float64 else torch.float32
+    return pixels.to(precision) / full_scale(pixels.dtype)
+
+
+def _weights(weights: Any, fixed: Tensor, loss: Callable | None) -> Tensor:
+    shape = *fixed.shape[:-3], 1, *fixed.shape[-2:]
+    given = _pixels(weights, "weights").to(fixed.dtype).to(fixed.device)
+    if given.shape not in (shape, shape[-3:], (1, *shape[-3:])):
+        raise InputError(f"weights must be {shape[-2:]} or {shape}, got {tuple(given.shape)}")
+    given = given.reshape(-1, *shape[-3:]).expand(fixed[..., 0, 0, 0].numel(), -1, -1, -1)
+    if has_values(given):
+        most = given.amax((1, 2, 3), keepdim=True)
+        if not ((given >= 0) & (given < torch.inf) & (most > 0)).all():
+            raise InputError("weights must be finite and at least 0, and not all 0 for any pair")
+        if loss is not None and not wants_weights(loss) and ((given > 0) & (given < most)).any():
+            raise InputError("weights that are not a mask need a loss(warped, fixed, weights)")
+    return given.reshape(shape).clone()

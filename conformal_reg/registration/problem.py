@@ -18,6 +18,7 @@ from ..fitting.solve import Fit, PathCost, Term, settle
 from ..fitting.terms import LandmarkTerm
 from ..geometry.bases import held_terms
 from ..geometry.regions import Region
+from ..geometry.tensors import has_double
 from ..imaging.frames import Frame
 from ..matching.anchors import Anchors, pooled
 from ..matching.check import Verdict, doubt_of_landmarks
@@ -260,5 +261,5 @@ def _precision_and_device(specimens: list[Specimen], device: Any) -> Tensor:
         raise InputError(f"the specimens must be on one device, got {sorted(map(str, devices))}")
     device = checked_device(device if device is not None else next(iter(devices), "cpu"))
     double = any(t.dtype == torch.float64 for t in tensors) or not tensors
-    dtype = torch.complex128 if double and device.type != "mps" else torch.complex64
+    dtype = torch.complex128 if double and has_double(device) else torch.complex64
     return torch.zeros((), dtype=dtype, device=device)

@@ -9,10 +9,11 @@ from torch import Tensor
 from ..checks import one_of
 from ..errors import InputError, Status, warn
 from ..geometry.geodesic import ADVICE, Geodesic
+from ..geometry.modes import solving
 from ..geometry.polynomials import identity
 from ..geometry.shape import nearest_polynomial
 from ..geometry.solve import connect
-from ..geometry.tensors import from_array, solving
+from ..geometry.tensors import from_array
 from ..imaging.descriptors import Backbone
 from ..specimens.specimen import as_specimen
 from .fit_images import fit_images, slides
@@ -120,7 +121,7 @@ def register(
     results = []
     for index, (own, other) in enumerate(zip(*sides, strict=True)):
         try:
-            with solving():
+            with solving(small=True):
                 results.append(solve(Problem(own, other, settings, device, prepared), group))
         except InputError as error:
             raise (InputError(f"pair {index}: {error}") if sizes else error) from None

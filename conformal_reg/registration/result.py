@@ -16,9 +16,9 @@ from ..files.fields import check_field_path, write_field
 from ..files.images import read_picture, to_float
 from ..geometry.geodesic import ADVICE, Geodesic
 from ..geometry.maps import ConformalMap
+from ..geometry.modes import full_precision
 from ..geometry.regions import Region
 from ..geometry.shape import shape_geodesic
-from ..geometry.tensors import full_precision
 from ..imaging.arrays import as_channels, checked_shape, like_input
 from ..imaging.resample import PointMap, resample
 from ..specimens.points import as_points

@@ -29,7 +29,7 @@ while sys.stdin.buffer.peek(1):
 _STUDY = """
 import pickle, sys, time, numpy, torch, conformal_reg as cr
 torch.set_num_threads(1)
-leaves, study = cr.read_landmarks(sys.argv[1]), cr.study
+leaves, study = cr.read_landmarks(sys.argv[1])[::4], cr.study
 start = time.perf_counter()
 found = study(leaves, distances=False, workers=1)
 taken = time.perf_counter() - start
@@ -55,7 +55,7 @@ def beside_release() -> None:
 
 
 def study_beside_release() -> None:
-    """All the Passiflora leaves on one core, and how far the two sets of maps differ."""
+    """A quarter of the Passiflora leaves on one core, and how far the two sets of maps differ."""
     if not (score := scorer()):
         return
     leaves, runs = score.SPECIMENS.parent / "landmarks" / "passiflora-leaves.csv", []
@@ -67,7 +67,8 @@ def study_beside_release() -> None:
     apart = np.linalg.norm(ours - theirs, axis=1) / np.linalg.norm(theirs[:, 2:], axis=1)
     print(f"{now:.0f} s, {before / now:.1f} times faster than the release")
     print(
-        f"the maps differ by {np.median(apart):.2%} in the median, {np.quantile(apart, 0.99):.1%} at 99%"
+        f"the maps differ by {np.median(apart):.2%} in the median, "
+        f"{np.quantile(apart, 0.99):.1%} at 99%"
     )
 
 

@@ -1,0 +1,209 @@
+"""A batch of image pairs compared at every pixel, on discs through the images' corners."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..geometry.modes import solving
+from ..geometry.polynomials import pad, powers
+from ..geometry.tensors import squared
+from ..imaging.frames import Frame
+from ..imaging.pyramid import Raster, blur, centred_lattice
+from ..imaging.sampler import Sampler
+from .groups import Conformal
+from .solve import Fit, PathCost, fit
+from .terms import PixelTerm, users_loss
+
+_COARSEST = 12  # samples, as √area: no level has fewer
+_SMOOTHING = 0.6  # of a coarse level, in its own samples
+_TERMS = (2, 3, 4, 6)  # for each solve, from the coarsest; later ones have all
+_PASSES = 2  # on the coarser levels, each with the overlap found afresh
+_CHEAP = 3000  # samples of a level that is worth them
+_SMALL = 100_000  # samples in the whole batch: fewer are not worth a pool of threads
+# A mismatch is scaled to rise by 1 for a shift of one sample, so these are about in samples.
+_ROUGH = 0.02
+_TOLERANCES = {torch.float32: 3e-3, torch.float64: 1e-9}
+
+
+class Images(NamedTuple):
+    """Fixed and moving (B, C, ., .), the weights (B, 1, H, W) of the fixed pixels, and any loss."""
+
+    fixed: Tensor
+    moving: Tensor
+    weights: Tensor | None
+    loss: Callable | None
+
+    @property
+    def mode(self) -> str:
+        """How the last solve samples. In double precision it would stick on bilinear's kinks."""
+        return "bicubic" if self.fixed.dtype == torch.float64 else "bilinear"
+
+    def blurred(self, sigma: float) -> "Images":
+        """By `sigma` fixed pixels, and as much of the moving image's disc."""
+        if not sigma:
+            return self
+        fixed, moving = (Frame.round_image(image.shape[2:]) for image in self[:2])
+        return self._replace(
+            fixed=_weighted(lambda values: blur(values, sigma), self.fixed, self.weights),
+            moving=blur(self.moving, sigma * moving.radius / fixed.radius),
+        )
+
+    def mismatch(self, warped: Tensor) -> Tensor:
+        """(B,): the weighted mean square of the differences, or the user's loss."""
+        if self.loss is not None:
+            weights = torch.ones_like(warped[:, :1]) if self.weights is None else self.weights
+            return users_loss(self.loss, warped, self.fixed, weights)
+        squares = (warped - self.fixed).square()
+        return (squares if self.weights is None else squares * _shares(self.weights)).mean(
+            (1, 2, 3)
+        )
+
+
+class Descent(NamedTuple):
+    """The last solve, the weights (B, 1, H, W) that it had, and its objective's scale (B,)."""
+
+    fit: Fit
+    weights: Tensor
+    scale: Tensor
+
+
+def descend(
+    images: Images, start: Tensor, alpha: float, sigma: float, path: PathCost, levels: int | None
+) -> Descent:
+    """Minimise action + mismatch/σ² over the pixels that land on the moving image."""
+    group, side = Conformal(alpha), math.sqrt(math.prod(images.fixed.shape[2:]))
+    thinnest = min(*images.fixed.shape[2:], *images.moving.shape[2:])
+    most = 1 + int(math.log2(max(min(side / _COARSEST, thinnest / 4), 1)))
+    sizes, p = iter(_TERMS), start
+    for octave in reversed(range(min(levels or most, most))):
+        with solving(small=len(p) * side**2 < _SMALL * 4**octave):
+            level = _Level(images, 2**octave, start.shape[1])
+            if (
+                octave and p is not start
+            ):  # a good start is not given up for a coarse level's answer
+                p = torch.where((level.value(p) <= level.value(start))[:, None], p, start)
+            for _ in range(_PASSES if len(level.z) < _CHEAP else 1):
+                n = min(
+                    next(sizes, start.shape[1]) if octave > 1 else start.shape[1], start.shape[1]
+                )
+                term, scale = level.term(p, sigma)
+                found = fit(
+                    group,
+                    group.unbent(p[:, :n]),
+                    [term],
+                    scale.sqrt()[:, None],
+                    tolerance=_ROUGH if octave else _TOLERANCES[scale.dtype],
+                    evaluations=15 if octave else 40,
+                    path=None if octave else path,
+                    at_barrier=True,
+                )
+                p = pad(found.parameters, start.shape[1])
+    assert term.images.weights is not None
+    return Descent(found, term.images.weights, scale)
+
+
+class _Level:
+    """The images on lattices `step` fixed pixels apart."""
+
+    def __init__(self, images: Images, step: int, n_terms: int) -> None:
+        frames = [Frame.round_image(image.shape[2:]) for image in images[:2]]
+        weights = torch.ones_like(images.fixed[:, :1]) if images.weights is None else images.weights
+        fixed, moving = Raster(images.fixed), Raster(images.moving)
+        self.reach = [side / 2 / frames[1].radius for side in moving.shape[::-1]]
+        if step > 1:
+            values = _weighted(lambda v: _reduced(v, step).values, images.fixed, images.weights)
+            fixed = _reduced(weights, step)
+            fixed, weights = fixed.holding(values), fixed.values
+            moving = _reduced(images.moving, step * frames[1].radius / frames[0].radius)
+        self.images = images._replace(fixed=fixed.values, weights=weights)
+        self.z, self.step = frames[0].to_disc(fixed.points()).flatten(), step / frames[0].radius
+        self.basis, self.sampler = (
+            powers(self.z, n_terms),
+            Sampler.of_batch(moving, frames[1], images.mode if step == 1 else "bilinear"),
+        )
+
+    def value(self, p: Tensor) -> Tensor:
+        """The mismatch (B,) of some maps, each where it overlaps."""
+        w = p @ self.basis
+        warped = self.sampler.sample(self.sampler.grid(w))
+        return self._overlapping(w).mismatch(warped.view_as(self.images.fixed))
+
+    def term(self, p: Tensor, sigma: float) -> tuple["_Term", Tensor]:
+        """The mismatch over σ² near some maps, and the factor (B,) that it is scaled by."""
+        w = p @ self.basis
+        term = _Term(self.z, self.sampler, self._overlapping(w), w, self.step * p[:, 1:2])
+        scale = 1 / (term.rise / sigma**2 + self.step**2)  # the second is about the action's rise
+        term.multiply(scale / sigma**2)
+        return term, scale
+
+    def _overlapping(self, w: Tensor) -> Images:
+        assert self.images.weights is not None
+        on = (w.real.abs() <= self.reach[0]) & (w.imag.abs() <= self.reach[1])
+        return self.images._replace(weights=self.images.weights * on.view_as(self.images.weights))
+
+
+class _Term(PixelTerm):
+    """`Images.mismatch` near the images `w` of the points. It `rise`s so for a `nudge` of them.
+
+    A user's loss is given the curvature of the squares, scaled to rise as fast as it does.
+    """
+
+    def __init__(
+        self, z: Tensor, sampler: Sampler, images: Images, w: Tensor, nudge: Tensor
+    ) -> None:
+        assert images.weights is not None
+        target = images.fixed.flatten(2)
+        super().__init__(
+            z, sampler, target, _shares(images.weights).flatten(2) * (2 / target[0].numel())
+        )
+        self.images, self.factor = images, torch.ones_like(target[:, :1, 0])
+        self.e, self.t = super().curvature(w)
+        self.rise = self.e.sum(1) * squared(nudge[:, 0]) / 2
+        if images.loss is not None:
+            around = sum(self(w + way * nudge / 2)[0] for way in (1, 1j, -1, -1j)) / 4
+            own = 4 * (around - self(w)[0]).abs()
+            ratio = (own / self.rise.clamp(min=1e-30))[:, None]
+            self.e, self.t, self.rise = self.e * ratio, self.t * ratio, own
+
+    def multiply(self, factor: Tensor) -> None:
+        self.factor, self.weight = factor[:, None], self.weight * factor[:, None, None]
+
+    def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        if self.images.loss is None:
+            return super().__call__(w)
+        value, gradient = self.through_autograd(
+            w, lambda samples: self._own().mismatch(samples.view_as(self.images.fixed))
+        )
+        return value * self.factor[:, 0], gradient * self.factor
+
+    def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self.e * self.factor, self.t * self.factor
+
+    def _own(self) -> Images:
+        """Copies, which a graph may keep and a user's loss may change."""
+        assert self.images.weights is not None
+        return self.images._replace(
+            fixed=self.images.fixed.clone(), weights=self.images.weights.clone()
+        )
+
+
+def _shares(weights: Tensor) -> Tensor:
+    """With a mean of 1 for each pair, unless they are all 0."""
+    return weights / weights.mean((1, 2, 3), keepdim=True).clamp(min=1e-30)
+
+
+def _weighted(smooth: Callable[[Tensor], Tensor], values: Tensor, weights: Tensor | None) -> Tensor:
+    """Smoothed so that pixels of no weight have no part in it."""
+    if weights is None:
+        return smooth(values)
+    weights = _shares(weights)
+    return smooth(values * weights) / (smooth(weights) + 1e-12)
+
+
+def _reduced(values: Tensor, step: float) -> Raster:
+    whole = Raster(values)
+    origin, shape = centred_lattice(whole.box, step)
+    return whole.sampled(origin, step, shape, _SMOOTHING * step)

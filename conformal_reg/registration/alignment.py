@@ -1,0 +1,137 @@
+"""Solving a `RegistrationObjective`, and its result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import Status, warn
+from ..fitting.dense import Descent, Images, descend
+from ..fitting.groups import Conformal
+from ..fitting.solve import PathCost
+from ..geometry.geodesic import ADVICE, Geodesic
+from ..geometry.lagrangian import Lagrangian
+from ..geometry.modes import solving
+from ..geometry.polynomials import identity
+from ..geometry.solve import MAX_EVALUATIONS, connect, shortest_paths
+from ..imaging.warp import warp
+from .implicit import Implicit
+
+_SETTLED = 1e-3  # what may be left to gain, where a shift of one pixel costs 1
+_LEAST_OVERLAP = 0.1
+_LEAST_CORRELATION = 0.6
+_ADVICE = {
+    **ADVICE,
+    Status.NON_FINITE: "a pixel that counts, or the loss, is NaN or infinite",
+    Status.MAX_ITERATIONS: "the fit was still improving; solve again, or try fewer terms",
+    Status.POOR_MATCH: "the images do not match near the start; give start=register(fixed, moving)",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Alignment:
+    """What `RegistrationObjective.solve` finds, for one pair or each of a batch.
+
+    Attributes
+    ----------
+    coefficients : (..., n) complex tensor
+        Those of ψ. They are differentiable, once, in the images and weights that the module was
+        built from. A pair that is ``non_finite`` passes no gradient.
+    status : Status, or a list of them
+    geodesic : Geodesic
+    weights : (..., 1, H, W) tensor
+        Those that the fixed pixels had: the module's own, but 0 for any sent off the moving image.
+    """
+
+    coefficients: Tensor
+    status: Any
+    geodesic: Geodesic
+    weights: Tensor
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, Status):
+            return f"Alignment(status='{self.status}')"
+        return f"Alignment({self.status.count(Status.CONVERGED)} of {len(self.status)} converged)"
+
+
+def warped(images: Images, p: Tensor, mode: str = "bilinear") -> Tensor:
+    """The moving images in the fixed frame, with their edges carried on outwards."""
+    height, width = images.fixed.shape[2:]
+    return warp(images.moving, p, shape=(height, width), mode=mode, padding_mode="border")
+
+
+def align(
+    images: Images, start: Tensor, alpha: float, sigma: float, path: PathCost, levels: int | None
+) -> Alignment:
+    """From coefficients (B, n), or (n,) for a batch of one that is to have no batch axis."""
+    finite = images.fixed.isfinite().flatten(1).all(1) & images.moving.isfinite().flatten(1).all(1)
+    keep = finite[:, None, None, None]
+    images = images._replace(
+        fixed=torch.where(keep, images.fixed, 0), moving=torch.where(keep, images.moving, 0)
+    )
+    weights = None if images.weights is None else images.weights.detach()
+    plain = Images(images.fixed.detach(), images.moving.detach(), weights, images.loss)
+    first = start.view(len(finite), -1)
+    with solving():
+        found = descend(plain, first, alpha, sigma, path, levels)
+        finite = finite & found.fit.remaining.isfinite()
+        p = torch.where(finite[:, None], found.fit.parameters, first)
+        end = path.end(p).view_as(start)
+        geodesic = connect(identity(p.shape[1], p).expand_as(end), end, alpha, path.n_steps)[0]
+        statuses = _statuses(plain, p, found, finite, geodesic)
+    if failed := [status for status in statuses if status != Status.CONVERGED]:
+        which = f"{len(failed)} of {len(statuses)} pairs" if start.ndim > 1 else "the solve"
+        warn(f"{which} " + ". ".join(f"{s}: {_ADVICE[s]}" for s in dict.fromkeys(failed)))
+    p = _differentiable(images, p, found, alpha, sigma, path)
+    if start.ndim > 1:
+        return Alignment(p, statuses, geodesic, found.weights)
+    return Alignment(p[0], statuses[0], geodesic, found.weights[0])
+
+
+def _statuses(
+    images: Images, p: Tensor, found: Descent, finite: Tensor, geodesic: Geodesic
+) -> list[Status]:
+    own = torch.ones_like(found.weights) if images.weights is None else images.weights
+    total = found.weights.sum((1, 2, 3), keepdim=True)
+    matched = total.flatten() > _LEAST_OVERLAP * own.sum((1, 2, 3))
+    if images.loss is None:  # a user's loss may be for images that do not correlate
+        share = found.weights / total
+        a, b = (t - (t * share).sum((2, 3), True) for t in (images.fixed, warped(images, p)))
+        ab, aa, bb = ((x * y * share).sum((1, 2, 3)) for x, y in ((a, b), (a, a), (b, b)))
+        matched &= ab > _LEAST_CORRELATION * (aa * bb).sqrt() + 1e-12 * images.fixed.square().mean(
+            (1, 2, 3)
+        )
+    checks = torch.stack([finite, matched, found.fit.remaining < _SETTLED], 1).tolist()
+    paths = geodesic.status if isinstance(geodesic.status, list) else [geodesic.status]
+    return [
+        Status.NON_FINITE
+        if not sound
+        else Status.POOR_MATCH
+        if not alike
+        else (status if settled or status != Status.CONVERGED else Status.MAX_ITERATIONS)
+        for (sound, alike, settled), status in zip(checks, paths, strict=True)
+    ]
+
+
+def _differentiable(
+    images: Images, p: Tensor, found: Descent, alpha: float, sigma: float, path: PathCost
+) -> Tensor:
+    """The overlap is a choice of pixels, and so has no gradient."""
+    scale, group = found.scale, Conformal(alpha)
+    weights = found.weights if images.weights is None else images.weights * (found.weights > 0)
+
+    def mismatch(p: Tensor, fixed: Tensor, moving: Tensor, weights: Tensor) -> Tensor:
+        own = Images(fixed, moving, weights, images.loss)
+        return own.mismatch(warped(own, p, own.mode)) * scale / sigma**2
+
+    def prior(p: Tensor) -> Tensor:
+        """The action's gradient is the geodesic's last momentum; and the barrier's."""
+        end = path.end(p)
+        start = identity(end.shape[1], end).expand_as(end)
+        paths = shortest_paths(start, end, alpha, path.n_steps, None, None, MAX_EVALUATIONS, None)
+        by_end = Lagrangian(end, alpha).end_gradients(paths.path)[1]
+        return path.backward(p, end, by_end) * scale[:, None] + group.prior(p, 0)[1]
+
+    whitening = found.fit.whitening.nan_to_num(0, 0, 0)
+    return Implicit.apply(p, whitening, mismatch, prior, *images[:2], weights)

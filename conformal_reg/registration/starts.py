@@ -1,0 +1,59 @@
+"""Where a `RegistrationObjective` starts: coefficients, or a registration of the same images."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..fitting.groups import Conformal
+from ..fitting.solve import settle
+from ..fitting.terms import LandmarkTerm
+from ..geometry.inversion import disc_seeds
+from ..geometry.modes import solving
+from ..geometry.polynomials import as_coefficients, with_terms
+from ..geometry.tensors import as_array, from_array
+from ..imaging.frames import Frame, in_image
+from .result import Registration
+
+_FOLLOWED_TO = 1e-4  # in radii
+
+
+def start_of(given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
+    """Coefficients like `like` (..., n), for a fixed and a moving image of these (H, W)."""
+    if isinstance(given, Registration):
+        given = _nearest(given, like.shape[-1], shapes)
+    elif isinstance(given, list | tuple) and given and isinstance(given[0], Registration):
+        given = torch.stack([_nearest(one, like.shape[-1], shapes) for one in given])
+    c = with_terms(as_coefficients(given, "start"), like.shape[-1], "start")
+    if c.shape[:-1] not in ((), (1,), like.shape[:-1]):
+        raise InputError(
+            f"start must be one map, or {tuple(like.shape[:-1])} of them, got {tuple(c.shape[:-1])}"
+        )
+    if (c[..., 1] == 0).any():
+        raise InputError("start must have a term in z that is not 0")
+    return from_array(as_array(c.squeeze(0)), like).expand_as(like)
+
+
+def _nearest(result: Registration, n_terms: int, shapes: list[tuple[int, ...]]) -> Tensor:
+    """The embedding of the frame's disc that is nearest to the result on its specimen."""
+    mapping = result._mapping
+    if result.mirrored:
+        raise InputError(
+            "start is a mirror image, which no conformal map is: flip the moving image"
+        )
+    for own, shape in zip((mapping.fixed_shape, mapping.moving_shape), shapes, strict=True):
+        if own not in (None, shape):
+            raise InputError(f"start was registered on an image of {own}, and this one is {shape}")
+    fixed, moving = map(Frame.round_image, shapes)
+    like = torch.zeros((), dtype=torch.complex128, device="cpu")
+    seeds = from_array(mapping.outline.seeds, like) if mapping.outline else disc_seeds(like)
+    pixels = mapping.fixed.to_pixels(seeds)
+    pixels = pixels[on] if (on := in_image(pixels, shapes[0])).sum() > 2 else pixels
+    with solving(small=True):
+        group, w = Conformal(), moving.to_disc(mapping.forward(pixels))[None]
+        weight = torch.full_like(w.real, 1 / (len(pixels) * _FOLLOWED_TO**2))
+        term = LandmarkTerm(fixed.to_disc(pixels), w, weight)
+        return settle(
+            group, group.grown(term.similarity(), n_terms), [term], 1.0, 0.01, None
+        ).parameters[0]

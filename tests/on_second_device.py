@@ -1,0 +1,168 @@
+"""Every public entry point on a second device. test_devices.py gives this a process of its own.
+
+SECOND_DEVICE says whether the device has float64. Its products are rounded to TF32 whenever the
+process asks for that, as CUDA's are, and every test here does ask.
+"""
+
+import os
+import pickle
+
+import numpy as np
+import pytest
+import second_device
+import torch
+from matplotlib.figure import Figure
+from problems import MAPS, landmark_pair, planted, scaling_arc, xy
+from second_device import state
+
+import conformal_reg as cr
+
+DEVICE = second_device.install()
+state.double = os.environ["SECOND_DEVICE"] == "double"
+REAL = torch.float64 if state.double else torch.float32
+PAIR = planted(lambda z: 0.95 * z + 0.05j * z**2 + 0.02, (48, 64))
+STRIP = [(-1, -0.4), (1, -0.4), (1, 0.4), (-1, 0.4)]
+
+
+class AsAsked:
+    def __contains__(self, kind):
+        return kind == "matmul" and torch.get_float32_matmul_precision() != "highest"
+
+
+@pytest.fixture(autouse=True)
+def asking_for_tf32():
+    state.tf32 = AsAsked()
+    torch.set_float32_matmul_precision("high")
+    yield
+    assert torch.get_float32_matmul_precision() == "high"
+    assert not [key for key in state.ops if "nan_to_num" in key[0] and "complex" in str(key[1])]
+
+
+def there(values, real=REAL):
+    tensor = torch.tensor(np.array(values))
+    return tensor.to(real.to_complex() if tensor.is_complex() else real).to(DEVICE)
+
+
+def here(tensor):
+    assert tensor.device == DEVICE
+    return tensor.numpy(force=True)
+
+
+def test_the_device_does_round():
+    x = there(np.full((2, 2), 1 + 2**-12), torch.float32)
+    assert here(x @ x)[0, 0] == 2
+
+
+@pytest.mark.parametrize("region", [None, STRIP])
+def test_geodesics(region):
+    end = there([0.1j, 0.8, 0.1], torch.float32).requires_grad_()
+    expected = cr.solve_geodesic([0.1j, 0.8, 0.1], n_terms=8, region=region)
+    found = cr.solve_geodesic(end, n_terms=8, region=region)
+    module = cr.GeodesicPath([0.1j, 0.8, 0.1], n_terms=8, region=region).float().to(DEVICE)
+    for geodesic in (found, module.solve(), cr.shoot(found.velocity, region=region)):
+        np.testing.assert_allclose(here(geodesic.path), expected.path, atol=1e-4)
+    for action in (module(), cr.discrete_action(found.path, region=region)):
+        assert here(action) == pytest.approx(float(expected.action), rel=1e-5)
+    distance = cr.geodesic_distance(cr.ConformalMap([0, 1]), end, n_terms=8, region=region)
+    distance.backward()
+    assert here(distance) == pytest.approx(float(expected.distance), rel=1e-5)
+    assert np.isfinite(here(end.grad)).all()
+    assert found.at(0.5).is_embedding(region)
+
+
+def test_integer_coefficients_and_maps():
+    length = (np.pi / 2) ** 0.5 * (scaling_arc(2, 1) - scaling_arc(1, 1))
+    found = cr.solve_geodesic(torch.tensor([0, 2]).to(DEVICE))
+    assert here(found.distance) == pytest.approx(length, rel=1e-3)
+    z = np.array([0.5j, -0.2])
+    for phi in (cr.ConformalMap([0, 1, 0.25]), cr.ConformalMap(there([0, 1, 0.25]))):
+        np.testing.assert_allclose(here(phi(there(z))), z + z * z / 4, atol=1e-6)
+        np.testing.assert_allclose(here(phi.derivative(there(z))), 1 + z / 2, atol=1e-6)
+        np.testing.assert_allclose(here(phi.inverse(there(z + z * z / 4))), z, atol=1e-5)
+
+
+def test_layers():
+    ramp = there(np.tile(np.arange(2048), (4, 1)), torch.float32)
+    x = there(np.zeros(8), torch.float32).requires_grad_()
+    for same in (cr.EmbeddingLayer(4)(x), cr.ConformalMap([0, 1])):
+        assert abs(here(cr.warp(ramp, same, padding_mode="border") - ramp)).max() < 0.001
+    cr.warp(ramp, cr.EmbeddingLayer(4)(x), padding_mode="border").mean().backward()
+    assert here(x.grad)[0] == pytest.approx(1024, rel=0.01)
+
+
+def test_the_objective_waits_no_more_for_a_larger_batch():
+    waits = []
+    for count in (1, 5):
+        fixed, moving = (there([[image]] * count, torch.float32) for image in PAIR[:2])
+        objective = cr.RegistrationObjective(fixed.requires_grad_(), moving, n_terms=3)
+        state.waits.clear()
+        found = objective.solve()
+        found.coefficients.real.sum().backward()
+        waits.append(state.waits.total())
+        np.testing.assert_allclose(
+            here(found.coefficients), [[0.02, 0.95, 0.05j]] * count, atol=0.003
+        )
+        assert abs(here(fixed.grad)).sum() > 0
+    assert 0 < waits[1] <= waits[0] + 2
+
+
+@pytest.mark.parametrize("options", [{}, {"group": "diffeomorphic"}, {"region": "specimen"}])
+def test_images_and_all_that_their_result_does(options, tmp_path):
+    fixed, moving, points, truth = map(there, PAIR)
+    result = cr.register(fixed, moving, **options)
+    assert abs(here(result.to_moving(points)) - PAIR.truth).mean() < 0.1
+    np.testing.assert_allclose(here(result.to_fixed(result(points))), PAIR.points, atol=0.01)
+    for image, other in ((result.warped, fixed), (result.push(fixed), moving)):
+        assert abs(here(image - other))[8:-8, 8:-8].mean() < 0.015
+    assert 0.8 < np.nanmean(here(result.growth(points))) < 1.2
+    assert 0.8 < np.nanmean(result.growth_image()) < 1.2
+    assert here(result.uncertainty(points)).max() < 3
+    assert result.displacement_field().shape == (48, 64, 2)
+    assert result.shape_distance is None or 0 < result.shape_distance < 1
+    result.save(tmp_path / "r.json")
+    np.testing.assert_allclose(
+        cr.load(tmp_path / "r.json")(PAIR.points), here(result(points)), atol=1e-3
+    )
+    for plot in (cr.plot_grid, cr.plot_overlay, cr.plot_growth, cr.plot_anisotropy):
+        assert plot(result, Figure().subplots()).has_data()
+    start = cr.RegistrationObjective(fixed, moving, n_terms=3, start=result).coefficients
+    np.testing.assert_allclose(here(start), [0.02, 0.95, 0.05j], atol=0.003)
+
+
+def test_landmarks(tmp_path):
+    points, truth = landmark_pair(MAPS["mobius"], 8)
+    own, other = there(points), there(truth)
+    comparison = cr.compare(cr.Specimen(landmarks=own), cr.Specimen(landmarks=other))
+    assert (comparison.best, np.isfinite(comparison.affine["shear"])) == ("mobius", True)
+    transform = cr.ConformalTransform.from_estimate(own, other, n_terms=6)
+    np.testing.assert_allclose(here(transform(own)), truth, atol=0.1)
+    np.testing.assert_allclose(here(transform.inverse(other)), points, atol=0.1)
+    assert transform.residuals(own, other).max() < 0.1
+    cr.write_landmarks(tmp_path / "a.tps", [cr.LandmarkRecord("a", own, curves=[other])])
+    np.testing.assert_allclose(cr.read_landmarks(tmp_path / "a.tps")[0].points, points, rtol=1e-6)
+
+
+def test_studies(tmp_path):
+    z = np.exp(1j * np.arange(6))
+    forms = [xy(z + t * z**2) for t in (-0.1, 0, 0.03, 0.1)]
+    expected = cr.study(forms, y_up=True)
+    for found in (
+        cr.study([cr.Specimen(landmarks=there(form), y_up=True) for form in forms]),
+        cr.study([there(form) for form in forms], y_up=True, folder=tmp_path),
+        cr.study(forms, device=DEVICE),
+    ):
+        np.testing.assert_allclose(found.distances, expected.distances, atol=1e-4)
+    assert found.regress(there([-0.1, 0, 0.03, 0.1])).r_squared > 0.99
+    assert cr.plot_morphospace(pickle.loads(pickle.dumps(found)), Figure().subplots()).has_data()
+    state.ops.clear()
+    assert cr.study(PAIR[:2], reference=0, device=DEVICE).mean_image.std() > 0.05
+    assert state.ops.total() > 1000
+
+
+def test_a_transfer():
+    some = slice(None, None, 61)
+    template = cr.Specimen(there(PAIR.fixed), there(PAIR.points[some]), mask=there(PAIR.fixed) > -9)
+    state.ops.clear()
+    found = cr.transfer([template], [there(PAIR.moving)])
+    np.testing.assert_allclose(found.points[0], PAIR.truth[some], atol=0.7)
+    assert state.ops.total() > 1000

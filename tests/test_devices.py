@@ -1,0 +1,106 @@
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+import torch
+from problems import MAPS, landmark_pair, planted
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import conformal_reg as cr
+from conformal_reg.geometry.modes import solving
+
+PAIR = planted(lambda z: 0.95 * z + 0.05j * z**2 + 0.02, (48, 64))
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_every_entry_point_on_a_second_device(precision):
+    file = Path(__file__).with_name("on_second_device.py")
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-W", "error", "-p", "no:cacheprovider", file],
+        env={**os.environ, "SECOND_DEVICE": precision, "OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stdout[-6000:]
+
+
+def test_no_product_is_given_a_lazy_conjugate():
+    products = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), options=None):
+            if any(word in str(function) for word in ("mm.", "matmul", "mv.", "_solve")):
+                products.append(any(torch.is_tensor(a) and a.is_conj() for a in arguments))
+            return function(*arguments, **(options or {}))
+
+    marks = [cr.Specimen(landmarks=points) for points in landmark_pair(MAPS["mobius"], 8)]
+    with Watch():
+        torch.eye(2, dtype=torch.complex64).mH @ torch.eye(2, dtype=torch.complex64)
+        assert products.pop()
+        for region in ("disc", "specimen"):
+            for group in ("mobius", "conformal", "diffeomorphic"):
+                geodesic = cr.register(*marks, group, region=region).geodesic
+                assert geodesic is None or cr.shoot(geodesic.velocity, region=geodesic.region)
+        cr.RegistrationObjective(*PAIR[:2]).solve()
+    assert len(products) > 1000
+    assert not any(products)
+
+
+def test_the_precision_is_put_back_by_the_last_thread_out():
+    inside, leave = threading.Event(), threading.Event()
+
+    def other():
+        with solving():
+            inside.set()
+            leave.wait()
+
+    torch.set_float32_matmul_precision("medium")
+    try:
+        thread = threading.Thread(target=other)
+        with solving():
+            thread.start()
+            inside.wait()
+        still = torch.get_float32_matmul_precision()
+        leave.set()
+        thread.join()
+        assert (still, torch.get_float32_matmul_precision()) == ("highest", "medium")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs PyTorch 2.9")
+def test_a_precision_that_was_set_for_one_backend_is_put_back():
+    program = """
+import torch, conformal_reg as cr
+from conformal_reg.geometry.modes import solving
+backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+backends[0].fp32_precision = "tf32"
+before = [backend.fp32_precision for backend in backends]
+with solving():
+    assert backends[0].fp32_precision == "ieee"
+cr.warp(torch.rand(4, 4), [0, 1])
+assert [backend.fp32_precision for backend in backends] == before
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_small_work_has_one_thread_but_a_users_network_has_them_all():
+    seen, before = set(), torch.get_num_threads()
+
+    def loss(warped, fixed):
+        seen.add(("loss", torch.get_num_threads()))
+        return (warped - fixed).square().mean()
+
+    def features(image):
+        seen.add(("features", torch.get_num_threads()))
+        return torch.nn.functional.avg_pool2d(image, 8)
+
+    torch.set_num_threads(2)
+    try:
+        cr.register(*PAIR[:2], loss=loss, features=features)
+        assert (seen, torch.get_num_threads()) == ({("loss", 1), ("features", 2)}, 2)
+    finally:
+        torch.set_num_threads(before)
