@@ -1,13 +1,22 @@
 """Measure conformal_reg beside its peers, in one run and on the same work.
 
 The peers come with the bench extra (``scripts/setup bench``); one that is absent is skipped.
-The planted and real suites need CONFORMAL_REG_SHARED, the folder with score.py and its specimens.
+The suites on real specimens need CONFORMAL_REG_SHARED, the folder with score.py and its specimens.
 """
 
 import argparse
 import warnings
 
-from benchmarks import accuracy, geodesics, matching, regions, registration, release, scaling
+from benchmarks import (
+    accuracy,
+    geodesics,
+    matching,
+    measure,
+    regions,
+    registration,
+    release,
+    scaling,
+)
 
 import conformal_reg as cr
 
@@ -15,6 +24,7 @@ SUITES = {
     "geodesics": geodesics.beside_peers,
     "batch": geodesics.batch,
     "planted": registration.planted,
+    "busy": registration.busy,
     "real": registration.real,
     "statuses": matching.statuses,
     "unlisted": matching.unlisted,
@@ -35,11 +45,17 @@ SUITES = {
     "transfer": accuracy.transfer,
     "honesty": accuracy.honesty,
 }
+ON_ANY_DEVICE = "planted", "real", "batch", "geodesics", "warp"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)} (default: all)")
-    names = parser.parse_args().suites or list(SUITES)
+    parser.add_argument("--device", help=f"such as cuda or mps, for {', '.join(ON_ANY_DEVICE)}")
+    options = parser.parse_args()
+    measure.DEVICE = options.device or "cpu"
+    names = options.suites or list(ON_ANY_DEVICE if options.device else SUITES)
+    if options.device and (others := set(names) - {*ON_ANY_DEVICE}):
+        parser.error(f"--device is not for {', '.join(sorted(others))}")
     if unknown := set(names) - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
     warnings.simplefilter("ignore", cr.ConformalWarning)

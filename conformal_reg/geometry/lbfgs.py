@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular, vecdot, vector_norm
+from torch.linalg import solve_triangular, vector_norm
 
 from .tensors import has_values
 
@@ -17,8 +17,17 @@ Objective = Callable[..., tuple[Tensor, Tensor]]
 """(x (B, D), *context) -> (value (B,), gradient (B, D)). An infinite value marks a forbidden x."""
 
 _MEMORY = 12
-_SMALLEST_STEP = 1e-9
 _WORTH_SHRINKING = 32  # a smaller batch costs operations, not arithmetic, so it is left whole
+
+# The step rule. A move's gain is the fall in the value, and its bend the change in the slope along
+# it, both over the fall that the first slope promised. An exact Newton step has 1/2 and 1.
+_LEAST_GAIN = 1e-4  # Armijo's condition
+_ROUNDING = 64  # a rise of this many units in the last place of the value may be none
+_MOST_BEND = 1.8  # when the fall is lost in rounding, a move with less bend has still gone downhill
+_LEAST_BEND = 1e-3  # with less, there is no curvature to learn from
+_LONGER = 3  # the next step, after a move along which the function was straight or concave
+_SHORTEST, _LONGEST = 0.2, 0.5  # the next step after a refused move; within these, a parabola's
+_SMALLEST_STEP = 1e-9
 
 
 class Minimum(NamedTuple):
@@ -57,17 +66,17 @@ def _descend(
     max_evaluations: int,
 ) -> Minimum:
     value, gradient = objective(x, *context)
-    noise = 64 * torch.finfo(x.dtype).eps
-    count = torch.ones(len(x), dtype=torch.int64, device=x.device)
+    value, residual = value[:, None], vector_norm(gradient, dim=1, keepdim=True)
+    rounding = _ROUNDING * torch.finfo(x.dtype).eps
+    count = torch.ones_like(value, dtype=torch.int64)
     step, scale = torch.ones_like(value), torch.ones_like(value)
     moves, changes = x.new_empty(2, len(x), min(_MEMORY, max_evaluations), x.shape[1])
-    residual = vector_norm(gradient, dim=1)
     active = (residual > tolerance) & value.isfinite()
     whole, places = None, torch.arange(len(x), device=x.device)
     readable = has_values(x)
+    remaining, full_steps = int(active.count_nonzero()) if readable else len(x), True
 
     for done in range(max_evaluations - 1):
-        remaining = int(active.count_nonzero()) if readable else len(x)
         if remaining == 0:
             break
         if context and len(x) >= _WORTH_SHRINKING and remaining <= len(x) // 2:
@@ -77,36 +86,54 @@ def _descend(
             step, scale, moves, changes = step[keep], scale[keep], moves[keep], changes[keep]
             count, active, places = count[keep], active[keep], places[keep]
             context = [tensor[keep] for tensor in context]
+        # Each move, and the change of the gradient over it, is kept with its sign reversed.
         move = _direction(gradient, moves[:, :done], changes[:, :done], scale)
-        move.mul_(step.neg()[:, None])
-        trial = x + move
+        move = move if full_steps else move.mul_(step)
+        trial = x - move
         new_value, new_gradient = objective(trial, *context)
-        change = new_gradient - gradient
-        slope, curvature, rise = vecdot(move, gradient), vecdot(move, change), new_value - value
-        gain, bend = rise / slope, curvature / slope  # 1/2 and -1 for an exact Newton step
-        # Near the minimum the decrease is lost in rounding, and the slope along the move decides.
-        level = (rise <= value.abs().mul_(noise)) & (bend >= -1.8)
-        accept = ((gain >= 1e-4) | level) & (bend.abs() < torch.inf) & active
-        learn = accept & (bend < -1e-3)
+        new_value, change = new_value[:, None], gradient - new_gradient
+        new_residual = vector_norm(new_gradient, dim=1, keepdim=True)
+        promised, curvature, fall = _dot(move, gradient), _dot(move, change), value - new_value
+        gain, bend = fall / promised, curvature / promised
+        lost_in_rounding = (fall >= value.abs().mul_(-rounding)) & (bend <= _MOST_BEND)
+        accept = ((gain >= _LEAST_GAIN) | lost_in_rounding) & (new_residual < torch.inf) & active
+        learn = accept & (bend > _LEAST_BEND)
+        count += active
+        active = active ^ (accept & (new_residual <= tolerance))
+        # The one wait tells both how many go on, and whether all have done as well as hoped.
+        counts = int(torch.add(active.sum(), learn.sum(), alpha=len(x) + 1)) if readable else len(x)
+        learned, remaining = divmod(counts, len(x) + 1)
 
         if done >= _MEMORY:
             moves, changes = moves.roll(-1, 1), changes.roll(-1, 1)
-        slot, forget = min(done, _MEMORY - 1), ~learn[:, None]
+        slot, new_scale = min(done, _MEMORY - 1), curvature / _dot(change, change)
+        if learned == len(x):
+            step = step if full_steps else torch.ones_like(step)
+            x, value, gradient, residual = trial, new_value, new_gradient, new_residual
+            moves[:, slot], changes[:, slot], scale, full_steps = move, change, new_scale, True
+            continue
         # A row of zeros has no effect, and keeps the items' histories in step.
         moves[:, slot], changes[:, slot] = (
-            move.masked_fill_(forget, 0),
-            change.masked_fill_(forget, 0),
+            torch.where(learn, move, 0),
+            torch.where(learn, change, 0),
         )
-        scale = torch.where(learn, curvature / vecdot(change, change), scale)
-        # With no curvature to learn from, the function is concave along the move: go further.
-        factor = gain.neg_().add_(1).reciprocal_().nan_to_num_(0.0).clamp_(0.4, 1).mul_(0.5)
-        step.mul_(factor.masked_fill_(accept, 3)).masked_fill_(learn, 1)
-        value, taken = torch.where(accept, new_value, value), accept[:, None]
-        x, gradient = torch.where(taken, trial, x), torch.where(taken, new_gradient, gradient)
-        residual = vector_norm(gradient, dim=1)
-        count += active
-        active &= (residual > tolerance) & (step > _SMALLEST_STEP)
-    return _store(whole, places, Minimum(x, value, residual, count))
+        shorter = (0.5 / (1 - gain)).nan_to_num_(0.0).clamp_(_SHORTEST, _LONGEST)
+        step, full_steps = (
+            (step * shorter.masked_fill_(accept, _LONGER)).masked_fill_(learn, 1),
+            False,
+        )
+        scale, value = torch.where(learn, new_scale, scale), torch.where(accept, new_value, value)
+        x, gradient = torch.where(accept, trial, x), torch.where(accept, new_gradient, gradient)
+        residual, active = (
+            torch.where(accept, new_residual, residual),
+            active & (step > _SMALLEST_STEP),
+        )
+    x, *columns = _store(whole, places, Minimum(x, value, residual, count))
+    return Minimum(x, *(column[:, 0] for column in columns))
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1, keepdim=True)
 
 
 def _store(whole: Minimum | None, places: Tensor, part: Minimum) -> Minimum:
@@ -124,6 +151,6 @@ def _direction(gradient: Tensor, moves: Tensor, changes: Tensor, scale: Tensor) 
     curvatures.masked_fill_(curvatures == 0, 1)
     g = gradient[:, None]
     a = solve_triangular(gram.mT, torch.bmm(g, moves.mT), upper=False, left=False)
-    r = torch.baddbmm(g, a, changes, alpha=-1).mul_(scale[:, None, None])
+    r = torch.baddbmm(g, a, changes, alpha=-1).mul_(scale[:, None])
     rest = torch.baddbmm(a * curvatures[:, None], r, changes.mT, alpha=-1)
     return torch.baddbmm(r, solve_triangular(gram, rest, upper=True, left=False), moves)[:, 0]

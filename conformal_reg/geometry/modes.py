@@ -13,12 +13,9 @@ _callers = threading.local()  # .threads: how many there were, while they are he
 @contextmanager
 def solving(small: bool = False) -> Iterator[None]:
     """No graph, no autocast, and exact products; and for `small` operations, one thread."""
-    with torch.no_grad(), _EXACT, ExitStack() as stack:
-        for kind in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        if small:
-            stack.enter_context(one_thread())
+    with torch.no_grad(), _EXACT, one_thread(small), ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 
 
@@ -37,13 +34,13 @@ def no_autocast(device: torch.device) -> Any:
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
+def one_thread(small: bool) -> Iterator[None]:
     """Small operations gain little from a pool, and wait long for one whose cores are busy."""
-    if (before := torch.get_num_threads()) == 1:
+    if not small or torch.compiler.is_compiling() or torch.get_num_threads() == 1:
         yield
         return
+    _callers.threads = before = torch.get_num_threads()
     torch.set_num_threads(1)
-    _callers.threads = before
     try:
         yield
     finally:
@@ -53,7 +50,7 @@ def one_thread() -> Iterator[None]:
 
 @contextmanager
 def callers_threads() -> Iterator[None]:
-    """Within `one_thread`, for large work or a user's own: as many as there were."""
+    """Within small work, for a user's own network: as many threads as there were."""
     inside = torch.get_num_threads()
     torch.set_num_threads(getattr(_callers, "threads", None) or inside)
     try:

@@ -14,8 +14,8 @@ from .lbfgs import Minimum, minimise
 from .modes import solving
 from .polynomials import as_pair, with_terms
 from .regions import Region, as_region
-from .tensors import squared, zero_if_not_finite
-from .whitening import action_and_gradients, bent_path, integrate, term_scales
+from .tensors import squared
+from .whitening import action_and_gradients, bent_path, term_scales
 
 # The error left in the path, as a share of its length.
 TOLERANCE = {torch.complex128: 1e-9, torch.complex64: 1e-5}
@@ -121,8 +121,10 @@ def connect(
     region: Region | None = None,
 ) -> tuple[Geodesic, Tensor]:
     """Solve checked ends of one shape, with no warning. Also return the whitened variables."""
-    found = shortest_paths(start, end, alpha, n_steps, bends, tolerance, max_evaluations, region)
     with solving(end.numel() * n_steps < _SMALL):
+        found = shortest_paths(
+            start, end, alpha, n_steps, bends, tolerance, max_evaluations, region
+        )
         return conclude(*found[:4], alpha, region), found.bends
 
 
@@ -146,49 +148,49 @@ def shortest_paths(
     max_evaluations: int,
     region: Region | None,
 ) -> Paths:
-    """From straight paths, or from the `bends` of an earlier solve."""
+    """From straight paths, or from the `bends` of an earlier solve. Call it while `solving`."""
     batch, n = end.shape[:-1], end.shape[-1]
     tolerance = tolerance or TOLERANCE[end.dtype]
-    with solving(end.numel() * n_steps < _SMALL):
-        start, end = start.reshape(-1, n), end.reshape(-1, n)
-        lagrangian = lagrangian_on(region, end, alpha)
-        first, last, chord = map(lagrangian.inward, (start, end, end - start))
-        scales = term_scales(lagrangian, first, last, n_steps)
-        # In units of the chord's length the tolerance is relative, however short the path.
-        length = ((squared(chord) / scales**2).sum(-1) * n_steps).sqrt()
-        length = torch.where(length > 0, length, 1)
-        x = scales.new_zeros(len(end), n_steps * n * 2)
-        if bends is not None:
-            x += torch.view_as_real(bends).reshape(x.shape) / length[:, None]
+    start, end = start.reshape(-1, n), end.reshape(-1, n)
+    lagrangian = lagrangian_on(region, end, alpha)
+    first, last, chord = map(lagrangian.inward, (start, end, end - start))
+    scales = term_scales(lagrangian, first, last, n_steps)
+    # In units of the chord's length the tolerance is relative, however short the path.
+    length = ((squared(chord) / scales**2).sum(-1) * n_steps).sqrt()
+    length = torch.where(length > 0, length, 1)
+    x = scales.new_zeros(len(end), n_steps * n * 2)
+    if bends is not None:
+        x += torch.view_as_real(bends).reshape(x.shape) / length[:, None]
 
-        def objective(x: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
-            start, chord, scales, weighted, weight = context
-            # The gradient has no mean, so neither has x, and none need be taken off.
-            bends = torch.view_as_complex(x.view(-1, n_steps, n, 2))
-            v = torch.addcmul(chord, bends, scales)
-            action, gradient, _ = action_and_gradients(lagrangian, start, v, weighted)
-            return action.mul_(weight), torch.view_as_real(gradient).flatten(1)
+    def objective(x: Tensor, *context: Tensor) -> tuple[Tensor, Tensor]:
+        start, chord, scales, weighted, weight = context
+        # The gradient has no mean, so neither has x, and none need be taken off.
+        bends = torch.view_as_complex(x.view(-1, n_steps, n, 2))
+        v = torch.addcmul(chord, bends, scales)
+        action, gradient, _ = action_and_gradients(lagrangian, start, v, weighted)
+        return action.mul_(weight), torch.view_as_real(gradient).flatten(1)
 
-        free = _symmetric_terms(start, end) if region is None else 1
-        units, weight = (scales * length[:, None] * free).to(end.dtype), length**-2
-        inputs = x, first, chord[:, None], units[:, None], units * weight[:, None] / n_steps, weight
-        size = max(1, _COEFFICIENTS_AT_ONCE // (n_steps * n))
-        parts = [
-            minimise(objective, x, context, tolerance=tolerance, max_evaluations=max_evaluations)
-            for x, *context in zip(*(t.split(size) for t in inputs), strict=True)
-        ]
-        found = Minimum(*map(torch.cat, zip(*parts, strict=True)))
-        bends = torch.view_as_complex((found.x * length[:, None]).view(-1, n_steps, n, 2))
-        path = bent_path(lagrangian, start, end, bends, scales)
-        straight = integrate(start, (end - start)[:, None].expand_as(bends), end)
-        path = torch.where(found.value.isfinite()[:, None, None], path, straight)
-        return Paths(
-            path.reshape(*batch, n_steps + 1, n),
-            (found.value * length**2).clamp(min=0).reshape(batch),
-            (found.residual <= tolerance).reshape(batch),
-            found.evaluations.reshape(batch),
-            zero_if_not_finite(bends).reshape(*batch, n_steps, n),
-        )
+    free = _symmetric_terms(start, end) if region is None else 1
+    units, weight = (scales * length[:, None] * free).to(end.dtype), length**-2
+    inputs = x, first, chord[:, None], units[:, None], units * weight[:, None] / n_steps, weight
+    size = max(1, _COEFFICIENTS_AT_ONCE // (n_steps * n))
+    batches = [inputs] if len(x) <= size else zip(*(t.split(size) for t in inputs), strict=True)
+    parts = [
+        minimise(objective, x, context, tolerance=tolerance, max_evaluations=max_evaluations)
+        for x, *context in batches
+    ]
+    found = Minimum(*map(torch.cat, zip(*parts, strict=True))) if parts[1:] else parts[0]
+    # An item whose action overflowed has not moved, and keeps its straight path.
+    bends = (found.x * length[:, None]).nan_to_num(0, 0, 0)
+    bends = torch.view_as_complex(bends.view(-1, n_steps, n, 2))
+    path = bent_path(lagrangian, start, end, bends, scales.nan_to_num(0, 0, 0))
+    return Paths(
+        path.reshape(*batch, n_steps + 1, n),
+        (found.value * length**2).clamp(min=0).reshape(batch),
+        (found.residual <= tolerance).reshape(batch),
+        found.evaluations.reshape(batch),
+        bends.reshape(*batch, n_steps, n),
+    )
 
 
 def _symmetric_terms(start: Tensor, end: Tensor) -> Tensor:

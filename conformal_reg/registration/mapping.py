@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..fitting.groups import Conformal, Group
 from ..geometry.inversion import disc_seeds, invert, with_gradient
+from ..geometry.polynomials import evaluate
 from ..geometry.regions import Region
 from ..geometry.shape import nearest_polynomial
 from ..geometry.tensors import from_array, squared
@@ -53,7 +54,13 @@ class Mapping:
     def forward(self, pixels: Tensor) -> Tensor:
         """Fixed pixels to moving ones."""
         parts = self.fixed.to_disc(pixels).split(_POINTS_AT_ONCE)
-        return self.moving.to_pixels(torch.cat([self.jet(z)[0] for z in parts]))
+        return self.moving.to_pixels(torch.cat([self._images(z) for z in parts]))
+
+    def _images(self, z: Tensor) -> Tensor:
+        """ψ alone, which for a polynomial on its own ground is half the work of `jet`."""
+        if self.group.polynomial and not is_beyond(self.region, z).any():
+            return evaluate(self.parameters.to(z), z)
+        return self.jet(z)[0]
 
     def preimages(self, pixels: Tensor) -> Tensor:
         """Moving pixels to fixed ones, however far out."""

@@ -16,7 +16,7 @@ from ..files.fields import check_field_path, write_field
 from ..files.images import read_picture, to_float
 from ..geometry.geodesic import ADVICE, Geodesic
 from ..geometry.maps import ConformalMap
-from ..geometry.modes import full_precision
+from ..geometry.modes import full_precision, one_thread
 from ..geometry.regions import Region
 from ..geometry.shape import shape_geodesic
 from ..imaging.arrays import as_channels, checked_shape, like_input
@@ -28,6 +28,8 @@ from .growth import Growth
 from .mapping import Mapping
 from .stored import from_values, read_values, to_values, write_values
 from .uncertainty import Uncertainty
+
+_FEW_POINTS = 2**18  # coordinates: fewer are not worth a pool of threads
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -322,7 +324,7 @@ def move_points(points: Any, where: PointMap) -> Any:
     """Apply a map of complex pixels to (..., 2) points, keeping their type."""
     checked = as_points(points, "points")
     tensor = checked if isinstance(checked, Tensor) else torch.tensor(checked.copy())
-    with full_precision(tensor.device):
+    with full_precision(tensor.device), one_thread(tensor.numel() < _FEW_POINTS):
         moved = where(torch.complex(*tensor.reshape(-1, 2).unbind(1)))
     moved = torch.view_as_real(moved).reshape(tensor.shape)
     return moved if isinstance(points, Tensor) else moved.numpy()

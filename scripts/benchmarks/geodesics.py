@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 import conformal_reg as cr
 from conformal_reg.geometry.examples import EXAMPLES
 
-from .measure import seconds
+from .measure import seconds, there
 
 N, TERMS, ACCURACY = 20, 16, 1e-8
 
@@ -55,8 +55,8 @@ def beside_peers() -> None:
         exact = cr.solve_geodesic(end, alpha=alpha, tolerance=1e-13).path.numpy()
         solvers = {
             "ours": lambda tolerance, end=end, alpha=alpha: cr.solve_geodesic(
-                end, alpha=alpha, tolerance=tolerance
-            ).path.numpy(),
+                there(end), alpha=alpha, tolerance=tolerance
+            ).path.numpy(force=True),
             "SciPy, autograd": partial(with_scipy, end, alpha, autograd=True),
             "SciPy, NumPy gradient": partial(with_scipy, end, alpha, autograd=False),
         }
@@ -87,7 +87,7 @@ def batch() -> None:
     ends = 0.1 * torch.randn(
         1000, 6, dtype=torch.complex128, generator=torch.Generator().manual_seed(0)
     )
-    ends = ends / torch.arange(1, 7) + torch.eye(6)[1]
+    ends = there(ends / torch.arange(1, 7) + torch.eye(6)[1])
     together = seconds(lambda: cr.solve_geodesic(ends), 3)
     loop = seconds(lambda: [cr.solve_geodesic(end) for end in ends], 1)
     print(

@@ -9,14 +9,29 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
+DEVICE = "cpu"
+"""Where our side of the geodesic, registration and warp suites runs: see --device."""
+
+
+def there(array: Any) -> torch.Tensor:
+    """On the device, in double precision only on the CPU."""
+    tensor = torch.as_tensor(array)
+    if DEVICE != "cpu":
+        tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
+    return tensor.to(DEVICE)
+
 
 def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     """The median time, after one call to warm up."""
     work()
+    torch.zeros(1, device=DEVICE).item()
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
         work()
+        torch.zeros(1, device=DEVICE).item()  # waits for the device
         times.append(time.perf_counter() - start)
     return statistics.median(times)
 

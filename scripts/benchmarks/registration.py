@@ -1,21 +1,27 @@
 """Registration beside elastix, ANTs and OpenCV. Each is timed from its input to moved points."""
 
+import subprocess
+import sys
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
 from scipy.ndimage import map_coordinates
 
 import conformal_reg as cr
 
-from .measure import scorer
+from . import measure
+from .measure import scorer, seconds, there
+from .planted import planted_pairs
 
 
 def ours(pair: Any) -> np.ndarray:
-    return cr.register(pair.fixed, pair.moving).to_moving(pair.points)
+    return cr.register(pair.fixed, pair.moving, device=measure.DEVICE).to_moving(pair.points)
 
 
 def elastix(pair: Any) -> np.ndarray:
@@ -58,26 +64,69 @@ def dis_flow(pair: Any) -> np.ndarray:
 
 
 def planted() -> None:
-    """Errors in pixels."""
-    if score := scorer():
-        _race(score, "", list(score.planted_pairs()), [ours, elastix, ants_syn, dis_flow])
+    """Errors in pixels. The methods take turns, so that a machine's drift favours none."""
+    pairs, methods = (
+        planted_pairs(),
+        _installed([ours, elastix, ants_syn, dis_flow], planted_pairs()[0]),
+    )
+    rows = np.array([[_trial(method, pair) for method in methods] for pair in pairs])
+    found = {method.__name__: rows[:, k].T for k, method in enumerate(methods)}
+    fixed, moving = (there(np.array([[pair[k]] for pair in pairs])) for k in (0, 1))
+    taken = seconds(lambda: cr.RegistrationObjective(fixed, moving).solve(), 3) / len(pairs)
+    maps = cr.RegistrationObjective(fixed, moving).solve().coefficients.cpu()
+    errors = [
+        pair.error(pair.under(cr.ConformalMap(c))) for pair, c in zip(pairs, maps, strict=True)
+    ]
+    found["objective.solve"] = np.array([errors, [taken] * len(pairs)])
+    for name, (errors, times) in found.items():
+        line = f"{name}: median {np.median(errors):.3f}, worst {max(errors):.3f}"
+        line += f", {np.median(times):.3f} s"
+        if "elastix" in found:
+            line += f", {np.median(found['elastix'][1]) / np.median(times):.1f} times elastix"
+        print(line)
+
+
+def busy() -> None:
+    """Beside one busy process: with all the threads, over with one."""
+    pairs, threads, times = planted_pairs(), torch.get_num_threads(), []
+    ours(pairs[0])
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+        try:
+            for pair in pairs * 2:
+                for count in (threads, 1):
+                    torch.set_num_threads(count)
+                    times.append(_trial(ours, pair)[1])
+        finally:
+            other.kill()
+            torch.set_num_threads(threads)
+    print(f"{threads} threads take {sum(times[::2]) / sum(times[1::2]):.2f} times as long as one")
 
 
 def real() -> None:
     """Errors in % of radius."""
     if score := scorer():
         for folder in sorted(score.SPECIMENS.iterdir()):
-            _race(score, f"{folder.name}, ", list(score.specimen_pairs(folder)), [ours, ants_syn])
+            pairs = list(score.specimen_pairs(folder))
+            for method in _installed([ours, ants_syn], pairs[0]):
+                score.score(f"{folder.name}, {method.__name__}", pairs, method)
 
 
-def _race(score: Any, title: str, pairs: list, methods: list[Callable]) -> None:
+def _installed(methods: list[Callable], pair: Any) -> list[Callable]:
+    found = []
     for method in methods:
         try:
-            method(pairs[0])  # to import and warm up
+            method(pair)  # to import and warm up
+            found.append(method)
         except ImportError:
             print(f"{method.__name__}: not installed")
-        else:
-            score.score(title + method.__name__, pairs, method)
+    return found
+
+
+def _trial(method: Callable, pair: Any) -> tuple[float, float]:
+    start = time.perf_counter()
+    found = method(pair)
+    taken = time.perf_counter() - start
+    return pair.error(found), taken
 
 
 def _displaced(points: np.ndarray, field: np.ndarray) -> np.ndarray:

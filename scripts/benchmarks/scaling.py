@@ -14,7 +14,7 @@ from PIL import Image
 import conformal_reg as cr
 from conformal_reg.plots.drawings import specimens
 
-from .measure import in_new_process, seconds
+from .measure import in_new_process, seconds, there
 
 _DATA = Path(__file__).parents[2] / "data"
 
@@ -28,6 +28,7 @@ def warp() -> None:
     z = np.exp(2j * np.pi * np.arange(40) / 40)
     marks = [(centre + radius * w).view(float).reshape(-1, 2) for w in (z, phi(z))]
     result = cr.register(*(cr.Specimen(landmarks=points) for points in marks))
+    image, grid = there(image), there(grid)
     bare = seconds(lambda: F.grid_sample(image, grid, align_corners=False))
     print(f"grid_sample {bare:.3f} s")
     for name, work in (("warp", lambda: cr.warp(image, phi)), ("pull", lambda: result.pull(image))):
