@@ -1,4 +1,4 @@
-"""Redraw the three figures of "Geodesic Warps by Conformal Mappings"."""
+"""Redraw the three figures of "Geodesic Warps by Conformal Mappings", and draw one more."""
 
 import argparse
 import cmath
@@ -39,7 +39,42 @@ def examples(names: tuple[str, str], alphas: tuple[float, float]) -> Figure:
     return strip_figure(geodesics, f"Examples {names[0]} (above) and {names[1]} (below) of Table 2")
 
 
+def metrics_and_groups() -> Figure:
+    """How the path to one Möbius map, and its length, change with α and between the two groups."""
+    end = cr.ConformalMap.from_function(lambda z: 0.8 + z / (1 - 0.45j * z), 32)
+    figure, shown = Figure((12, 7.5), layout="constrained"), (0.1, 1, 10)
+    axes = figure.subplot_mosaic("AABBCC;DDDEEE", height_ratios=(1.1, 1))
+    colours, alphas = {"conformal": "#1b4965", "mobius": "#d1495b"}, np.geomspace(0.1, 100, 13)
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 241))
+
+    def solved(alpha: float, group: str) -> cr.Geodesic:
+        return cr.solve_geodesic(end, alpha=alpha, n_terms=32, group=group)
+
+    for key, alpha in zip("ABC", shown, strict=True):
+        for rim in (circle, end(circle)):
+            axes[key].plot(rim.real, rim.imag, color="0.7", lw=1)
+        for group, colour in colours.items():
+            path = cr.ConformalMap(solved(alpha, group).path)
+            tracks, half = path(circle[:-1:30]), path(circle)[10]
+            axes[key].plot(tracks.real, tracks.imag, color=colour, lw=0.6)
+            axes[key].plot(half.real, half.imag, color=colour, label=f"{group}, half way")
+        axes[key].set(aspect="equal", title=f"α = {alpha:g}", xticks=[], yticks=[])
+    axes["B"].legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
+    lengths = {g: np.array([float(solved(a, g).distance) for a in alphas]) for g in colours}
+    for (group, colour), style in zip(colours.items(), ("-", "--"), strict=True):
+        axes["D"].loglog(alphas, lengths[group], style, color=colour, label=group)
+    axes["D"].set(xlabel="α", ylabel="length")
+    axes["D"].legend()
+    axes["E"].loglog(alphas, 100 * (lengths["mobius"] / lengths["conformal"] - 1), color="black")
+    axes["E"].set(xlabel="α", ylabel="how much longer the Möbius path is, %")
+    figure.suptitle(
+        "From z to 0.8 + z/(1 − 0.45iz): the rim at each end and half way, and its tracks"
+    )
+    return figure
+
+
 def main(folder: Path) -> None:
+    """The paper's own figures."""
     figures = {
         "figure-1": linear_maps(),
         "figure-2": examples(("1", "2"), (0.1, 100)),
@@ -53,4 +88,5 @@ def main(folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=Path("out/paper"))
-    main(parser.parse_args().output)
+    main(output := parser.parse_args().output)
+    save_figure(metrics_and_groups(), output / "figure-metrics-and-groups.png")

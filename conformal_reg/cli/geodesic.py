@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError, Status
 from ..geometry.examples import EXAMPLES
 from ..geometry.solve import solve_geodesic
@@ -15,16 +16,17 @@ def run(options: Namespace) -> bool:
     """Solve for each α, write the paths and their strip of grids."""
     if (options.coefficients is None) == (options.example is None):
         raise InputError("give either coefficients, such as 0,1,0.25, or --example")
-    end, alphas = EXAMPLES.get(options.example) or (_coefficients(options.coefficients), (1.0,))
-    start = None if options.start is None else _coefficients(options.start)
+    end, alphas = EXAMPLES.get(options.example) or (_map(options.coefficients, options), (1.0,))
+    start = None if options.start is None else _map(options.start, options)
     geodesics = [
-        solve_geodesic(end, start, alpha, options.n_terms, options.n_steps)
+        solve_geodesic(end, start, alpha, options.n_terms, options.n_steps, group=options.group)
         for alpha in (alphas if options.alpha is None else [options.alpha])
     ]
     prepare_output(options.output, [], [])
     entries = [
         {
             "alpha": g.alpha,
+            "group": options.group,
             "status": g.status,
             "action": float(g.action),
             "distance": float(g.distance),
@@ -43,6 +45,17 @@ def run(options: Namespace) -> bool:
         )
     print(f"Wrote geodesic.json, geodesic.{options.format} in {options.output}")
     return all(g.status == Status.CONVERGED for g in geodesics)
+
+
+def _map(text: str, options: Namespace) -> tuple[complex, ...]:
+    """Coefficients, or the series of a Möbius map."""
+    numbers = _coefficients(text.removeprefix("mobius:"))
+    if not text.startswith("mobius:"):
+        return numbers
+    if len(numbers) != 3 or not abs(numbers[2]) < 1:
+        raise InputError(f"a + bz/(1 - cz) is written mobius:a,b,c, with |c| < 1; got {text!r}")
+    a, b, c = numbers
+    return a, *(b * c**k for k in range(whole_number("n_terms", options.n_terms, 2, MAX_TERMS) - 1))
 
 
 def _coefficients(text: str) -> tuple[complex, ...]:

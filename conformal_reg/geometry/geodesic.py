@@ -14,6 +14,7 @@ from ..errors import InputError, Status, warn
 from .embedding import path_is_embedded
 from .lagrangian import lagrangian_on
 from .maps import ConformalMap
+from .mobius import series, tangents
 from .modes import solving
 from .regions import Region
 from .tensors import from_array
@@ -39,6 +40,8 @@ class Geodesic:
     evaluations : int, or a list of them shaped like the batch
         How often the solver evaluated the action's gradient.
     alpha : float
+    group : {"conformal", "mobius"}
+        What the path stays among.
     """
 
     path: Tensor
@@ -47,6 +50,7 @@ class Geodesic:
     evaluations: Any
     alpha: float
     _region: Region | None = None
+    group: str = "conformal"
 
     @property
     def region(self) -> Tensor | None:
@@ -63,10 +67,14 @@ class Geodesic:
         """The tangent vector (..., n) at the start; `shoot` follows it to the end.
 
         It is the discrete momentum with its index raised by the metric, so it is accurate to
-        second order in the time step, where the first difference of the path is not.
+        second order in the time step, where the first difference of the path is not. Of a path
+        among the Möbius maps it is tangent to them, but `shoot` leaves them.
         """
         with solving():
-            return lagrangian_on(self._region, self.path, self.alpha).start_velocity(self.path)
+            start, n = self.path[..., 0, :], self.path.shape[-1]
+            ways = tangents(start, n) if self.group == "mobius" else None
+            lagrangian = lagrangian_on(self._region, self.path, self.alpha)
+            return lagrangian.start_velocity(self.path, ways)
 
     def at(self, t: float) -> ConformalMap:
         """The map at time `t` in [0, 1], linear between two steps."""
@@ -75,7 +83,10 @@ class Geodesic:
         n_steps = self.path.shape[-2] - 1
         j = min(math.floor(t * n_steps), n_steps - 1)
         part = float(t) * n_steps - j
-        return ConformalMap((1 - part) * self.path[..., j, :] + part * self.path[..., j + 1, :])
+        c = (1 - part) * self.path[..., j, :] + part * self.path[..., j + 1, :]
+        return ConformalMap(
+            series(c, c.shape[-1]) if self.group == "mobius" and 0 < part < 1 else c
+        )
 
     def _unbatched(self) -> list["Geodesic"]:
         """The items of a batch with one axis."""

@@ -86,10 +86,18 @@ class Lagrangian:
         first, last = self.end_momenta(path)
         return -first, last
 
-    def start_velocity(self, path: Tensor) -> Tensor:
-        """The momentum at a path's start, with its index raised: as Taylor coefficients."""
+    def start_velocity(self, path: Tensor, ways: Tensor | None = None) -> Tensor:
+        """The momentum at a path's start, with its index raised: as Taylor coefficients.
+
+        It is raised within the span of the rows of `ways` (..., k, n), if those are given.
+        """
         metric = self.metric(self.inward(path[..., 0, :]))
-        return self.outward(solve_complex(metric, self.end_momenta(path)[0][..., None])[..., 0])
+        momentum = self.end_momenta(path)[0][..., None]
+        if ways is None:
+            return self.outward(solve_complex(metric, momentum)[..., 0])
+        columns = self.inward(ways).mT
+        mix = solve_complex(adjoint(columns) @ metric @ columns, adjoint(columns) @ momentum)
+        return (mix * ways).sum(-2)
 
     def end_momenta(self, path: Tensor) -> tuple[Tensor, Tensor]:
         """The momenta at the two ends of a path of Taylor coefficients."""

@@ -5,17 +5,31 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import MAX_PATH_SIZE, MAX_STEPS, MAX_TERMS, real_number, whole_number, within_limit
+from ..checks import (
+    MAX_PATH_SIZE,
+    MAX_STEPS,
+    MAX_TERMS,
+    one_of,
+    real_number,
+    whole_number,
+    within_limit,
+)
 from ..errors import InputError
 from .bases import held_terms
 from .geodesic import Geodesic, conclude, warn_if_failed
 from .lagrangian import lagrangian_on
 from .lbfgs import Minimum, minimise
+from .mobius import check_mobius
+from .mobius_path import among_mobius
 from .modes import solving
 from .polynomials import as_pair, with_terms
 from .regions import Region, as_region
-from .tensors import squared
-from .whitening import action_and_gradients, bent_path, term_scales
+from .whitening import (
+    action_and_gradients,
+    bent_path,
+    chord_length,
+    term_scales,
+)
 
 # The error left in the path, as a share of its length.
 TOLERANCE = {torch.complex128: 1e-9, torch.complex64: 1e-5}
@@ -34,6 +48,7 @@ def solve_geodesic(
     tolerance: float | None = None,
     max_evaluations: int = MAX_EVALUATIONS,
     region: Any = None,
+    group: str = "conformal",
 ) -> Geodesic:
     """Minimise the discrete action over the inner maps, from a straight path.
 
@@ -53,6 +68,9 @@ def solve_geodesic(
     region : real (M, 2) or complex (M,), optional
         The corners of a polygon in the z plane, in place of the unit disc. The norms are taken
         over it, and the maps need be embeddings only on it. One region serves a whole batch.
+    group : {"conformal", "mobius"}
+        With "mobius", the shortest path that stays among the maps a + bz/(1 - cz). Both ends must
+        be the first `n_terms` terms of such a map's series, as `ConformalMap.from_function` gives.
 
     Returns
     -------
@@ -68,10 +86,19 @@ def solve_geodesic(
     if tolerance is not None:
         tolerance = real_number("tolerance", tolerance, positive=True)
     budget = whole_number("max_evaluations", max_evaluations, 1, 10**9)
-    found = connect(
-        start, end, alpha, n_steps, None, tolerance, budget, region=checked_region(region, end)
+    polygon = checked_region(region, end)
+    if one_of("group", group, {"conformal": False, "mobius": True}):
+        check_mobius(end, "end")
+        check_mobius(start, "start")
+        if end.shape[-1] > 2:
+            return warn_if_failed(
+                among_mobius(
+                    start, end, alpha, n_steps, tolerance or TOLERANCE[end.dtype], budget, polygon
+                )
+            )
+    return warn_if_failed(
+        connect(start, end, alpha, n_steps, None, tolerance, budget, region=polygon)[0]
     )
-    return warn_if_failed(found[0])
 
 
 def checked_ends(
@@ -155,9 +182,7 @@ def shortest_paths(
     lagrangian = lagrangian_on(region, end, alpha)
     first, last, chord = map(lagrangian.inward, (start, end, end - start))
     scales = term_scales(lagrangian, first, last, n_steps)
-    # In units of the chord's length the tolerance is relative, however short the path.
-    length = ((squared(chord) / scales**2).sum(-1) * n_steps).sqrt()
-    length = torch.where(length > 0, length, 1)
+    length = chord_length(chord, scales, n_steps)
     x = scales.new_zeros(len(end), n_steps * n * 2)
     if bends is not None:
         x += torch.view_as_real(bends).reshape(x.shape) / length[:, None]

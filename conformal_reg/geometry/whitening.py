@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .lagrangian import Lagrangian
-from .tensors import dot
+from .tensors import dot, squared
 
 
 def term_scales(lagrangian: Lagrangian, start: Tensor, end: Tensor, n_steps: int) -> Tensor:
@@ -17,6 +17,12 @@ def term_scales(lagrangian: Lagrangian, start: Tensor, end: Tensor, n_steps: int
     growth = (lagrangian.growth(start) + lagrangian.growth(end)) / 2
     diagonal = lagrangian.diagonal(torch.where(growth > 0, growth, 1))
     return (n_steps / diagonal).sqrt()
+
+
+def chord_length(chord: Tensor, scales: Tensor, n_steps: int) -> Tensor:
+    """In units of this a tolerance is relative, however short the path."""
+    length = ((squared(chord) / scales**2).sum(-1) * n_steps).sqrt()
+    return torch.where(length > 0, length, 1)
 
 
 def velocities(bends: Tensor, chord: Tensor, scales: Tensor) -> Tensor:

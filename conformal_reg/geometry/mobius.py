@@ -1,0 +1,39 @@
+"""Möbius maps a + bz/(1 - cz) as Taylor series. Their first three coefficients are a chart."""
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .polynomials import pad, powers
+
+_TOLERANCES = {torch.complex128: 1e-6, torch.complex64: 1e-4}  # of |b|
+
+
+def series(chart: Tensor, n: int) -> Tensor:
+    """The first `n` coefficients (..., n) of the maps whose first three are a, b and bc."""
+    a, b, bc = chart[..., :3].split(1, -1)
+    c = (bc / torch.where(b == 0, 1, b))[..., 0]
+    return torch.cat([a, b * powers(c, n - 1).movedim(0, -1)], -1)
+
+
+def tangents(chart: Tensor, n: int) -> Tensor:
+    """The derivatives (..., 3, n) of `series` in the chart."""
+    k = torch.arange(n, device=chart.device)
+    c = powers(chart[..., 2] / chart[..., 1], n).movedim(0, -1)
+    by_b, by_bc = (2 - k) * c.roll(1, -1) * (k > 0), (k - 1) * c.roll(2, -1) * (k > 1)
+    return torch.stack([(k == 0).to(c.dtype).expand_as(c), by_b, by_bc], -2)
+
+
+def check_mobius(c: Tensor, name: str) -> None:
+    """Refuse coefficients that are not the start of a Möbius map's series."""
+    c = pad(c.detach(), max(c.shape[-1], 4))
+    size = c[..., 1].abs()
+    off = ((c - series(c, c.shape[-1])).abs().amax(-1) / size).nan_to_num(torch.inf).max()
+    if not (off <= _TOLERANCES[c.dtype] and (c[..., 2].abs() < size).all()):
+        raise InputError(
+            f"{name} is not a Möbius map of the disc: its coefficients must be a, b, bc, bc², ... "
+            f"with |c| < 1 to all {c.shape[-1]} terms, "
+            f"and are up to {float(off):.2g} |b| from that. "
+            "ConformalMap.from_function(lambda z: a + b * z / (1 - c * z), n_terms) gives them, "
+            "and so does mobius:a,b,c on the command line"
+        )
