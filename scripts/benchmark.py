@@ -39,6 +39,7 @@ SUITES = {
     "study": scaling.study,
     "startup": scaling.startup,
     "compare": accuracy.compare,
+    "thompson": accuracy.thompson,
     "collections": accuracy.collections,
     "species": accuracy.species,
     "leaves": release.study_beside_release,

@@ -1,12 +1,14 @@
 """Thompson's question: which is the simplest kind of map that explains this pair?"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ..checks import one_of
 from ..errors import InputError, Status, warn
 from ..geometry.modes import solving
 from ..registration.problem import Problem
@@ -20,26 +22,21 @@ ENOUGH_LANDMARKS = 8
 # A group is clearly worse if its error is larger by one standard error, and by this share.
 _SHARE = {"landmarks": 0.15, "image blocks": 0.05}
 _NEGLIGIBLE = {"landmarks": 0.01, "image blocks": 0.2}  # in % units: rounding and interpolation
-_WORDS = {
-    "similarity": "a similarity: no richer map than a shift, turn and scaling is clearly better",
-    "affine": "affine: a uniform stretch and shear",
-    "mobius": "a Möbius map: the simplest conformal bend",
-    "conformal": "conformal: growth varies from place to place, but is alike in all directions",
-    "diffeomorphic": "neither affine nor conformal: it needs a general smooth map",
-}
-_SIMPLE = {"affine": "affine", "mobius": "Möbius", "conformal": "conformal"}
+_USUAL = "similarity", "affine", "mobius", "conformal", "diffeomorphic"
+_ADJECTIVES = {"stretch": "a stretch", "mobius": "Möbius"}
 _SLIGHT = 0.02  # a richer group that explains only this much more is not the one to name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """The five groups fitted to one pair. Made by `compare`.
+    """Some groups fitted to one pair. Made by `compare`.
 
     Attributes
     ----------
     best : str
         The simplest group that is not clearly worse than the one with the least error.
     fits : dict of Registration
+        Simplest first.
     scores, uncertainties : dict of float
         Each group's mean error on what its fit did not see, and the standard error of that mean.
     adequate : list of str
@@ -82,15 +79,18 @@ class Comparison:
     @property
     def _share(self) -> str:
         shares = getattr(self, "explained", None)  # older pickles have none
-        if not (shares and self.conclusive) or self.best == "similarity":
+        simple = [name for name in shares or () if name not in ("similarity", "diffeomorphic")]
+        if not (shares and simple and self.conclusive) or self.best == "similarity":
             return ""
-        name = self.best
-        if name not in _SIMPLE:
-            most = max(shares[name] for name in _SIMPLE)
-            name = next(name for name in _SIMPLE if shares[name] >= most - _SLIGHT)
-        own, general = (round(100 * shares[key]) for key in (name, "diffeomorphic"))
-        added = f"{general - own}%" if general > own else "nothing"
-        return f"{own}% of this change is {_SIMPLE[name]}; a general map adds {added}."
+        name, most = self.best, max(shares[name] for name in simple)
+        if name not in simple:
+            name = next(name for name in simple if shares[name] >= most - _SLIGHT)
+        own = round(100 * shares[name])
+        line = f"{own}% of this change is {_ADJECTIVES.get(name, name)}"
+        if "diffeomorphic" not in shares:
+            return line + "."
+        added = round(100 * shares["diffeomorphic"]) - own
+        return f"{line}; a general map adds {f'{added}%' if added > 0 else 'nothing'}."
 
     @property
     def _finding(self) -> str:
@@ -104,8 +104,9 @@ class Comparison:
                 f"ruled out is {self.best} ({error})."
             )
         subject = "Strictly, the" if self.best == "diffeomorphic" else "The"
+        subject = subject if "diffeomorphic" in self.fits else "Of the kinds compared, the"
         return (
-            f"{subject} change is {_WORDS[self.best]} (error {error} on "
+            f"{subject} change is {GROUPS[self.best].words} (error {error} on "
             f"{self.count} left-out {self.judged_on})."
         )
 
@@ -117,7 +118,8 @@ class Comparison:
         principal ``greatest_stretch`` and ``least_stretch``, the first along ``axis``. Angles are
         degrees from the fixed specimen's x axis towards its y axis.
         """
-        fit = self.fits["affine"]
+        if (fit := self.fits.get("affine")) is None:
+            raise InputError('"affine" was not among the groups compared')
         centre, radius = fit.disc
         origin, *steps = fit.to_moving(
             np.array([centre.real, centre.imag]) + radius * np.eye(3, 2, -1)
@@ -150,11 +152,17 @@ def compare(
     allow_mirror: bool = False,
     device: Any = None,
     region: str = "disc",
+    groups: str | Iterable[str] | None = None,
 ) -> Comparison:
-    """Fit every group, and name the simplest that is not clearly worse than the best.
+    """Fit several groups, and name the simplest that is not clearly worse than the best.
 
     The groups are judged on left-out landmarks, or on left-out blocks of the images when there are
-    too few landmarks. The arguments are those of `register`.
+    too few landmarks. The other arguments are those of `register`.
+
+    Parameters
+    ----------
+    groups : "all", or a list of names, optional
+        By default similarity, affine, mobius, conformal and diffeomorphic.
 
     Examples
     --------
@@ -164,6 +172,7 @@ def compare(
     'affine'
     """
     settings = Settings(alpha=alpha, allow_mirror=allow_mirror, region=region)
+    names = named_groups(groups)
     with solving(small=True):
         problem = Problem(
             as_specimen(fixed, "fixed"), as_specimen(moving, "moving"), settings, device
@@ -173,23 +182,31 @@ def compare(
             raise InputError(
                 f"too few landmarks to compare groups: at least 3 are needed, got {count}"
             )
-        solutions = {name: fitted(problem, name) for name in GROUPS}
-        fits = {name: conclude(problem, solution) for name, solution in solutions.items()}
-        if problem.match is None or count >= ENOUGH_LANDMARKS:
-            held = left_out_landmarks(problem, list(GROUPS))
-        else:
-            held = left_out_blocks(problem, solutions)
-    scores = {name: float(errors.mean()) for name, errors in held.errors.items()}
+        by_landmarks = problem.match is None or count >= ENOUGH_LANDMARKS
+        # The shares are measured from the similarity, and from images, to the freest fit.
+        needed = [
+            n
+            for n in GROUPS
+            if n in (*names, "similarity", *["diffeomorphic"] * (not by_landmarks))
+        ]
+        solutions = {name: fitted(problem, name) for name in needed}
+        fits = {name: conclude(problem, solutions[name]) for name in names}
+        held = (
+            left_out_landmarks(problem, needed)
+            if by_landmarks
+            else left_out_blocks(problem, solutions)
+        )
+    scores = {name: float(held.errors[name].mean()) for name in names}
     least = min(scores, key=scores.__getitem__)
-    adequate = [name for name in GROUPS if not _clearly_worse(held, name, least)]
-    best = adequate[0]
-    if best == "affine" and "mobius" in adequate:  # they are equally simple
-        best = min(("affine", "mobius"), key=scores.__getitem__)
-    uncertainties = {name: _standard_error(errors) for name, errors in held.errors.items()}
+    adequate = [name for name in names if not _clearly_worse(held, name, least)]
+    best = min(adequate, key=lambda name: (GROUPS[name].tier, scores[name]))
+    uncertainties = {name: _standard_error(held.errors[name]) for name in names}
     count = len(held.errors[best])
     explained = {
-        name: 0.0 if best == "similarity" else max(1 - gap / held.gaps["similarity"], 0.0)
-        for name, gap in held.gaps.items()
+        name: 0.0
+        if best == "similarity"
+        else max(1 - held.gaps[name] / (held.gaps["similarity"] or 1), 0.0)
+        for name in names
     }
     result = Comparison(
         best, fits, scores, uncertainties, adequate, held.kind, count, held.unit, explained
@@ -197,6 +214,16 @@ def compare(
     if not result.conclusive:
         warn(result.verdict)
     return result
+
+
+def named_groups(groups: str | Iterable[str] | None) -> list[str]:
+    """The checked `groups` of `compare`, simplest first."""
+    if groups is None or (isinstance(groups, str) and groups == "all"):
+        return list(_USUAL if groups is None else GROUPS)
+    given = list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else []
+    if len({one_of("groups", name, GROUPS) for name in given}) < 2:
+        raise InputError(f'groups must be "all", or a list of 2 or more names, got {groups!r:.80}')
+    return [name for name in GROUPS if name in given]
 
 
 def _clearly_worse(held: HeldOut, name: str, least: str) -> bool:

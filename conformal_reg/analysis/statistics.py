@@ -14,9 +14,10 @@ from .workers import Workers
 
 _AT_ONCE = 200  # geodesics
 _PAIRS_IN_A_JOB = 5 * _AT_ONCE
-_MEAN_TOLERANCE = 1e-7  # of the spread of the maps
+_MEAN_TOLERANCE = 1e-6  # of the spread of the maps
+_ROUGH, _ROUGH_STEPS = 1e-3, 5  # most of the way to the mean is gone with paths of fewer steps
 _MEAN_ITERATIONS = 50
-_FINER = 0.05  # the geodesics' tolerance, as a share of the mean's last step
+_FINER = 0.02  # the geodesics' tolerance, as a share of the mean's last step
 
 
 class Metric(NamedTuple):
@@ -82,7 +83,8 @@ def _distances(starts: np.ndarray, ends: np.ndarray, metric: Metric) -> np.ndarr
 def principal_modes(maps: Tensor, metric: Metric) -> Modes:
     """The Fréchet mean, where the velocities to all the maps sum to zero, and their PCA."""
     lagrangian = lagrangian_on(metric.region, maps, metric.alpha)
-    mean, velocities, converged = _frechet_mean(maps, metric)
+    rough = _frechet_mean(maps, metric._replace(n_steps=_ROUGH_STEPS), maps.mean(0), 1, _ROUGH)[0]
+    mean, velocities, converged = _frechet_mean(maps, metric, rough, _ROUGH, _MEAN_TOLERANCE)
     # With metric = R* R, the Euclidean geometry of R v is the metric's geometry of v.
     root = torch.linalg.cholesky(lagrangian.metric(lagrangian.inward(mean))).mH
     flat = torch.view_as_real(velocities @ root.T).flatten(1)
@@ -97,18 +99,20 @@ def principal_modes(maps: Tensor, metric: Metric) -> Modes:
     return Modes(mean, vectors, variances.numpy(), (flat @ axes.T).numpy(), converged)
 
 
-def _frechet_mean(maps: Tensor, metric: Metric) -> tuple[Tensor, Tensor, bool]:
+def _frechet_mean(
+    maps: Tensor, metric: Metric, mean: Tensor, moved: float, settled_at: float
+) -> tuple[Tensor, Tensor, bool]:
     """The mean, the velocities from it in the metric's basis, and whether all is sound.
 
-    Each round goes on from the last one's paths, and solves them no more finely than it needs.
+    It starts about `moved` from the answer. Each round goes on from the last one's paths, and
+    solves them no more finely than it needs.
     """
-    mean, lagrangian = maps.mean(0), lagrangian_on(metric.region, maps, metric.alpha)
-    parts, moved = maps.split(_AT_ONCE), 1.0
+    lagrangian, parts = lagrangian_on(metric.region, maps, metric.alpha), maps.split(_AT_ONCE)
     bends: list[Tensor | None] = [None] * len(parts)
     steps: list[Tensor] = []
     reached: list[Tensor] = []
     for _ in range(_MEAN_ITERATIONS):
-        tolerance = _FINER * max(moved, _MEAN_TOLERANCE)
+        tolerance = _FINER * max(moved, settled_at)
         found = [
             metric.paths(mean.expand_as(part), part, own, tolerance)
             for part, own in zip(parts, bends, strict=True)
@@ -119,7 +123,7 @@ def _frechet_mean(maps: Tensor, metric: Metric) -> tuple[Tensor, Tensor, bool]:
         step = velocities.mean(0)
         share = float(step.norm() / (velocities.norm(dim=1).mean() + 1e-7))
         moved = min(moved, share)
-        if settled := max(share, tolerance) <= _MEAN_TOLERANCE:
+        if settled := max(share, tolerance) <= settled_at:
             break
         steps, reached = [*steps[-2:], step], [*reached[-2:], mean + lagrangian.outward(step)]
         mean = _extrapolated(steps, reached)

@@ -2,27 +2,29 @@
 
 from argparse import Namespace
 
-from ..analysis.compare import compare
+from ..analysis.compare import compare, named_groups
 from ..errors import Status
 from ..files.disk import write_text
 from ..plots.figures import comparison_figure, save_figure
 from ..plots.reports import comparison_page
-from ..registration.settings import GROUPS
-from .inputs import prepare_output, specimens
+from .inputs import prepare_output, specimens, warn_of_stale
 from .summaries import describe, write_summary
 
 
 def run(options: Namespace) -> bool:
     """Print the verdict, and write the evidence."""
     fixed, moving, folder = *specimens(options), options.output
+    listed = options.groups not in (None, "all")
+    groups = named_groups(options.groups.split(",") if listed else options.groups)
     figure = f"figure.{options.format}"
     names = [
         "comparison.json",
         "report.html",
         figure,
-        *(f"result-{group}.json" for group in GROUPS),
+        *(f"result-{group}.json" for group in groups),
     ]
     prepare_output(folder, names, fixed.files + moving.files)
+    warn_of_stale(folder, ["result-*.json"], names)
     result = compare(
         fixed,
         moving,
@@ -30,6 +32,7 @@ def run(options: Namespace) -> bool:
         allow_mirror=options.allow_mirror,
         device=options.device,
         region=options.region,
+        groups=groups,
     )
     if result.best != "diffeomorphic" and result._share:  # scripts read the kind from the start
         print(f"{result._finding}\n{result._share}", flush=True)
@@ -50,7 +53,7 @@ def run(options: Namespace) -> bool:
         "scores",
         "uncertainties",
         "adequate",
-        "affine",
+        *["affine"] * ("affine" in groups),
     )
     summary = {
         "fixed": fixed.name,

@@ -10,7 +10,7 @@ from ..files.decoding import Picture
 from ..files.images import write_picture
 from ..files.landmarks import write_landmarks
 from ..files.records import LandmarkRecord
-from ..plots.drawings import Drawing, specimens
+from ..plots.drawings import Drawing, shoal, specimens
 from ..registration.register import register
 from .inputs import prepare_output
 from .register import headline, write_registration
@@ -33,8 +33,19 @@ def run(options: Namespace) -> bool:
             f"{error:.2f} pixels from their places."
         )
         statuses.append(result.status)
+    write_shoal(options.output)
+    print(f"For the guide, drew {options.output / 'shoal'} and marked three of its fish.")
     print(f"Open {options.output / 'fish' / f'figure.{options.format}'}, and morph.gif beside it.")
     return all(status == Status.CONVERGED for status in statuses)
+
+
+def write_shoal(folder: Path) -> None:
+    """Write a folder of fish, and beside it the landmarks of the first three."""
+    records = []
+    for number, drawing in enumerate(shoal(), 1):
+        path = write_picture(folder / "shoal" / f"fish-{number}", Picture(drawing.image))
+        records.append(LandmarkRecord(path.name, drawing.landmarks.round(3)))
+    write_landmarks(folder / "shoal-marks.csv", records[:3])
 
 
 def write_pair(folder: Path, name: str, pair: tuple[Drawing, Drawing]) -> list[Path]:

@@ -6,7 +6,16 @@ from typing import Any
 
 from .. import __version__
 
-GROUPS = ("similarity", "affine", "mobius", "conformal", "diffeomorphic")
+GROUPS = (
+    "similarity",
+    "stretch",
+    "affine",
+    "mobius",
+    "separable",
+    "conformal",
+    "orthogonal",
+    "diffeomorphic",
+)
 LOSSES = ("auto", "ssd", "structure", "silhouette")
 REGIONS = ("disc", "specimen")
 EXAMPLES = ("1", "2", "4", "5", "4-printed", "5-printed")
@@ -51,6 +60,12 @@ def _geodesic(parser: Any) -> None:
     parser.add_argument(
         "--alpha", type=float, help="the metric's weight (default: 1, or the example's two)"
     )
+    parser.add_argument(
+        "--group",
+        choices=("conformal", "mobius"),
+        default="conformal",
+        help="the maps to stay among; a Möbius map a + bz/(1 - cz) may be given as mobius:a,b,c",
+    )
     _size(parser)
     _format(parser)
 
@@ -78,6 +93,15 @@ def _register(parser: Any) -> None:
     )
     _sigma(parser)
     _size(parser)
+
+
+def _compare(parser: Any) -> None:
+    _pair(parser)
+    parser.add_argument(
+        "--groups",
+        metavar="all|NAME,NAME,...",
+        help="the kinds of map (default: similarity,affine,mobius,conformal,diffeomorphic)",
+    )
 
 
 def _apply(parser: Any) -> None:
@@ -297,7 +321,7 @@ _COMMANDS = {
     "geodesic": ("Solve and draw the geodesic between two maps.", _geodesic),
     "register": ("Find the map between two specimens, and draw its grid.", _register),
     "apply": ("Move further images or landmarks with a saved result.", _apply),
-    "compare": ("Find the simplest kind of map that explains a pair.", _pair),
+    "compare": ("Find the simplest kind of map that explains a pair.", _compare),
     "mark": ("Write a page on which to place landmarks and boxes.", _mark),
     "transfer": ("Carry the landmarks of a few images to all the others.", _transfer),
     "study": ("Find the distances, mean and modes of a collection.", _study),

@@ -3,14 +3,16 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import ConformalWarning, InputError, Status, ignoring
+from ..errors import InputError, Status
 from ..files.decoding import Picture
-from ..files.fields import check_field_path
+from ..files.fields import check_field_path, write_field
 from ..files.images import suffix_for, write_picture
 from ..plots.figures import registration_figure, save_figure, summary_line
 from ..plots.morph import save_morph
+from ..registration.field import displacements, pixel_sizes
 from ..registration.register import register
 from ..registration.result import Registration
+from ..registration.settings import GROUPS
 from .inputs import prepare_output, specimens, warn_of_stale
 from .summaries import describe, write_summary
 
@@ -20,7 +22,7 @@ _FIELD, _SLICER_FIELD = "field.nii.gz", "field-slicer.nrrd"
 def run(options: Namespace) -> bool:
     """Register, write, and return whether the result converged."""
     fixed, moving = specimens(options)
-    if options.morph and options.group in ("affine", "diffeomorphic"):
+    if options.morph and not GROUPS[options.group].conformal:
         raise InputError(f"--morph follows a geodesic, and the {options.group} group has none")
     if options.field:
         check_field_path(_FIELD)
@@ -43,9 +45,10 @@ def run(options: Namespace) -> bool:
     others = ["warped.png", "warped.tif", "growth.tif", "morph.gif", _FIELD, _SLICER_FIELD]
     warn_of_stale(options.output, others, names)
     if options.field:
-        result.save_field(options.output / _FIELD, spacing="files")
-        with ignoring(category=ConformalWarning):  # said already
-            result.save_field(options.output / _SLICER_FIELD, spacing="files", volume=True)
+        sizes = pixel_sizes("files", (fixed, moving))
+        field = displacements(result._mapping, None, None, sizes)
+        for name in (_FIELD, _SLICER_FIELD):
+            write_field(options.output / name, field, tuple(sizes[0]), name == _SLICER_FIELD)
     print(f"{headline(result)}\nWrote {', '.join(sorted(names))} in {options.output}")
     return result.status == Status.CONVERGED
 

@@ -27,7 +27,8 @@ class Diffeomorphic(Group):
     the real part is taken along the base's own slope.
     """
 
-    name = "diffeomorphic"
+    name, tier, conformal = "diffeomorphic", 5, False
+    words = "neither affine nor conformal: it needs a general smooth map"
 
     def __init__(
         self,
@@ -105,9 +106,6 @@ class Diffeomorphic(Group):
         b = p[1] / own[1]
         pose = torch.stack([p[0] + b * (q[0] - own[0]), b * q[1]])
         return Diffeomorphic(self.alpha, self.box, (group, q)), torch.cat([pose, p[2:]])
-
-    def taylor(self, p: Tensor) -> Tensor | None:
-        return None
 
     def _probed_slopes(self, shape: Tensor) -> Tensor:
         """Both derivatives of φ and of each term of the shape, where the barrier watches them."""

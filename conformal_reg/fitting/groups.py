@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..geometry.mobius import series
 from ..geometry.polynomials import differentiate, evaluate, on_circle, pad, powers
 from ..geometry.regions import Region
 from ..geometry.tensors import adjoint, dot, squared, times_adjoint
@@ -24,7 +25,12 @@ class Group:
     """What the solver needs to know of a family of maps."""
 
     name = ""
+    words = ""  # what "The change is" goes on with
+    tier = 0  # by inclusion and number of parameters; groups of one tier are equally simple
     linear = True  # whether ψ = parameters @ basis
+    rounds = 1  # of linearising, to choose a smoothness from landmarks; 0 if there is none
+    affine = False  # whether its maps hold beyond the disc
+    conformal = True  # whether they have a geodesic
     polynomial = False  # whether the parameters are a polynomial's coefficients
     region: Region | None = None  # older pickles have none
 
@@ -44,6 +50,14 @@ class Group:
         """∂ψ/∂p at the points: (n, P) for a linear group, and otherwise (K, n, P)."""
         raise NotImplementedError
 
+    def tangents(self, p: Tensor, z: Tensor) -> Tensor:
+        """∂ψ in the real and imaginary part of each parameter in turn, (K or 1, 2n, P).
+
+        A group that is not holomorphic in its parameters gives this in place of `basis`.
+        """
+        basis = self.basis(p, z).reshape(-1, p.shape[1], len(z))
+        return torch.stack([basis, 1j * basis], 2).flatten(1, 2)
+
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
         """Measures (K, M) that are 1 at the identity and positive until the map may fold.
 
@@ -55,11 +69,11 @@ class Group:
     def stiffness(self, p: Tensor) -> Tensor:
         """The action's curvature (n - 2,) in the shape, at the identity."""
         k = torch.arange(2, p.shape[-1], dtype=p.real.dtype, device=p.device)
-        return math.pi * (1 / (k + 1) + self.alpha * k)
+        return squared_norms(k, self.alpha)
 
     def taylor(self, p: Tensor) -> Tensor | None:
         """The Taylor coefficients of one map (n,), or None if the group is not conformal."""
-        return p
+        return p if self.conformal else None
 
     def plain(self, p: Tensor) -> tuple["Group", Tensor]:
         """One map (n,) as it is saved: in terms that do not depend on the region."""
@@ -135,6 +149,11 @@ class Group:
         return self._tables[key]
 
 
+def squared_norms(k: Any, alpha: float) -> Any:
+    """The H¹_α norms of the z^k on the disc, squared."""
+    return math.pi * (1 / (k + 1) + alpha * k)
+
+
 def _barrier(slack: Tensor) -> tuple[Tensor, Tensor]:
     """Zero where there is plenty of slack, and infinite at the least; and its gradient."""
     nearness = (slack - LEAST_SLACK).clamp_(min=0).reciprocal_()
@@ -155,7 +174,8 @@ def through_pose(p: Tensor, shape: Tensor, gradient: Tensor) -> Tensor:
 class Conformal(Group):
     """Polynomials. Re φ' > 0 on the rim keeps φ, and the straight path to it, an embedding."""
 
-    name = "conformal"
+    name, tier = "conformal", 3
+    words = "conformal: growth varies from place to place, but is alike in all directions"
     polynomial = True
 
     def size(self, n_terms: int) -> int:
@@ -187,7 +207,8 @@ class Conformal(Group):
 class Similarity(Conformal):
     """a + bz: shift, turn and scale."""
 
-    name = "similarity"
+    name, tier, affine = "similarity", 0, True
+    words = "a similarity: no richer map than a shift, turn and scaling is clearly better"
 
     def size(self, n_terms: int) -> int:
         return 2
@@ -196,7 +217,8 @@ class Similarity(Conformal):
 class Affine(Group):
     """a + bz + c z̄."""
 
-    name = "affine"
+    name, tier, affine, conformal = "affine", 2, True, False
+    words = "affine: a uniform stretch and shear"
 
     def size(self, n_terms: int) -> int:
         return 3
@@ -209,17 +231,14 @@ class Affine(Group):
         return torch.stack([torch.ones_like(z), z, z.conj()])
 
     def stiffness(self, p: Tensor) -> Tensor:
-        return p.real.new_full((1,), math.pi * (1 / 2 + self.alpha))  # the H¹_α norm of z̄
-
-    def taylor(self, p: Tensor) -> Tensor | None:
-        return None
+        return p.real.new_full((1,), squared_norms(1, self.alpha))  # z̄ has the norm of z
 
 
 class Mobius(Group):
     """a + bz / (1 - cz), with parameters a, b and bc. The pole 1/c stays well outside the disc."""
 
-    name = "mobius"
-    linear = False
+    name, tier, linear, rounds = "mobius", 2, False, 0
+    words = "a Möbius map: the simplest conformal bend"
     FURTHEST = 0.85  # the largest |c|
 
     def size(self, n_terms: int) -> int:
@@ -242,4 +261,4 @@ class Mobius(Group):
     def taylor(self, p: Tensor) -> Tensor | None:
         c = p[2] / p[1]
         count = math.ceil(math.log(1e-10) / math.log(min(max(float(c.abs()), 0.1), self.FURTHEST)))
-        return torch.cat([p[:1], p[1] * powers(c, count)])
+        return series(p, count + 1)

@@ -1,10 +1,10 @@
-"""Corresponding landmarks, and how smooth a map should be to predict the ones left out."""
+"""Corresponding landmarks."""
 
 import math
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +12,10 @@ from torch import Tensor
 
 from ..errors import InputError, warn
 from ..files.text import counts_up
-from ..geometry.inversion import disc_seeds
-from ..geometry.tensors import from_array, solve_complex, squared, zero_if_not_finite
+from ..geometry.tensors import squared
 from ..imaging.frames import Frame
 from ..specimens.curves import layout, own_landmarks, slid
 from ..specimens.specimen import Specimen
-from .groups import LEAST_SLACK, Group
 from .terms import LandmarkTerm
 
 _ROUGHEST = 0.03  # beside an image, no landmark is taken to be further out than this, in radii
@@ -166,57 +164,3 @@ def as_complex_points(points: Any, like: Tensor) -> Tensor:
     if not isinstance(points, Tensor):
         points = torch.tensor(points.tolist(), dtype=like.real.dtype).view(points.shape)
     return torch.view_as_complex(points.detach().to(like.real).contiguous())
-
-
-class Smoothness(NamedTuple):
-    """A ridge fit: its parameters (1, n), its weight on the action, and its left-out error."""
-
-    parameters: Tensor
-    ridge: float
-    error: float
-
-
-def choose_smoothness(
-    group: Group, term: LandmarkTerm, sizes: list[int], ridges: list[float]
-) -> Smoothness:
-    """Of the ridge fits that do not fold, the one most likely to predict left-out landmarks.
-
-    The action is taken to second order, which makes each fit linear, and its leave-one-out
-    residuals r_i / (1 - H_ii) follow from one solve.
-    """
-    pose = term.similarity()
-    start = group.grown(pose, max(sizes))
-    count, n = len(term.z), start.shape[1]
-    basis = group.basis(start, term.z).reshape(n, count)
-    stiffness = group.curvature(start)[0].diagonal() * squared(pose[0, 1])
-    sizes = sorted({group.size(size) for size in sizes})
-    kept = torch.arange(n, device=pose.device) < pose.real.new_tensor(sizes)[:, None]  # (S, n)
-    ridge = pose.real.new_tensor(ridges)[:, None, None]  # (R, 1, 1)
-    floor = torch.finfo(ridge.dtype).eps * count
-    rows = basis * kept[:, :, None]
-    normal = rows.conj().resolve_conj() @ rows.mT + torch.diag_embed(
-        ridge * stiffness + ~kept + floor
-    )
-    gain = solve_complex(normal, rows.conj().expand(len(ridges), -1, -1, -1))
-    rest = term.target[0] - start[0] @ basis
-    change = gain @ rest
-    leverage = (gain * rows).real.sum(-2)
-    residual = rest - change @ basis
-    errors = squared(residual) / (1 - leverage).clamp(min=1e-6) ** 2 + (leverage > 1 - 1e-6)
-    parameters = (start + change).flatten(0, 1)
-    loss = errors.sqrt().mean(-1).flatten()
-    if n > 2:
-        slack = group.slack(parameters[:, 2:] / parameters[:, 1:2])[0].amin(1)
-        loss = torch.where(slack > 3 * LEAST_SLACK, loss, torch.inf)
-    loss = loss.nan_to_num(torch.inf, torch.inf)
-    if not loss.min().isfinite():
-        return Smoothness(start, max(ridges), float(squared(rest).mean().sqrt()))
-    # The least error is itself noisy. So average the fits by how likely each is to be the best,
-    # and take the one nearest to that average. Of equal ones, the first is the smoothest.
-    likely = (-count * (loss + floor**0.5).log()).softmax(0)
-    seeds = from_array(group.region.seeds, start) if group.region else disc_seeds(start, 2, 12)
-    fits = zero_if_not_finite(parameters) @ group.basis(start, seeds).reshape(n, -1)
-    apart = squared(fits - (likely[:, None] * fits).sum(0)).sum(1)
-    best = int(torch.where(loss.isfinite(), apart, torch.inf).argmin())
-    size, error = sizes[best % len(sizes)], float(errors.flatten(0, 1)[best].mean().sqrt())
-    return Smoothness(parameters[best : best + 1, :size], ridges[best // len(sizes)], error)

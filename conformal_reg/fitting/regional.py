@@ -1,6 +1,5 @@
 """The conformal groups on a specimen's own region, where any embedding of it is allowed."""
 
-import math
 from functools import lru_cache
 from typing import Any
 
@@ -12,7 +11,7 @@ from ..geometry.bases import arnoldi, modes
 from ..geometry.embedding import winds
 from ..geometry.regions import Region
 from ..geometry.tensors import from_array, squared, times_adjoint
-from .groups import Conformal, Group, Mobius, Similarity
+from .groups import Conformal, Group, Mobius, Similarity, squared_norms
 
 _RIM = 192  # points at which the barrier watches a map
 
@@ -65,7 +64,7 @@ class RegionConformal(Conformal):
     def _slack_and_ways(self, shape: Tensor) -> tuple[Tensor, Tensor]:
         """With the directions in which the slope and its change add to the slack."""
         slope, bend = (shape @ self._table(shape, self._rim_slopes)).chunk(2, 1)
-        size, direction = _clear_of_zero(1 + slope)
+        size, direction = clear_of_zero(1 + slope)
         length, way = _polar(bend)
         return size - length, torch.cat([direction, -way], 1)
 
@@ -96,7 +95,7 @@ class RegionMobius(Mobius):
 
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
         rim = self._table(shape, self._rim)
-        size, direction = _clear_of_zero(1 - shape @ rim)
+        size, direction = clear_of_zero(1 - shape @ rim)
         slack = 1 - (1 - size) / self.FURTHEST
         return slack, lambda gradient: times_adjoint(gradient * direction, rim) / -self.FURTHEST
 
@@ -112,7 +111,7 @@ ON_REGION = {Similarity: RegionSimilarity, Mobius: RegionMobius, Conformal: Regi
 """The other groups need only be told the region."""
 
 
-def _clear_of_zero(values: Tensor) -> tuple[Tensor, Tensor]:
+def clear_of_zero(values: Tensor) -> tuple[Tensor, Tensor]:
     """The sizes and directions of a function round the rim; size 0 if it has a zero inside."""
     size, direction = _polar(values)
     return size * ~winds(values)[:, None], direction
@@ -132,7 +131,7 @@ def _rows(region: Region, alpha: float, n: int) -> np.ndarray:
     rows, k = np.eye(n, dtype=complex), np.arange(2, n)
     rows[2:, :2] = -gram[2:, :2] @ np.linalg.inv(gram[:2, :2])
     root = np.linalg.cholesky(rows[2:] @ (gram + alpha * bending) @ rows[2:].conj().T)
-    norms = np.sqrt(math.pi * (1 / (k + 1) + alpha * k))
+    norms = np.sqrt(squared_norms(k, alpha))
     rows[2:] = norms[:, None] * np.linalg.solve(root, rows[2:])
     rows[:2, :2] = basis.from_taylor[:2, :2]
     return rows

@@ -108,15 +108,19 @@ def fit(
     count, n = start.shape
     sigma = sigma if isinstance(sigma, Tensor) else start.real.new_full((count, 1), sigma)
     weight = sigma**2
-    bases = [group.basis(start, term.z) for term in terms]
+    bases = [group.basis(start, term.z) if group.linear else None for term in terms]
     hessian = _real_form((weight[..., None] * group.curvature(start)).to(start.dtype), None)
     for term, basis in zip(terms, bases, strict=True):
-        hessian += _gauss_newton(basis, *term.curvature(_images(group, start, term.z, basis)))
+        if basis is not None:
+            hessian += _gauss_newton(basis, *term.curvature(start @ basis))
+        else:
+            curvature = term.curvature(group.jet(start, term.z)[0])
+            hessian += torch.add(*_products(group.tangents(start, term.z), *curvature)).real
     if at_barrier and n > 2:
         basis, stiffness = group.barrier_curvature(start)
         hessian += _gauss_newton(basis, stiffness / 2, stiffness.to(start.dtype) / 2)
     whiten = _inverse_root(hessian)
-    adjoints = [adjoint(basis) for basis in bases]
+    adjoints = [basis if basis is None else adjoint(basis) for basis in bases]
     inner = None if path is None else _InnerMaps(path, group, start, sigma)
 
     def parameters(x: Tensor) -> Tensor:
@@ -129,12 +133,13 @@ def fit(
             action, by_p, by_bends = inner(p, x[:, 2 * n :])
             value, gradient = value + weight[:, 0] * action, gradient + weight * by_p
         for term, basis, back in zip(terms, bases, adjoints, strict=True):
-            mismatch, by_w = term(_images(group, p, term.z, basis))
+            mismatch, by_w = term(group.jet(p, term.z)[0] if basis is None else p @ basis)
             value = value + mismatch
-            if group.linear:
+            if back is not None:
                 gradient = torch.addmm(gradient, by_w, back)
             else:
-                gradient = gradient + times_adjoint(by_w[:, None], group.basis(p, term.z))[:, 0]
+                parts = times_adjoint(by_w[:, None], group.tangents(p, term.z)).real
+                gradient = gradient + torch.view_as_complex(parts.reshape(-1, n, 2).contiguous())
         by_x = torch.bmm(torch.view_as_real(gradient).view(-1, 1, 2 * n), whiten.mT)[:, 0]
         return value, by_x if inner is None else torch.cat([by_x, by_bends], 1)
 
@@ -202,15 +207,16 @@ class _InnerMaps:
         return c if self.change is None else c @ self.change
 
 
-def _images(group: Group, p: Tensor, z: Tensor, basis: Tensor) -> Tensor:
-    return p @ basis if group.linear else group.jet(p, z)[0]
-
-
 def _gauss_newton(basis: Tensor, e: Tensor, t: Tensor) -> Tensor:
     """The Hessian (K, 2n, 2n) that a term's curvature at the points gives the parameters."""
-    stride = max(1, basis.shape[-1] // max(2000, 40 * basis.shape[-2])) | 1  # a sample is enough
-    basis, e, t = basis[..., ::stride].contiguous(), e[:, None, ::stride], t[:, None, ::stride]
-    return stride * _real_form((basis.conj() * e) @ basis.mT, (basis * t.conj()) @ basis.mT)
+    return _real_form(*_products(basis, e, t))
+
+
+def _products(rows: Tensor, e: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    """The Hermitian and the symmetric part of that, for some moves (..., m, P) of the points."""
+    stride = max(1, rows.shape[-1] // max(2000, 40 * rows.shape[-2])) | 1  # a sample is enough
+    rows, e, t = rows[..., ::stride].contiguous(), e[:, None, ::stride], t[:, None, ::stride]
+    return (rows.conj() * (stride * e)) @ rows.mT, (rows * (stride * t.conj())) @ rows.mT
 
 
 def _real_form(hermitian: Tensor, symmetric: Tensor | None) -> Tensor:

@@ -127,14 +127,18 @@ class LandmarkTerm:
         return LandmarkTerm(self.z, self.target[index], weight[index], self.soft)
 
     def similarity(self) -> Tensor:
-        """The parameters (1, 2) of the a + bz that fits best."""
-        share = self.weight[0] / self.weight[0].sum()
-        centre, image = (share * self.z).sum(), (share * self.target[0]).sum()
-        z, w = self.z - centre, self.target[0] - image
-        b = (share * z.conj() * w).sum() / (share * squared(z)).sum()
-        least = 1e-3 * ((share * squared(w)).sum() / (share * squared(z)).sum()).sqrt()
+        """The parameters (K, 2) of the a + bz that fits best."""
+        share = self.weight / self.weight.sum(1, keepdim=True)
+
+        def mean(values: Tensor) -> Tensor:
+            return (share * values).sum(1, keepdim=True)
+
+        centre, image = mean(self.z), mean(self.target)
+        z, w = self.z - centre, self.target - image
+        b = mean(z.conj() * w) / (spread := mean(squared(z)))
+        least = 1e-3 * (mean(squared(w)) / spread).sqrt()
         b = torch.where(b.abs() > least, b, least)  # a regular polygon and its mirror image give 0
-        return torch.stack([image - b * centre, b])[None]
+        return torch.cat([image - b * centre, b], 1)
 
 
 class GaussianTerm(NamedTuple):

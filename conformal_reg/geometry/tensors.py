@@ -73,11 +73,6 @@ def squared(z: Tensor) -> Tensor:
     return (z * z.conj()).real
 
 
-def zero_if_not_finite(z: Tensor) -> Tensor:
-    """For complex numbers, which `nan_to_num` does not take on Apple GPUs."""
-    return torch.view_as_complex(torch.view_as_real(z).nan_to_num(0, 0, 0))
-
-
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re <a, b> for each item of a batch (B, ...)."""
     return torch.linalg.vecdot(torch.view_as_real(a).flatten(1), torch.view_as_real(b).flatten(1))

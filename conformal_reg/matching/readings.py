@@ -9,9 +9,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..errors import InputError
-from ..fitting.landmarks import Pairs
+from ..fitting.landmarks import Pairs, paired
 from ..geometry.tensors import from_array
 from ..specimens.locate import Located
 from ..specimens.prepared import Prepared
@@ -21,6 +22,7 @@ from .hypothesis import SAME_POSE, Match, Search, radius_of
 
 # A reading is clearly better if it leaves this share of the error; less, if it was searched for.
 _NAMED, _SEARCHED = 0.6, 0.35
+_PIXELS_FAVOURED = 1.2  # real units must fit by this factor better
 _FAULTLESS = 0.01  # of the radius: landmarks that the match misses by less can do no harm
 _LEAST_FOR_SEARCH = 5  # fewer landmarks would fit some scale or crop by chance
 _BETTER_MATCH = 1.1  # as a ratio of likenesses
@@ -82,6 +84,20 @@ def whole_scene(free: Match, pairs: Pairs, specimens: list[Specimen]) -> Match |
 def missed(match: Match, pairs: Pairs) -> float:
     """How far a match misses landmarks, as a share of their radius."""
     return float(_errors(match, *_points(pairs))[0])
+
+
+def in_likeliest_units(
+    free: Match, fixed: Specimen, moving: Specimen, like: Tensor
+) -> tuple[Specimen, Specimen]:
+    """The points of a specimen with a scale are taken as real, if the images bear that out."""
+
+    def error(both: tuple[Specimen, Specimen]) -> float:
+        pairs = paired(*both, like, False, 1)
+        assert pairs is not None
+        return missed(free, pairs) * (1 if both == (fixed, moving) else _PIXELS_FAVOURED)
+
+    own, other = ([s, s._from_real_units()] if s.may_be_real else [s] for s in (fixed, moving))
+    return min(itertools.product(own, other), key=error)
 
 
 def misreading(free: Match, held: Match, pairs: Pairs, specimens: list[Specimen]) -> str:

@@ -49,6 +49,22 @@ def specimens() -> dict[str, tuple[Drawing, Drawing]]:
     }
 
 
+def shoal(count: int = 8) -> list[Drawing]:
+    """Fish in random poses. The larger have larger heads, and each has a bend of its own."""
+    fish, random = _fish(), np.random.default_rng(0)
+
+    def one(age: float) -> Drawing:
+        curl, turn, shift = random.uniform(-1, 1, 3)
+
+        def bend(z: np.ndarray) -> np.ndarray:
+            form = z + (0.06j * curl - 0.16 * age) * z**2 - 0.04 * age * z**3
+            return np.exp(0.3j * turn) * form + 0.1 * (age + 0.7j * shift)
+
+        return _render(*fish, bend, (360, 560), 205 + 35 * age, "#fbf7ee")
+
+    return [one(age) for age in random.permutation(np.linspace(-0.5, 1, count))]
+
+
 def _curve(*points: complex, count: int = 120) -> np.ndarray:
     z = np.array(points)
     t = np.concatenate([[0], np.cumsum(np.sqrt(abs(np.diff(z))))])

@@ -71,9 +71,10 @@ def registration_figure(result: Registration) -> Figure:
 
 def comparison_figure(fits: dict[str, Registration], best: str) -> Figure:
     """The square grid, each group's bent one, and the growth and anisotropy of the freest fit."""
-    freest = fits["diffeomorphic"]
-    figure = Figure((14, 2 * panel_height(freest, 3.5) + 1.8), layout="constrained")
-    first, *middle, growth, anisotropy = figure.subplots(2, 4).flat
+    freest, rows = [*fits.values()][-1], -(-(len(fits) + 3) // 4)
+    figure = Figure((14, rows * (panel_height(freest, 3.5) + 0.9)), layout="constrained")
+    axes = [figure.add_subplot(rows, 4, k + 1) for k in range(len(fits) + 3)]
+    first, *middle, growth, anisotropy = axes
     plot_grid(freest, first, side="fixed").set_title(
         label_of(freest.fixed, "fixed"), parse_math=False
     )

@@ -16,8 +16,8 @@ from .morph import morph_frames
 
 def comparison_page(comparison: Comparison) -> str:
     """The verdict, the evidence for it, and the pictures."""
-    fits, affine = comparison.fits, comparison.affine
-    freest, conformal = fits["diffeomorphic"], fits["conformal"]
+    fits = comparison.fits
+    freest, shown = [*fits.values()][-1], [fit for fit in fits.values() if fit.geodesic][-1:]
     fixed, moving = label_of(freest.fixed, "fixed"), label_of(freest.moving, "moving")
     rows = [
         [
@@ -40,20 +40,15 @@ def comparison_page(comparison: Comparison) -> str:
     ]
     grids = [_panel(plot_grid, freest, f"Square grid on {fixed}", side="fixed")]
     grids += [_panel(plot_grid, fit, f"{name}, on {moving}") for name, fit in fits.items()]
-    caveat = (
-        ""
-        if comparison.best not in ("affine", "diffeomorphic")
-        else f" It shows the conformal {comparison.explained['conformal']:.0%} of the change."
-    )
     return page(
         f"From {fixed} to {moving}",
         tag(
             "p", comparison.verdict, class_="verdict" if comparison.conclusive else "verdict doubt"
         ),
-        *([tag("p", f"Note: {conformal.message}.")] if _noted(conformal) else []),
+        *(tag("p", f"Note: {fit.message}.") for fit in shown if _noted(fit)),
         tag(
             "p",
-            "Five kinds of map were fitted, simplest first, and each "
+            f"{len(fits)} kinds of map were fitted, simplest first, and each "
             f"was judged on {comparison.judged_on} "
             "that its fit had not seen. The verdict is the simplest "
             "kind that is not clearly worse than "
@@ -61,15 +56,7 @@ def comparison_page(comparison: Comparison) -> str:
             "change of shape that a kind predicts.",
         ),
         table(heading, rows, comparison.best),
-        tag(
-            "p",
-            f"The affine fit is x → {affine['stretch_x']:.3g} x, y → {affine['shear']:.3g} x + "
-            f"{affine['stretch_y']:.3g} y, followed by a turn of "
-            f"{affine['rotation']:.1f}°. It stretches "
-            f"most, by {affine['greatest_stretch']:.3g}, at "
-            f"{affine['axis']:.0f}° to the x axis, and "
-            f"least, by {affine['least_stretch']:.3g}, across that.",
-        ),
+        *([_affine(comparison.affine)] if "affine" in fits else []),
         tag("h2", "The grids"),
         tag("div", *grids, class_="panels"),
         tag("h2", "Where it grows, and where it is not conformal"),
@@ -82,13 +69,26 @@ def comparison_page(comparison: Comparison) -> str:
             class_="panels",
         ),
         tag("p", "The colours fade where the map is uncertain."),
-        tag("h2", "The conformal morph"),
-        tag(
-            "p",
-            "The shortest path of conformal maps, with position, turn and size removed." + caveat,
-        ),
-        slider(morph_frames(conformal)),
+        *(part for fit in shown for part in _morph(comparison, fit)),
     )
+
+
+def _affine(affine: dict[str, float]) -> Html:
+    return tag(
+        "p",
+        f"The affine fit is x → {affine['stretch_x']:.3g} x, y → {affine['shear']:.3g} x + "
+        f"{affine['stretch_y']:.3g} y, followed by a turn of {affine['rotation']:.1f}°. "
+        f"It stretches most, by {affine['greatest_stretch']:.3g}, "
+        f"at {affine['axis']:.0f}° to the x axis, and "
+        f"least, by {affine['least_stretch']:.3g}, across that.",
+    )
+
+
+def _morph(comparison: Comparison, fit: Registration) -> list[Html]:
+    words = "The shortest path of conformal maps, with position, turn and size removed."
+    if comparison.fits[comparison.best].geodesic is None:
+        words += f" It shows the conformal {comparison.explained[fit.group]:.0%} of the change."
+    return [tag("h2", "The conformal morph"), tag("p", words), slider(morph_frames(fit))]
 
 
 def _noted(result: Registration) -> bool:

@@ -50,4 +50,4 @@ def beyond_region(jet: Jet, region: Region, z: Tensor) -> Tensor:
 
 def is_beyond(region: Region | None, z: Tensor) -> Tensor:
     """Which points lie outside a region, or outside the disc if there is none."""
-    return squared(z) > 1 if region is None else region.distance(z) > 0
+    return squared(z) > 1 + 1e-12 if region is None else region.distance(z) > 0

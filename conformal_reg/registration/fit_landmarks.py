@@ -1,14 +1,12 @@
 """Fitting a group to landmarks alone."""
 
-import math
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from ..fitting.diffeomorphic import Diffeomorphic
 from ..fitting.groups import Group
-from ..fitting.landmarks import Pairs, Smoothness, choose_smoothness
+from ..fitting.landmarks import Pairs
+from ..fitting.smoothness import Smoothness, choose_smoothness
 from ..fitting.solve import Fit, PathCost, fit, settle
 from ..fitting.terms import LandmarkTerm
 from ..geometry.tensors import squared
@@ -25,39 +23,38 @@ _SIMPLER_BASE = 0.7  # a conformal base must have this share of the affine one's
 _MOST_FOR_CHOOSING = 400  # landmarks; of more, an even sample chooses the smoothness
 
 
-class _Posed(NamedTuple):
-    """The last solve, once the smoothness is chosen."""
-
-    group: Group
-    start: Tensor
-    term: LandmarkTerm
-    sigma: float
-    left_out: float
-
-
 def fit_landmarks(problem: Problem, name: str, pairs: Pairs) -> Solution:
     """Fit `pairs`, which may be a part of the problem's landmarks."""
-    return _solved(problem, [_posed(problem, name, pairs)])[0]
+    fixed, moving = problem.frames
+    return _solutions(
+        problem, name, fixed.to_disc(pairs.fixed), moving.to_disc(pairs.moving)[None]
+    )[0]
 
 
 def fit_together(problems: list[Problem]) -> list[Solution]:
     """The conformal fits of a study's problems that have the same fixed points, as one batch."""
-    return _solved(problems[0], [_posed(p, "conformal", p.pairs) for p in problems if p.pairs])
+    first = problems[0]
+    assert first.pairs is not None
+    targets = torch.stack([p.frames[1].to_disc(p.pairs.moving) for p in problems if p.pairs])
+    return _solutions(first, "conformal", first.frames[0].to_disc(first.pairs.fixed), targets)
 
 
-def _solved(problem: Problem, posed: list[_Posed]) -> list[Solution]:
-    groups, starts, terms, sigmas, errors = zip(*posed, strict=True)
-    targets, weights = torch.cat([t.target for t in terms]), torch.cat([t.weight for t in terms])
-    term, sigma = LandmarkTerm(terms[0].z, targets, weights), weights.new_tensor(sigmas)[:, None]
-    group, start = groups[0], torch.cat(starts)
+def _solutions(problem: Problem, name: str, z: Tensor, w: Tensor) -> list[Solution]:
+    """For points (P,) of the fixed disc, and their images (K, P)."""
+    stride = 1 + len(z) // _MOST_FOR_CHOOSING
+    sample = LandmarkTerm(z[::stride], w[:, ::stride], torch.ones_like(z.real[None, ::stride]))
+    group, chosen = _chosen(problem, name, sample, len(z))
+    starts, ridges, errors = zip(*chosen, strict=True)
+    start = torch.cat(starts)
+    # Dividing the whole objective by the expected error puts it on the solver's scale.
+    noise = z.real.new_tensor(errors).clamp(1e3 * torch.finfo(z.real.dtype).eps, 0.1)[:, None] ** 2
+    term = LandmarkTerm(z, w, (1 / noise / stride).expand(w.shape))
+    sigma = (noise.new_tensor(ridges)[:, None] * squared(start[:, 1:2]) / noise).sqrt()
     if problem.settings.in_study:
         found = _in_bulk(group, start, term, sigma, problem.path_cost)
     else:
         found = problem.finish(group, start, [term], sigma, _TOLERANCE)
-    return [
-        Solution(group, found.pick(i), "landmarks", left_out=error)
-        for i, error in enumerate(errors)
-    ]
+    return [Solution(group, found.pick(i), "landmarks", left_out=e) for i, e in enumerate(errors)]
 
 
 def _in_bulk(group: Group, start: Tensor, term: LandmarkTerm, sigma: Tensor, path: PathCost) -> Fit:
@@ -69,42 +66,34 @@ def _in_bulk(group: Group, start: Tensor, term: LandmarkTerm, sigma: Tensor, pat
     return settle(group, start, [term], sigma, _TOLERANCE, path, at_barrier=True, evaluations=20)
 
 
-def _posed(problem: Problem, name: str, pairs: Pairs) -> _Posed:
-    settings, (fixed, moving) = problem.settings, problem.frames
-    z, w = fixed.to_disc(pairs.fixed), moving.to_disc(pairs.moving)
-    stride = 1 + len(z) // _MOST_FOR_CHOOSING
-    sample = LandmarkTerm(z[::stride], w[None, ::stride], torch.ones_like(z.real[None, ::stride]))
+def _chosen(
+    problem: Problem, name: str, sample: LandmarkTerm, count: int
+) -> tuple[Group, list[Smoothness]]:
+    """The group, and how smooth each fit to `count` landmarks is to be."""
+    settings = problem.settings
 
-    def smoothest(group: Group, sizes: list[int]) -> Smoothness:
+    def smoothest(group: Group, sizes: list[int]) -> list[Smoothness]:
         if settings.sigma is not None or settings.in_study:
-            return choose_smoothness(
-                group, sample, sizes[-1:], [problem.sigma**2 * len(sample.z) * 1e-4]
-            )
-        # A charged pose would be held back with the shape, so the degree must do the smoothing.
-        ridges = _RIDGES if settings.free_pose or not group.polynomial else _RIDGES[10:]
-        return choose_smoothness(group, sample, sizes, ridges if group.linear else _RIDGES[-1:])
+            ridges, sizes = [problem.sigma**2 * len(sample.z) * 1e-4], sizes[-1:]
+        elif not group.rounds:
+            ridges = _RIDGES[-1:]
+        else:
+            # A charged pose would be held back with the shape, so the degree must do the smoothing.
+            ridges = _RIDGES if settings.free_pose or not group.polynomial else _RIDGES[:9:-1]
+        return choose_smoothness(group, sample, sizes, ridges)
 
-    most = min(settings.n_terms, len(z))
+    most = min(settings.n_terms, count)
     if settings.in_study:  # with one σ for all, only the degree keeps the fits from interpolating
         most = min(most, len(problem.marked[0].landmarks) // 2 + 1)
     sizes = sorted({min(size, most) for size in (*_SIZES, settings.n_terms)})
-    if GROUPS[name] is Diffeomorphic:
-        box = (-1 - 1j, 1 + 1j)
-        simpler = problem.group("conformal"), problem.group("affine")
-        conformal, affine = (smoothest(group, sizes) for group in simpler)
-        base = (
-            (simpler[0], conformal.parameters[0])
-            if conformal.error < _SIMPLER_BASE * affine.error
-            else (simpler[1], affine.parameters[0])
-        )
-        group: Group = Diffeomorphic(settings.alpha, box, base, problem.region)
-        chosen = smoothest(group, [min(_MOST_WAVES, 20 + 3 * len(z))])
-    else:
-        group = problem.group(name)
-        chosen = smoothest(group, sizes)
-
-    # Dividing the whole objective by the expected error puts it on the solver's scale.
-    noise = min(max(chosen.error, 1e3 * torch.finfo(z.real.dtype).eps), 0.1) ** 2
-    term = LandmarkTerm(z, w[None], torch.full_like(z.real[None], 1 / noise / stride))
-    sigma = math.sqrt(chosen.ridge * float(squared(chosen.parameters[0, 1])) / noise)
-    return _Posed(group, chosen.parameters, term, sigma, chosen.error)
+    if GROUPS[name] is not Diffeomorphic:
+        return (group := problem.group(name)), smoothest(group, sizes)
+    simpler = problem.group("conformal"), problem.group("affine")
+    conformal, affine = (smoothest(group, sizes)[0] for group in simpler)
+    base = (
+        (simpler[0], conformal.parameters[0])
+        if conformal.error < _SIMPLER_BASE * affine.error
+        else (simpler[1], affine.parameters[0])
+    )
+    group = Diffeomorphic(settings.alpha, (-1 - 1j, 1 + 1j), base, problem.region)
+    return group, smoothest(group, [min(_MOST_WAVES, 20 + 3 * count)])

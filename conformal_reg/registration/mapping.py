@@ -76,7 +76,7 @@ class Mapping:
     def backward(self, pixels: Tensor) -> Tensor:
         """As `preimages`, but NaN for those that come from far outside the fit."""
         found = self.preimages(pixels)
-        if self._is_affine:
+        if self.group.affine:
             return found
         trusted = squared(self.fixed.to_disc(found)) <= _REACH**2
         if self.fixed_shape is not None:
@@ -114,9 +114,9 @@ class Mapping:
     @cached_property
     def pose(self) -> complex:
         """The overall turn and scale, between the two discs."""
-        if self.region is None or self._is_affine:
+        if self.region is None or self.group.affine:
             return self.group.pose(self.parameters)
-        if self.group.name == "diffeomorphic":
+        if not self.group.conformal:
             return complex(self.jet(from_array(self.region.seeds, self.parameters))[1].mean())
         return nearest_polynomial(self.region, self.on_host, 16)[2]
 
@@ -129,10 +129,6 @@ class Mapping:
         """ψ at complex points of an array, in double precision."""
         return self.jet(torch.from_numpy(z))[0].numpy()
 
-    @property
-    def _is_affine(self) -> bool:
-        return self.group.name in ("similarity", "affine")
-
     def jet(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """ψ and its two derivatives, anywhere in the plane of the disc."""
         p = self.parameters.to(z)[None]
@@ -142,7 +138,7 @@ class Mapping:
             return w[0], a[0], None if b is None else b[0]
 
         outside = is_beyond(self.region, z)
-        if self._is_affine or not outside.any():
+        if self.group.affine or not outside.any():
             return inside(z)
 
         def continued(z: Tensor) -> Tensor:

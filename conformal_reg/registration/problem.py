@@ -1,6 +1,5 @@
 """One pair of specimens, ready to be fitted with any group."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -24,15 +23,13 @@ from ..matching.anchors import Anchors, pooled
 from ..matching.check import Verdict, doubt_of_landmarks
 from ..matching.find import find_match
 from ..matching.hypothesis import SAME_POSE, Match, radius_of
-from ..matching.readings import misreading, missed, unmarked_match, whole_scene
+from ..matching.readings import in_likeliest_units, misreading, unmarked_match, whole_scene
 from ..matching.refine import diffeomorphic_on, restarted
 from ..specimens.locate import Located
 from ..specimens.prepared import Prepared
 from ..specimens.region import region_of
 from ..specimens.specimen import Specimen
 from .settings import GROUPS, Settings, checked_device
-
-_PIXELS_FAVOURED = 1.2  # real units must fit by this factor better
 
 
 class Solution(NamedTuple):
@@ -122,7 +119,7 @@ class Problem:
             free = unmarked_match([self.fixed, self.moving], images, search)
             self.unchecked = free is None and all(image.colours for image in images)
         if free and (self.fixed.may_be_real or self.moving.may_be_real):
-            self._choose_units(free)
+            self._pair(*in_likeliest_units(free, self.fixed, self.moving, self.like))
         sides = []
         for specimen, (role, (given, image, located)) in zip(
             self.marked, prepared.items(), strict=True
@@ -140,20 +137,6 @@ class Problem:
         verdict = find_match(own, other, search, self.pairs)
         advice = misreading(free, verdict.match, self.pairs, specimens)
         return verdict._replace(doubt=advice or verdict.doubt)
-
-    def _choose_units(self, free: Match) -> None:
-        """Take the points of a specimen with a scale as real, if the images bear that out."""
-        choices = (
-            [s, s._from_real_units()] if s.may_be_real else [s] for s in (self.fixed, self.moving)
-        )
-
-        def error(both: tuple[Specimen, ...]) -> float:
-            pairs = paired(both[0], both[1], self.like, False, 1)
-            assert pairs is not None
-            converted = both[0] is not self.fixed or both[1] is not self.moving
-            return missed(free, pairs) * (_PIXELS_FAVOURED if converted else 1)
-
-        self._pair(*min(itertools.product(*choices), key=error))
 
     def _pose_on(self, region: Region) -> None:
         most = held_terms(region, min(self.settings.n_terms, MAX_REGION_TERMS // 2), self.like)

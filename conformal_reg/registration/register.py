@@ -12,8 +12,8 @@ from ..geometry.geodesic import ADVICE, Geodesic
 from ..geometry.modes import solving
 from ..geometry.polynomials import identity
 from ..geometry.shape import nearest_polynomial
-from ..geometry.solve import connect
-from ..geometry.tensors import from_array
+from ..geometry.solve import TOLERANCE, connect
+from ..geometry.tensors import from_array, squared
 from ..imaging.descriptors import Backbone
 from ..specimens.specimen import as_specimen
 from .fit_images import fit_images, slides
@@ -24,6 +24,7 @@ from .result import Registration
 from .settings import GROUPS, Settings
 from .uncertainty import Uncertainty, of_landmarks, of_match
 
+_STUDY_TOLERANCE = 1e-6  # of each of its many paths; the length's error is the square of that
 _UNCHECKED = (
     "the images do not match without their landmarks, so these could not be checked against them: "
     "look in the figure that they lie where you placed them"
@@ -60,7 +61,10 @@ def register(
     fixed, moving : Specimen, or an image as a path, array or tensor
         A tensor (B, C, H, W) is a batch, and gives a list of B results. One specimen may be paired
         with a whole batch.
-    group : {"similarity", "affine", "mobius", "conformal", "diffeomorphic"}
+    group : str
+        "similarity", "affine", "mobius", "conformal" or "diffeomorphic"; or along the fixed image's
+        axes, "stretch" (x → ax, y → by), "separable" (x → f(x), y → g(y)) or "orthogonal" (a
+        conformal map after a stretch).
     loss : {"auto", "ssd", "structure", "silhouette"} or callable
         "ssd" is the plain sum of squares, "structure" is blind to lighting and stain, "silhouette"
         sees outlines alone, and "auto" lets them compete. A callable ``loss(warped, fixed)`` gets
@@ -176,7 +180,10 @@ def _concluded(problems: list[Problem], solutions: list[Solution]) -> list[Regis
     if ends:
         end, settings, region = torch.stack(ends), problems[0].settings, problems[0].region
         start = identity(end.shape[1], end).expand_as(end)
-        batch = connect(start, end, settings.alpha, settings.n_steps, region=region)[0]
+        tolerance = max(_STUDY_TOLERANCE, TOLERANCE[end.dtype]) if settings.in_study else None
+        batch = connect(
+            start, end, settings.alpha, settings.n_steps, None, tolerance, region=region
+        )[0]
         geodesics = batch._unbatched()
     return list(map(_result, problems, solutions, mappings, geodesics))
 
@@ -244,9 +251,7 @@ def _misfit(problem: Problem, mapping: Mapping) -> float:
     if problem.pairs is not None and len(problem.pairs) > 1:
         moving = problem.pairs.moving
         radius = (moving - moving.mean()).abs().max()
-        return float(
-            (mapping.forward(problem.pairs.fixed) - moving).abs().square().mean().sqrt() / radius
-        )
+        return float(squared(mapping.forward(problem.pairs.fixed) - moving).mean().sqrt() / radius)
     anchors = problem.anchors
     return anchors.misfit(mapping.group.jet(mapping.parameters.to(anchors.z)[None], anchors.z)[0])
 
@@ -294,7 +299,7 @@ def _judge(problem: Problem, solution: Solution, geodesic: Geodesic | None) -> t
             Status.MAX_ITERATIONS,
             "the fit was still improving; try a larger sigma, or a simpler group",
         )
-    match, rigid = problem.match, solution.group.name in ("similarity", "affine")
+    match, rigid = problem.match, solution.group.affine
     if match is None or not match.pairing.outlines_alone or problem.pairs or rigid:
         return Status.CONVERGED, _UNCHECKED * problem.unchecked
     if problem.slides is None:

@@ -41,7 +41,7 @@ class Registration:
     Attributes
     ----------
     geodesic : Geodesic or None
-        From the identity to `map`. None for the affine and diffeomorphic groups.
+        From the identity to `map`. None unless the group is similarity, mobius or conformal.
     status : Status
     message : str
         If the status is not ``converged``, the likely cause and what to try. If it is, this is

@@ -7,13 +7,24 @@ import torch
 
 from ..checks import MAX_PATH_SIZE, MAX_STEPS, one_of, real_number, whole_number, within_limit
 from ..errors import InputError
+from ..fitting.axial import Orthogonal, Separable, Stretch
 from ..fitting.diffeomorphic import Diffeomorphic
 from ..fitting.groups import Affine, Conformal, Group, Mobius, Similarity
 from ..imaging.descriptors import Backbone
 from ..matching.hypothesis import Search
 
 GROUPS: dict[str, type[Group]] = {
-    group.name: group for group in (Similarity, Affine, Mobius, Conformal, Diffeomorphic)
+    group.name: group
+    for group in (
+        Similarity,
+        Stretch,
+        Affine,
+        Mobius,
+        Separable,
+        Conformal,
+        Orthogonal,
+        Diffeomorphic,
+    )
 }
 """Simplest first."""
 

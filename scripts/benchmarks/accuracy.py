@@ -12,19 +12,37 @@ from skimage import data
 import conformal_reg as cr
 
 from .measure import scorer
+from .planted import plant
 
-_TRIALS = 10
+_TRIALS = {"landmarks": 20, "pixels": 3}
 
 
 def _random_maps(random: np.random.Generator) -> dict[str, Callable]:
     """One map of each group, bending by 5 to 15% of the radius."""
     p, q, t = np.exp(2j * np.pi * random.uniform(size=3))
     b, s = 0.9 * np.exp(1j * random.uniform(-np.pi, np.pi)), random.uniform(0.7, 1)
+    stretch = 0.12 * s * np.sign(t.real)
+    shear = p if abs(p.imag) > 0.5 else 1j * p  # or it would be nearly a stretch
+
+    def conformal(z: np.ndarray) -> np.ndarray:
+        return b * (z + 0.1 * s * (p * z**2 + q * z**3))
+
     return {
         "similarity": lambda z: b * z,
-        "affine": lambda z: b * (z + 0.12 * s * p * z.conj()),
+        "stretch": lambda z: b * (z + stretch * z.conj()),
+        "affine": lambda z: b * (z + 0.12 * s * shear * z.conj()),
         "mobius": lambda z: b * z / (1 - 0.25 * s * p * z),
-        "conformal": lambda z: b * (z + 0.1 * s * (p * z**2 + q * z**3)),
+        "separable": lambda z: (
+            b
+            * (
+                z
+                + 0.12
+                * s
+                * (p.real * z.real**2 + p.imag * z.real**3 + 1j * np.sign(q.real) * z.imag**2)
+            )
+        ),
+        "conformal": conformal,
+        "orthogonal": lambda z: conformal(z + stretch * z.conj()),
         "diffeomorphic": lambda z: (
             b * (z + 0.07 * s * (q * np.sin(3 * (p * z).imag) + t * np.cos(2.5 * (p * z).real)))
         ),
@@ -33,21 +51,33 @@ def _random_maps(random: np.random.Generator) -> dict[str, Callable]:
 
 def compare() -> None:
     """Planted pairs: 20 landmarks with noise of 0.5% of the radius, and noisy images."""
-    if not (score := scorer()):
-        return
     right = {"landmarks": Counter[str](), "pixels": Counter[str]()}
-    for trial in range(_TRIALS):
+    for trial in range(_TRIALS["landmarks"]):
         random = np.random.default_rng(1000 + trial)
         for group, phi in _random_maps(random).items():
             z = np.sqrt(random.uniform(size=20)) * np.exp(2j * np.pi * random.uniform(size=20))
-            marks = score.xy(z), score.xy(phi(z)) + 0.005 * random.normal(size=(20, 2))
-            right["landmarks"][group] += (
-                cr.compare(*(cr.Specimen(landmarks=m) for m in marks)).best == group
-            )
-            pair = score.plant(score.PLANTED_IMAGES[trial % 3], phi)
-            right["pixels"][group] += cr.compare(pair.fixed, pair.moving).best == group
+            own, other = (np.c_[w.real, w.imag] for w in (z, phi(z)))
+            marks = own, other + 0.005 * random.normal(size=(20, 2))
+            pairs = {"landmarks": [cr.Specimen(landmarks=m) for m in marks]}
+            if trial < _TRIALS["pixels"]:
+                pairs["pixels"] = plant(trial % 3, phi)[:2]
+            for kind, pair in pairs.items():
+                right[kind][group] += cr.compare(*pair, groups="all").best == group
     for kind, counts in right.items():
-        print(f"right, of {_TRIALS}, from {kind}: {dict(counts)}")
+        print(f"right, of {_TRIALS[kind]}, from {kind}: {dict(counts)}")
+
+
+def thompson() -> None:
+    """Each group's left-out error on his fish, from their landmarks."""
+    if not (score := scorer()):
+        return
+    for pair in score.specimen_pairs(score.SPECIMENS / "thompson"):
+        found = cr.compare(
+            *(cr.Specimen(landmarks=p) for p in (pair.points, pair.truth)), groups="all"
+        )
+        print(
+            pair.name, found.best, {name: round(error, 1) for name, error in found.scores.items()}
+        )
 
 
 def collections() -> None:

@@ -30,6 +30,7 @@ _STUDY = """
 import pickle, sys, time, numpy, torch, conformal_reg as cr
 torch.set_num_threads(1)
 leaves, study = cr.read_landmarks(sys.argv[1])[::4], cr.study
+study(leaves[:3])  # to import and warm up
 start = time.perf_counter()
 found = study(leaves, distances=False, workers=1)
 taken = time.perf_counter() - start
@@ -64,7 +65,7 @@ def study_beside_release() -> None:
             command, settings = [sys.executable, "-c", _STUDY, leaves], _settings(folder)
             runs.append(pickle.loads(subprocess.check_output(command, **settings)))
     (before, theirs), (now, ours) = runs
-    apart = np.linalg.norm(ours - theirs, axis=1) / np.linalg.norm(theirs[:, 2:], axis=1)
+    apart = np.linalg.norm(ours - theirs, axis=1) / np.linalg.norm(theirs[:, 2:], axis=1).mean()
     print(f"{now:.0f} s, {before / now:.1f} times faster than the release")
     print(
         f"the maps differ by {np.median(apart):.2%} in the median, "

@@ -1,0 +1,98 @@
+"""How smooth a map should be, to predict the landmarks that are left out."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..geometry.inversion import disc_seeds
+from ..geometry.tensors import from_array, squared
+from .groups import LEAST_SLACK, Group
+from .terms import LandmarkTerm
+
+
+class Smoothness(NamedTuple):
+    """A ridge fit: its parameters (1, n), its weight on the action, and its left-out error."""
+
+    parameters: Tensor
+    ridge: float
+    error: float
+
+
+def choose_smoothness(
+    group: Group, term: LandmarkTerm, sizes: list[int], ridges: list[float]
+) -> list[Smoothness]:
+    """Of the ridge fits that do not fold, the one most likely to predict left-out landmarks.
+
+    The action is taken to second order and the group to first, which makes each fit linear, and its
+    leave-one-out residuals (1 - H_ii)⁻¹ r_i follow from one solve. For a linear group, that solve
+    serves any number of targets.
+    """
+    poses = group.grown(term.similarity(), max(sizes))
+    errors = squared(term.target - group.jet(poses, term.z)[0]).mean(1).sqrt().tolist()
+    chosen = [Smoothness(p, max(ridges), e) for p, e in zip(poses.split(1), errors, strict=True)]
+    sizes = sorted({group.size(size) for size in sizes})
+    for _ in range(max(group.rounds, 1)):
+        starts = torch.cat([group.grown(one.parameters, max(sizes)) for one in chosen])
+        found = _near(group, starts, term, sizes, ridges)
+        chosen = [new or old for new, old in zip(found, chosen, strict=True)]
+    return chosen
+
+
+def _near(
+    group: Group, starts: Tensor, term: LandmarkTerm, sizes: list[int], ridges: list[float]
+) -> list[Smoothness | None]:
+    """With the group linearised at the first start; None where every fit folds."""
+    count, n, start, real = len(term.z), starts.shape[1], starts[:1], starts.real
+    # Every group's maps scale with their parameters, so near the start ψ = Σ p_k tangents_k.
+    tangents, index = group.tangents(start, term.z)[0], torch.arange(2 * n, device=real.device)
+    stiffness = (group.curvature(start)[0].diagonal() * squared(start[0, 1])).repeat_interleave(2)
+    kept = index < 2 * real.new_tensor(sizes)[:, None]  # (S, 2n)
+    ridge = real.new_tensor(ridges)[:, None, None]  # (R, 1, 1)
+    floor = torch.finfo(ridge.dtype).eps * count
+    rows = _flat(tangents) * kept[:, :, None]  # (S, 2n, 2P)
+    normal = rows @ rows.mT + torch.diag_embed(ridge * stiffness + ~kept + floor)
+    gain = torch.linalg.solve_ex(normal, rows.expand(len(ridges), -1, -1, -1))[0]
+    poses = _flat(starts) * (index < 4)
+    rest = _flat(term.target) - poses @ rows[0]
+    change = rest @ gain.mT  # (R, S, K, 2n)
+    x, y = (rest - change @ rows).unflatten(-1, (-1, 2)).unbind(-1)
+    # Each point's leverage is a symmetric 2 x 2 matrix.
+    xx, yy = (1 - (gain * rows).sum(-2, True)).unflatten(-1, (-1, 2)).unbind(-1)
+    xy = (gain[..., ::2] * rows[..., 1::2]).sum(-2, True)
+    needed = (xx + yy) / 2 - torch.hypot((xx - yy) / 2, xy) < 1e-6  # the fit cannot do without it
+    errors = ((yy * x + xy * y) ** 2 + (xy * x + xx * y) ** 2) / (xx * yy - xy * xy) ** 2
+    errors = torch.where(needed, 1 + (x * x + y * y) * 1e12, errors).flatten(0, 1)
+    fits, loss = (poses + change).flatten(0, 1), errors.sqrt().mean(-1)  # (R S, K, ...)
+    parameters = torch.view_as_complex(fits.reshape(-1, n, 2))
+    if n > 2:
+        slack = group.slack(parameters[:, 2:] / parameters[:, 1:2])[0].amin(1).view_as(loss)
+        loss = torch.where(slack > 3 * LEAST_SLACK, loss, torch.inf)
+    loss, parameters = loss.nan_to_num(torch.inf, torch.inf), parameters.view(*loss.shape, n)
+    best = _likeliest(group, start, fits, -count * (loss + floor**0.5).log())
+    left_out = torch.where(loss.isfinite(), errors.mean(-1).sqrt(), torch.nan).gather(0, best[None])
+    return [
+        None
+        if math.isnan(error)
+        else Smoothness(
+            parameters[i, k, None, : sizes[i % len(sizes)]], ridges[i // len(sizes)], error
+        )
+        for k, (i, error) in enumerate(zip(best.tolist(), left_out[0].tolist(), strict=True))
+    ]
+
+
+def _likeliest(group: Group, start: Tensor, fits: Tensor, log_odds: Tensor) -> Tensor:
+    """The least error is itself noisy. So take the fit that is nearest to the mean by the odds.
+
+    Of those that differ only by rounding, the first is taken.
+    """
+    seeds = from_array(group.region.seeds, start) if group.region else disc_seeds(start, 2, 12)
+    images = fits.nan_to_num(0, 0, 0) @ _flat(group.tangents(start, seeds)[0])
+    apart = (images - (log_odds.softmax(0)[..., None] * images).sum(0)).square().mean(2)
+    apart = apart.clamp(min=(100 * torch.finfo(apart.dtype).eps) ** 2)
+    return torch.where(log_odds.isfinite(), apart, torch.inf).argmin(0)
+
+
+def _flat(z: Tensor) -> Tensor:
+    return torch.view_as_real(z.resolve_conj()).flatten(1)

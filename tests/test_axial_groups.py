@@ -1,0 +1,110 @@
+"""The stretch, separable and orthogonal groups, and comparing any set of groups."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from problems import MAPS, landmark_pair, planted, xy
+
+import conformal_reg as cr
+from conformal_reg import Specimen
+from conformal_reg.fitting.axial import Orthogonal, Separable, Stretch
+
+TURN = 0.9 * np.exp(0.4j)
+AXIAL = {
+    "stretch": lambda z: TURN * (1.15 * z.real + 0.85j * z.imag),
+    "separable": lambda z: TURN * (z.real + 0.15 * z.real**2 + 1j * np.sin(z.imag)),
+    "orthogonal": lambda z: MAPS["conformal"](1.1 * z.real + 0.85j * z.imag),
+}
+ORDER = "similarity stretch affine mobius separable conformal orthogonal diffeomorphic"
+
+
+def marks(phi, **options):
+    return [Specimen(landmarks=points) for points in landmark_pair(phi, **options)]
+
+
+@pytest.mark.parametrize("kind", [Stretch, Separable, Orthogonal])
+def test_derivatives_agree_with_autograd(kind):
+    random, group = torch.Generator().manual_seed(0), kind()
+    p, z = (torch.randn(n, dtype=torch.complex128, generator=random) for n in (group.size(6), 5))
+    p = torch.cat([p[:2], 0.05 * p[1] * p[2:]])[None]
+
+    def jacobian(function, at):
+        real = torch.view_as_real(at).flatten()
+        return torch.autograd.functional.jacobian(
+            lambda x: function(torch.view_as_complex(x.view(-1, 2))), real
+        )
+
+    found = jacobian(lambda q: torch.view_as_real(group.jet(q[None], z)[0][0]), p)
+    torch.testing.assert_close(torch.view_as_real(group.tangents(p, z)[0]), found.permute(2, 0, 1))
+    shape = p[:, 2:] / p[:, 1:2]
+    found = jacobian(lambda s: group.slack(s[None])[0][0], shape)
+    torch.testing.assert_close(torch.view_as_real(group.slack_rows(shape)[0]).flatten(1), found)
+    w, a, b = group.jet(p, z)
+    for step in (1e-7, 1e-7j):
+        change = (group.jet(p, z + step)[0] - w) / 1e-7
+        torch.testing.assert_close(
+            change, (a * step + b * np.conj(step)) / 1e-7, atol=1e-5, rtol=1e-5
+        )
+
+
+@pytest.mark.parametrize("region", ["disc", "specimen"])
+@pytest.mark.parametrize("group", AXIAL)
+def test_a_planted_map_comes_back_from_landmarks_and_is_saved(group, region, tmp_path):
+    result = cr.register(*marks(AXIAL[group]), group, region=region)
+    points, truth = landmark_pair(lambda z: AXIAL[group](0.6 * z), seed=1)
+    points = (points - (200, 150)) * 0.6 + (200, 150)
+    np.testing.assert_allclose(result.to_moving(points), truth, atol=0.05)
+    np.testing.assert_allclose(result.to_fixed(truth), points, atol=0.1)
+    assert (result.geodesic, result.shape_distance) == (None, None)
+    result.save(tmp_path / "r.json")
+    np.testing.assert_array_equal(cr.load(tmp_path / "r.json")(points), result(points))
+
+
+@pytest.mark.parametrize("group", AXIAL)
+def test_a_planted_map_comes_back_from_pixels(group):
+    pair = planted(AXIAL[group])
+    assert pair.error(cr.register(*pair[:2], group)) < 0.05
+
+
+@pytest.mark.parametrize("group", AXIAL)
+def test_the_grid_keeps_its_right_angles_and_does_not_fold(group):
+    """Even where the landmarks ask for a shear, or for a fold."""
+    z = np.array([0, 0.3 + 0.2j, -0.4j, -0.5]) * 100 + 200 + 150j
+    for phi in (MAPS["diffeomorphic"], lambda z: z + 0.8 * z.real**2):
+        result = cr.register(*marks(phi), group)
+        here, right, down = (result(xy(z + step)) @ [1, 1j] for step in (0, 1e-4, 1e-4j))
+        np.testing.assert_allclose(np.angle((down - here) / (right - here)), np.pi / 2, atol=1e-4)
+        assert np.nanmin(result.growth(landmark_pair(phi)[0])) > 0
+
+
+@pytest.mark.parametrize("group", [*MAPS, *AXIAL])
+def test_among_all_the_planted_group_is_named(group):
+    result = cr.compare(*marks({**MAPS, **AXIAL}[group], count=16, noise=0.5), groups="all")
+    assert (result.best, " ".join(result.fits)) == (group, ORDER)
+
+
+def test_a_list_of_groups(command, tmp_path):
+    result = cr.compare(*marks(AXIAL["separable"], noise=0.5), groups=["orthogonal", "stretch"])
+    assert list(result.fits) == list(result.explained) == ["stretch", "orthogonal"]
+    assert "Of the kinds compared" in result.verdict
+    for groups in ("mobius", ["affine", "affine"], ["affine", "shear"], 3):
+        with pytest.raises(cr.InputError, match="groups must be"):
+            cr.compare(*marks(AXIAL["stretch"]), groups=groups)
+    for name, image in zip("ab", planted(AXIAL["separable"])[:2], strict=True):
+        Image.fromarray(np.uint8(255 * image.clip(0, 1))).save(tmp_path / f"{name}.png")
+    files = tmp_path / "a.png", tmp_path / "b.png", "-o", tmp_path / "out"
+    assert command("compare", *files, "--groups", "separable,stretch")[0] == 0
+    assert json.loads((tmp_path / "out/comparison.json").read_text())["best"] == "separable"
+
+
+@pytest.mark.parametrize(
+    ("fixed", "moving", "most"), [("fig381", "fig382", 15), ("fig375", "fig376", 6.5)]
+)
+def test_thompsons_orthogonal_grids(shared, fixed, moving, most):
+    path = shared / "data/specimens/thompson/landmarks.csv"
+    records = {record.name[:6]: record for record in cr.read_landmarks(path)}
+    found = cr.compare(records[fixed], records[moving], groups=["conformal", "orthogonal"])
+    assert found.scores["orthogonal"] <= most
