@@ -62,10 +62,10 @@ def metrics_and_groups() -> Figure:
     axes["B"].legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
     lengths = {g: np.array([float(solved(a, g).distance) for a in alphas]) for g in colours}
     for (group, colour), style in zip(colours.items(), ("-", "--"), strict=True):
-        axes["D"].loglog(alphas, lengths[group], style, color=colour, label=group)
+        axes["D"].semilogx(alphas, lengths[group], style, color=colour, label=group)
     axes["D"].set(xlabel="α", ylabel="length")
     axes["D"].legend()
-    axes["E"].loglog(alphas, 100 * (lengths["mobius"] / lengths["conformal"] - 1), color="black")
+    axes["E"].semilogx(alphas, 100 * (lengths["mobius"] / lengths["conformal"] - 1), color="black")
     axes["E"].set(xlabel="α", ylabel="how much longer the Möbius path is, %")
     figure.suptitle(
         "From z to 0.8 + z/(1 − 0.45iz): the rim at each end and half way, and its tracks"

@@ -98,11 +98,12 @@ function put(s, k, point) {
   s.doubts[k] = null;
 }
 
-// With named or counted landmarks there is no next one after the last.
+// Once the landmarks are named, or another specimen has them, a stray click adds no more.
 function nextMissing(from) {
   let k = from;
   while (specimens[shown].points[k]) k++;
-  return data.labels.length && k >= count() ? null : k;
+  const settled = data.labels.length || specimens.some((s, i) => i !== shown && placed(s));
+  return settled && k >= count() ? null : k;
 }
 
 // ---- Saving
@@ -223,8 +224,8 @@ function update() {
     row.dataset.count = `${placed(one)}/${total}${one.box ? " ▭" : ""}`;
     row.setAttribute("aria-pressed", i === shown);
   });
-  const chips = Array.from({ length: Math.max(total, (chosen ?? 0) + 1) }, (_, k) => {
-    const chip = button(label(k), k === chosen, () => ((chosen = k), update()));
+  const chips = Array.from({ length: Math.max(total + !data.labels.length, (chosen ?? 0) + 1) }, (_, k) => {
+    const chip = button(k < total || k === chosen ? label(k) : "add", k === chosen, () => ((chosen = k), update()));
     chip.className = s.points[k] ? "placed" : "";
     return chip;
   });
