@@ -1,7 +1,7 @@
 from .analysis.compare import Comparison as Comparison
 from .analysis.compare import compare as compare
+from .analysis.findings import Study as Study
 from .analysis.regression import Regression as Regression
-from .analysis.study import Study as Study
 from .analysis.study import study as study
 from .analysis.transfer import Transfer as Transfer
 from .analysis.transfer import transfer as transfer

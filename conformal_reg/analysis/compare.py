@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..checks import one_of
 from ..errors import InputError, Status, warn
-from ..geometry.modes import solving
+from ..geometry.contexts import solving
 from ..registration.problem import Problem
 from ..registration.register import conclude, fitted
 from ..registration.result import Registration

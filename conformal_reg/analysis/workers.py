@@ -20,7 +20,7 @@ from tqdm import tqdm
 
 from ..checks import whole_number
 from ..errors import ExecutorClosed
-from ..geometry.modes import solving
+from ..geometry.contexts import solving
 
 _IN_FLIGHT = 256  # bounds the memory of queued jobs, and still fills a large cluster
 _DIED = "every worker that tried this died; it may be too large for their memory"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry.modes import solving
+from ..geometry.contexts import solving
 from ..geometry.polynomials import pad, powers
 from ..geometry.tensors import squared
 from ..imaging.frames import Frame

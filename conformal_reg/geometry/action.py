@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..checks import MAX_STEPS, real_number, within_limit
 from ..errors import InputError
+from .contexts import full_precision
 from .lagrangian import Lagrangian as Lagrangian
 from .lagrangian import lagrangian_on, split
-from .modes import full_precision
 from .polynomials import as_coefficients, differentiate, evaluate
 from .regions import as_corners, as_region, gauss
 from .tensors import from_array, squared

@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .action import corner_term
+from .contexts import solving
 from .geodesic import Geodesic, warn_if_failed
 from .lagrangian import lagrangian_on
-from .modes import solving
 from .solve import checked_ends, checked_region, connect
 
 

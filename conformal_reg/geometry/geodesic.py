@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..checks import real_number
 from ..errors import InputError, Status, warn
+from .contexts import solving
 from .embedding import path_is_embedded
 from .lagrangian import lagrangian_on
 from .maps import ConformalMap
 from .mobius import series, tangents
-from .modes import solving
 from .regions import Region
 from .tensors import from_array
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError
+from .contexts import solving
 from .embedding import is_embedding
 from .inversion import disc_seeds, invert, with_gradient
-from .modes import solving
 from .polynomials import as_coefficients, differentiate, evaluate
 from .regions import as_region
 from .tensors import as_array, as_complex, has_double

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .contexts import solving
 from .geodesic import Geodesic, conclude
 from .lagrangian import lagrangian_on, split
 from .lbfgs import minimise
 from .mobius import series, tangents
-from .modes import solving
 from .regions import Region
 from .tensors import dot
 from .whitening import chord_length, integrate, term_scales, velocities

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from .bases import Modes, modes
+from .contexts import full_precision, solving
 from .geodesic import Geodesic, warn_if_failed
 from .lagrangian import Lagrangian, RegionLagrangian
-from .modes import full_precision, solving
 from .regions import Region
 from .solve import checked_ends, checked_region, connect
 from .whitening import bent_path, term_scales

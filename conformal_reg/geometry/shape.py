@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from .bases import arnoldi, modes
+from .contexts import solving
 from .geodesic import Geodesic
 from .lagrangian import lagrangian_on
-from .modes import solving
 from .polynomials import identity
 from .regions import Region
 from .solve import connect

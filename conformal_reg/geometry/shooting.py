@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .contexts import solving
 from .geodesic import Geodesic, conclude, warn_if_failed
 from .lagrangian import Lagrangian, lagrangian_on
-from .modes import solving
 from .solve import checked_ends, checked_region
 from .tensors import has_values
 

@@ -16,12 +16,12 @@ from ..checks import (
 )
 from ..errors import InputError
 from .bases import held_terms
+from .contexts import solving
 from .geodesic import Geodesic, conclude, warn_if_failed
 from .lagrangian import lagrangian_on
 from .lbfgs import Minimum, minimise
 from .mobius import check_mobius
 from .mobius_path import among_mobius
-from .modes import solving
 from .polynomials import as_pair, with_terms
 from .regions import Region, as_region
 from .whitening import (

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..checks import one_of
 from ..errors import InputError
-from ..geometry.modes import no_autocast, products_are_rounded
+from ..geometry.contexts import no_autocast, products_are_rounded
 from ..geometry.polynomials import as_coefficients, evaluate, powers
 from .arrays import as_channels, checked_shape, like_input, restore_type, working_type
 from .frames import ALIGN_CORNERS, Frame, lattice

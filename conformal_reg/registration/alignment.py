@@ -10,9 +10,9 @@ from ..errors import Status, warn
 from ..fitting.dense import Descent, Images, descend
 from ..fitting.groups import Conformal
 from ..fitting.solve import PathCost
+from ..geometry.contexts import solving
 from ..geometry.geodesic import ADVICE, Geodesic
 from ..geometry.lagrangian import Lagrangian
-from ..geometry.modes import solving
 from ..geometry.polynomials import identity
 from ..geometry.solve import MAX_EVALUATIONS, connect, shortest_paths
 from ..imaging.warp import warp

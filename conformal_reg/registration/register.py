@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..checks import one_of
 from ..errors import InputError, Status, warn
+from ..geometry.contexts import solving
 from ..geometry.geodesic import ADVICE, Geodesic
-from ..geometry.modes import solving
 from ..geometry.polynomials import identity
 from ..geometry.shape import nearest_polynomial
 from ..geometry.solve import TOLERANCE, connect

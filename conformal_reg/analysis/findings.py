@@ -1,0 +1,172 @@
+"""The result of a study."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import whole_number
+from ..errors import ConformalWarning, Status, ignoring
+from ..fitting.groups import Conformal
+from ..fitting.regional import RegionConformal
+from ..geometry.geodesic import Geodesic
+from ..geometry.maps import ConformalMap
+from ..geometry.shooting import shoot
+from ..imaging.canvas import blank, seen_through
+from ..imaging.pyramid import Raster
+from ..registration.result import Registration
+from ..specimens.specimen import Specimen
+from .regression import Regression, as_covariate, regress
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """What `study` finds. Lists and arrays follow `names`: the S specimens that were matched.
+
+    Attributes
+    ----------
+    names : list of str
+    registrations : list of Registration
+        From the reference to each specimen. They hold no images.
+    distances : (S, S) array, or None if it was left out
+    mean : ConformalMap
+        The Fréchet mean, as a map of the reference's disc, or of its region.
+    scores : (S, k) array
+        Coordinates along the principal modes, in units of geodesic distance.
+    modes : (k, n) complex tensor
+        Unit tangent vectors at the mean.
+    variances : (k,) array
+    sizes : (S,) array
+        What the free pose removed, in the input's units: the centroid size of landmarks, or for
+        images the root of the reference's area times the pose's scale. They are in real units if
+        every specimen has a `scale`.
+    covariates : dict of lists of str
+        The other columns of the landmark table.
+    reference : Specimen
+    failures : dict of str
+        The reason for each specimen that was left out.
+    reused : int
+        How many registrations were read back from `folder`.
+    status : Status
+        ``not_embedded`` if some geodesic between the maps failed.
+    outliers : dict of str
+        The specimens whose landmarks lie far out from the rest, each with the one most to blame.
+    shares : dict of float
+        Of the variance of the shapes: ``"affine"``, what ``"conformal"`` maps add to that, and the
+        ``"rest"``. They sum to 1, and a term counts only by what it explains beyond chance.
+    procrustes : (S, P, 2) array, or None without landmarks
+        The landmarks in Procrustes alignment, at centroid size 1, turned as the reference's are.
+    through : dict of str
+        For each image that did not match the reference itself, the neighbour that led to it.
+    """
+
+    names: list[str]
+    registrations: list[Registration]
+    distances: np.ndarray | None
+    mean: ConformalMap
+    scores: np.ndarray
+    modes: Tensor
+    variances: np.ndarray
+    sizes: np.ndarray
+    covariates: dict[str, list[str]]
+    reference: Specimen
+    failures: dict[str, str]
+    reused: int
+    status: Status
+    outliers: dict[str, str] = field(default_factory=dict)
+    shares: dict[str, float] = field(default_factory=dict)
+    procrustes: np.ndarray | None = None
+    through: dict[str, str] = field(default_factory=dict)
+    _average: Raster | None = None  # of the images, on the reference's pixels
+
+    @property
+    def misfits(self) -> np.ndarray:
+        """Each registration's `misfit` (S,): the variation that is not conformal."""
+        return np.array([registration.misfit for registration in self.registrations])
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        """Whether the barrier against folding holds each fit back (S,), short of its form."""
+        geodesic = self._geodesic
+        kind = Conformal if geodesic._region is None else RegionConformal
+        maps = [r._mapping.parameters.to(torch.complex128) for r in self.registrations]
+        ends = [r.geodesic.path[-1].to(torch.complex128) for r in self.registrations if r.geodesic]
+        group, held = kind(geodesic.alpha, geodesic._region), np.zeros(len(maps), bool)
+        for size in {len(p) for p in maps} - {2}:
+            some = [i for i, p in enumerate(maps) if len(p) == size]
+            held[some] = group.held(torch.stack([ends[i][:size] for i in some])).numpy()
+        return held
+
+    @property
+    def mode_shares(self) -> np.ndarray:
+        """Each mode's share (k,) of the variance of the conformal maps."""
+        return self.variances / (self.variances.sum() or 1)
+
+    @cached_property
+    def mean_image(self) -> np.ndarray | None:
+        """The images' mean, in the mean form: float32 RGB (H, W, 3), white where none reaches.
+
+        It is None if there are no images.
+        """
+        if self._average is None:
+            return None
+        bend = self.registrations[0]._mapping.bending(self.mean.coefficients)
+        canvas = blank(self._average.box, max(self._average.shape))
+        found = seen_through(self._average, bend.preimages, canvas, stride=4)
+        return found.nan_to_num(1).permute(1, 2, 0).contiguous().numpy()
+
+    def along(self, mode: int, deviations: float) -> ConformalMap:
+        """The form reached from the mean along a mode (from 0), in standard deviations."""
+        return self._shot(self._scores(mode, deviations)).at(1)
+
+    def regress(self, covariate: Any, *, permutations: int = 999, seed: int = 0) -> Regression:
+        """Regress shape on a number or on groups, in the tangent space at the mean.
+
+        Parameters
+        ----------
+        covariate : str, or a value for each of `names`, or a dict of values by name
+            A column of `covariates`, or ``"size"``. ``"log(size)"`` takes the logarithm, and
+            ``"factor(site)"`` takes numbers as groups. Specimens with no value are left out.
+        permutations, seed : int
+            Of the test.
+        """
+        given = as_covariate(
+            covariate, self.names, self.failures, {"size": self.sizes, **self.covariates}
+        )
+        return regress(given, self.names, self.scores, self._form, permutations, seed)
+
+    def reach(self, mode: int, deviations: float) -> float:
+        """How many of the standard deviations can be gone `along` a mode before it folds."""
+        for share in np.linspace(1, 0.05, 20):
+            with ignoring(category=ConformalWarning):
+                geodesic = self._shot(self._scores(mode, share * deviations))
+            if geodesic.status == Status.CONVERGED:
+                return float(share * deviations)
+        return 0.0
+
+    def _scores(self, mode: int, deviations: float) -> np.ndarray:
+        mode = whole_number("mode", mode, 0, len(self.modes) - 1)
+        return np.eye(len(self.modes))[mode] * (deviations * self.variances[mode] ** 0.5)
+
+    def _form(self, scores: np.ndarray) -> ConformalMap:
+        return self._shot(scores).at(1)
+
+    def _shot(self, scores: np.ndarray) -> Geodesic:
+        like, velocity = self._geodesic, torch.from_numpy(scores + 0j) @ self.modes
+        return shoot(velocity, self.mean, like.alpha, len(like.path) - 1, region=like._region)
+
+    @property
+    def _geodesic(self) -> Geodesic:
+        """One of them, for the metric that all share."""
+        geodesic = self.registrations[0].geodesic
+        assert geodesic is not None
+        return geodesic
+
+    def __repr__(self) -> str:
+        return (
+            f"Study({len(self.names)} specimens, {len(self.failures)} left "
+            f"out, reference {self.reference.name!r})"
+        )
