@@ -1,7 +1,7 @@
 """Reaching a hard specimen through a neighbour: one that looks like it, and is already placed."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, MutableSequence
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -37,10 +37,13 @@ class Attempt(Protocol):
         """As it is saved."""
 
 
+Kind = TypeVar("Kind", bound=Attempt)
+
+
 def through_neighbours(
     work: Callable[[Entry, list[tuple[Entry, Any]]], Values | None],
     entries: list[Entry],
-    attempts: list[Any],
+    attempts: MutableSequence[Kind],
     shelf: Shelf,
     workers: Workers,
 ) -> None:
