@@ -63,6 +63,41 @@ def test_each_pair_has_its_own_status():
     assert not fixed.grad[2].any()
 
 
+def test_a_loss_that_is_nan_for_one_pair():
+    def correlation(warped, fixed):
+        fixed.sub_(fixed.mean())
+        return -(warped * fixed).mean() / (warped.std() * fixed.std())
+
+    fixed = (FIXED * torch.tensor([1, 0, 1]).view(3, 1, 1, 1)).requires_grad_()
+    with pytest.warns(cr.ConformalWarning, match="1 of 3 pairs non_finite"):
+        found = cr.RegistrationObjective(fixed, MOVING, n_terms=4, loss=correlation).solve()
+    assert_near(found.coefficients[::2], TRUTHS[::2])
+    found.coefficients.real.sum().backward()
+    assert fixed.grad.abs().amax((1, 2, 3)).gt(0).tolist() == [True, False, True]
+    assert fixed.grad.isfinite().all()
+
+
+def test_compiled_and_diverged_it_gives_nan():
+    objective = cr.RegistrationObjective(FIXED, MOVING)
+    objective.end.data[1] = torch.nan
+    values = torch.compile(objective.mismatch, backend="aot_eager", fullgraph=True)()
+    values.sum().backward()
+    assert values.isnan().tolist() == [False, True, False]
+
+
+def test_it_solves_again_but_not_for_an_image_that_has_changed():
+    fixed = FIXED[0].clone().requires_grad_()
+    objective = cr.RegistrationObjective(fixed, MOVING[0], n_terms=3)
+    first, second = (
+        torch.autograd.grad(objective.solve().coefficients[2].real, fixed)[0] for _ in "ab"
+    )
+    assert (first - second).norm() < 0.1 * first.norm()
+    with torch.no_grad():
+        fixed += 0.1
+    with pytest.raises(cr.InputError, match="fixed has changed"):
+        objective.solve()
+
+
 def test_pixels_of_no_weight_play_no_part():
     fixed, mask = FIXED.clone(), torch.ones(72, 96, dtype=torch.bool)
     fixed[..., :30, :40], mask[:30, :40] = torch.nan, False

@@ -174,20 +174,26 @@ class _Term(PixelTerm):
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
         if self.images.loss is None:
             return super().__call__(w)
-        value, gradient = self.through_autograd(
-            w, lambda samples: self._own().mismatch(samples.view_as(self.images.fixed))
-        )
+        try:
+            value, gradient = self.through_autograd(w, self._of_samples)
+        except RuntimeError as error:
+            size = tuple(self.images.fixed.shape[2:])
+            error.add_note(
+                f"The loss was given images of {size}; solve(levels=) keeps them larger."
+            )
+            raise
         return value * self.factor[:, 0], gradient * self.factor
 
     def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
         return self.e * self.factor, self.t * self.factor
 
-    def _own(self) -> Images:
-        """Copies, which a graph may keep and a user's loss may change."""
+    def _of_samples(self, samples: Tensor) -> Tensor:
         assert self.images.weights is not None
-        return self.images._replace(
-            fixed=self.images.fixed.clone(), weights=self.images.weights.clone()
-        )
+        fixed, weights = (
+            self.images.fixed.clone(),
+            self.images.weights.clone(),
+        )  # a graph keeps them
+        return self.images._replace(fixed=fixed, weights=weights).mismatch(samples.view_as(fixed))
 
 
 def _shares(weights: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ def users_loss(function: Callable, warped: Tensor, fixed: Tensor, weights: Tenso
     images = [torch.where(weights > 0, warped, fixed), fixed.expand_as(warped), weights]
     values = []
     for arguments in zip(*(t.split(1) for t in images[: 2 + wants_weights(function)]), strict=True):
-        value = function(*arguments)
+        value = function(*(t.clone() for t in arguments))  # it may change them
         cut = isinstance(value, Tensor) and warped.requires_grad and not value.requires_grad
         if not isinstance(value, Tensor) or cut or value.is_complex():
             raise InputError(

@@ -66,6 +66,8 @@ class Sampler:
 
     def backward(self, grid: Tensor, gradient: Tensor, channels: slice = slice(None)) -> Tensor:
         """Take a gradient (K, C, P) in the values to one (K, P) in the points."""
+        if self.padding == _BORDER:  # PyTorch's kernel for it crashes on NaN
+            grid = grid.nan_to_num(0, 0, 0)
         _, by_grid = torch.ops.aten.grid_sampler_2d_backward.default(
             gradient[:, :, None],
             self.values[:, channels],

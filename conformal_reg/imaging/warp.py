@@ -12,6 +12,7 @@ from ..checks import one_of
 from ..errors import InputError
 from ..geometry.contexts import no_autocast, products_are_rounded
 from ..geometry.polynomials import as_coefficients, evaluate, powers
+from ..geometry.tensors import has_values
 from .arrays import as_channels, checked_shape, like_input, restore_type, working_type
 from .frames import ALIGN_CORNERS, Frame, lattice
 
@@ -74,8 +75,12 @@ def warp(
         grid = _grid(maps, size if shape is None else checked_shape(shape), size).expand(
             count, -1, -1, -1
         )
+        unchecked = not has_values(maps)  # then it may be NaN, on which the backward kernel crashes
+        grid = grid.nan_to_num(0, 0, 0) if unchecked else grid
         values = source.to(real).expand(count, -1, -1, -1)
         warped = F.grid_sample(values, grid, mode, padding_mode, ALIGN_CORNERS)
+    if unchecked:
+        warped = warped + 0 * torch.view_as_real(maps).sum((1, 2))[:, None, None, None]
     warped = restore_type(warped, source.dtype)
     if not batched and c.ndim == 1:
         return like_input(warped[0], images)

@@ -24,7 +24,7 @@ _LEAST_CORRELATION = 0.6
 _ADVICE = {
     **ADVICE,
     Status.NON_FINITE: "a pixel that counts, or the loss, is NaN or infinite",
-    Status.MAX_ITERATIONS: "the fit was still improving; solve again, or try fewer terms",
+    Status.MAX_ITERATIONS: "the fit did not settle; try fewer terms, or a smoother loss",
     Status.POOR_MATCH: "the images do not match near the start; give start=register(fixed, moving)",
 }
 
@@ -83,6 +83,8 @@ def align(
     if failed := [status for status in statuses if status != Status.CONVERGED]:
         which = f"{len(failed)} of {len(statuses)} pairs" if start.ndim > 1 else "the solve"
         warn(f"{which} " + ". ".join(f"{s}: {_ADVICE[s]}" for s in dict.fromkeys(failed)))
+    whitening = torch.where(finite[:, None, None], found.fit.whitening, 0)
+    found = found._replace(fit=found.fit._replace(whitening=whitening))
     p = _differentiable(images, p, found, alpha, sigma, path)
     if start.ndim > 1:
         return Alignment(p, statuses, geodesic, found.weights)
@@ -133,5 +135,4 @@ def _differentiable(
         by_end = Lagrangian(end, alpha).end_gradients(paths.path)[1]
         return path.backward(p, end, by_end) * scale[:, None] + group.prior(p, 0)[1]
 
-    whitening = found.fit.whitening.nan_to_num(0, 0, 0)
-    return Implicit.apply(p, whitening, mismatch, prior, *images[:2], weights)
+    return Implicit.apply(p, found.fit.whitening, mismatch, prior, *images[:2], weights)

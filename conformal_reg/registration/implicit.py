@@ -71,5 +71,6 @@ class Implicit(torch.autograd.Function):
             v = ((x / size.clamp(min=1e-30)).mT @ whitening)[:, 0]
             wanted = [t.requires_grad_() for t, need in zip(inputs, needed, strict=True) if need]
             found = iter(change(wanted, v))
-            results = [-next(found) * size[..., None] if need else None for need in needed]
+            size = size[..., None]
+            results = [torch.where(size > 0, -next(found) * size, 0) if n else None for n in needed]
         return None, None, None, None, *results

@@ -96,13 +96,12 @@ class RegistrationObjective(nn.Module):
             raise InputError(f"loss must be a function or a module, got {loss!r:.80}")
         self.loss, self._blur = loss, 0.0
         shares = None if weights is None else _weights(weights, own, loss)
-        # The module holds no graph of its own. Only `solve` leads gradients back to these.
-        self._sources = [
-            t if t is not None and t.requires_grad else None for t in (own, other, shares)
-        ]
-        self.register_buffer("fixed", own.detach())
-        self.register_buffer("moving", other.detach())
-        self.register_buffer("weights", None if shares is None else shares.detach())
+        # The module holds copies. Only `solve` leads gradients back to what they were made from.
+        self._sources = {}
+        for name, source in (("fixed", own), ("moving", other), ("weights", shares)):
+            self.register_buffer(name, None if source is None else source.detach().clone())
+            if source is not None and source.requires_grad:
+                self._sources[name] = source, source._version
         self.register_buffer(
             "scales", term_scales(Lagrangian(first, self.alpha), first, first, n_steps)
         )
@@ -177,21 +176,28 @@ class RegistrationObjective(nn.Module):
         levels = None if levels is None else whole_number("levels", levels, 1, 64)
         n_steps, n_terms = self.bends.shape[-3:-1]
         path = PathCost(n_terms, n_steps, None if self.free_pose else (0j, 1 + 0j))
+        if self.end.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"the module must be float32 or float64, got {self.end.dtype}")
+        for name, (source, version) in self._sources.items():
+            if source._version != version:
+                raise InputError(f"{name} has changed since the module copied it: build a new one")
         start = self.coefficients.detach()
         if not (start.isfinite().all() & (start[..., 1] != 0).all()):
             raise InputError(
                 "the module's maps must be finite and not constant: did a loop diverge?"
             )
-        found = align(self._images(self._sources), start, self.alpha, self.sigma, path, levels)
+        found = align(self._images(grafted=True), start, self.alpha, self.sigma, path, levels)
         self._move_to(found.coefficients, found.geodesic.path)
         return found
 
-    def _images(self, sources: Any = (None,) * 3) -> Images:
-        """With a batch axis. They have the buffers' values, and the graphs of any `sources`."""
-        held = (
-            own if source is None else _Graft.apply(own, source.to(own))
-            for own, source in zip((self.fixed, self.moving, self.weights), sources, strict=True)
-        )
+    def _images(self, grafted: bool = False) -> Images:
+        """With a batch axis. They have the buffers' values; if `grafted`, the sources' graphs."""
+        held = []
+        for name in ("fixed", "moving", "weights"):
+            own, (source, _) = getattr(self, name), self._sources.get(name, (None, 0))
+            held.append(
+                _Graft.apply(own, source.to(own)) if grafted and source is not None else own
+            )
         fixed, moving, weights = (t if t is None or t.ndim == 4 else t[None] for t in held)
         assert fixed is not None and moving is not None
         if weights is not None:  # what has no weight may be NaN
@@ -211,12 +217,12 @@ class RegistrationObjective(nn.Module):
             self.bends.copy_(torch.view_as_real((v - v.mean(-2, True)) / self.scales))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_sources": [None] * 3}  # a graph cannot be copied
+        return {**super().__getstate__(), "_sources": {}}  # a graph cannot be copied
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "loss" not in state["_modules"]:
             state = {"loss": None, **state}
-        super().__setstate__({"_blur": 0.0, "_sources": [None] * 3, **state})  # older pickles
+        super().__setstate__({"_blur": 0.0, "_sources": {}, **state})  # older pickles
         self._buffers.setdefault("weights", None)
 
 
@@ -243,7 +249,8 @@ def _image(image: Any, name: str) -> Tensor:
             f"{name} must be real and not empty, got {pixels.dtype} {tuple(pixels.shape)}"
         )
     precision = torch.float64 if pixels.dtype == torch.float64 else torch.float32
-    return pixels.to(precision) / full_scale(pixels.dtype)
+    scale = full_scale(pixels.dtype)
+    return pixels.to(precision) if scale == 1 else pixels.to(precision) / scale
 
 
 def _weights(weights: Any, fixed: Tensor, loss: Callable | None) -> Tensor:
@@ -258,4 +265,4 @@ def _weights(weights: Any, fixed: Tensor, loss: Callable | None) -> Tensor:
             raise InputError("weights must be finite and at least 0, and not all 0 for any pair")
         if loss is not None and not wants_weights(loss) and ((given > 0) & (given < most)).any():
             raise InputError("weights that are not a mask need a loss(warped, fixed, weights)")
-    return given.reshape(shape).clone()
+    return given.reshape(shape)
