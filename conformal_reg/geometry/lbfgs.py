@@ -46,16 +46,20 @@ def minimise(
     *,
     tolerance: float,
     max_evaluations: int,
+    polish: bool = False,
 ) -> Minimum:
     """Minimise until the gradient's norm is at most `tolerance`.
 
     The caller whitens the variables, so that the Hessian is near the identity. `context` holds the
     per-item tensors of the objective; if there are any, finished items leave a large batch.
-    There is one host synchronisation for each evaluation.
+    There is one host synchronisation for each evaluation. To `polish`, each item that has
+    converged takes one more step down its gradient, which is not evaluated.
     """
     with torch.inference_mode():  # spares every small operation some bookkeeping
         found = _descend(objective, x, context, tolerance, max_evaluations)
-    return Minimum(*(tensor.clone() for tensor in found))
+    x, value, residual, count, slope = found
+    x = torch.where(residual <= tolerance, x - slope, x) if polish else x.clone()
+    return Minimum(x, *(column[:, 0].clone() for column in (value, residual, count)))
 
 
 def _descend(
@@ -64,7 +68,8 @@ def _descend(
     context: Sequence[Tensor],
     tolerance: float,
     max_evaluations: int,
-) -> Minimum:
+) -> list[Tensor]:
+    """Each item's point, value, residual, evaluations, and scaled gradient."""
     value, gradient = objective(x, *context)
     value, residual = value[:, None], vector_norm(gradient, dim=1, keepdim=True)
     rounding = _ROUNDING * torch.finfo(x.dtype).eps
@@ -80,7 +85,7 @@ def _descend(
         if remaining == 0:
             break
         if context and len(x) >= _WORTH_SHRINKING and remaining <= len(x) // 2:
-            whole = _store(whole, places, Minimum(x, value, residual, count))
+            whole = _store(whole, places, [x, value, residual, count, scale * gradient])
             keep = active.nonzero()[:, 0]
             x, value, gradient, residual = x[keep], value[keep], gradient[keep], residual[keep]
             step, scale, moves, changes = step[keep], scale[keep], moves[keep], changes[keep]
@@ -128,18 +133,17 @@ def _descend(
             torch.where(accept, new_residual, residual),
             active & (step > _SMALLEST_STEP),
         )
-    x, *columns = _store(whole, places, Minimum(x, value, residual, count))
-    return Minimum(x, *(column[:, 0] for column in columns))
+    return _store(whole, places, [x, value, residual, count, scale * gradient])
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(1, keepdim=True)
 
 
-def _store(whole: Minimum | None, places: Tensor, part: Minimum) -> Minimum:
+def _store(whole: list[Tensor] | None, places: Tensor, part: list[Tensor]) -> list[Tensor]:
     if whole is None:
         return part
-    return Minimum(*(old.index_copy(0, places, new) for old, new in zip(whole, part, strict=True)))
+    return [old.index_copy(0, places, new) for old, new in zip(whole, part, strict=True)]
 
 
 def _direction(gradient: Tensor, moves: Tensor, changes: Tensor, scale: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The geodesic between two maps: the paper's Algorithm 1."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -148,11 +149,14 @@ def connect(
     region: Region | None = None,
 ) -> tuple[Geodesic, Tensor]:
     """Solve checked ends of one shape, with no warning. Also return the whitened variables."""
-    with solving(end.numel() * n_steps < _SMALL):
+    with solving(end.numel() * n_steps < _SMALL), torch.inference_mode():
         found = shortest_paths(
             start, end, alpha, n_steps, bends, tolerance, max_evaluations, region
         )
-        return conclude(*found[:4], alpha, region), found.bends
+        geodesic = conclude(*found[:4], alpha, region)
+    # Inference mode spares each small operation some bookkeeping, but its tensors join no graph.
+    path, action, bends = (tensor.clone() for tensor in (found.path, found.action, found.bends))
+    return replace(geodesic, path=path, action=action), bends
 
 
 class Paths(NamedTuple):
@@ -201,7 +205,9 @@ def shortest_paths(
     size = max(1, _COEFFICIENTS_AT_ONCE // (n_steps * n))
     batches = [inputs] if len(x) <= size else zip(*(t.split(size) for t in inputs), strict=True)
     parts = [
-        minimise(objective, x, context, tolerance=tolerance, max_evaluations=max_evaluations)
+        minimise(
+            objective, x, context, tolerance=tolerance, max_evaluations=max_evaluations, polish=True
+        )
         for x, *context in batches
     ]
     found = Minimum(*map(torch.cat, zip(*parts, strict=True))) if parts[1:] else parts[0]
