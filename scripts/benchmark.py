@@ -1,7 +1,7 @@
 """Measure conformal_reg beside its peers, in one run and on the same work.
 
 The peers come with the bench extra (``scripts/setup bench``); one that is absent is skipped.
-The suites on real specimens need CONFORMAL_REG_SHARED, the folder with score.py and its specimens.
+The suites on real specimens need CONFORMAL_REG_SHARED, as docs/measurements.md explains.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from benchmarks import (
     registration,
     release,
     scaling,
+    sets,
 )
 
 import conformal_reg as cr
@@ -27,6 +28,7 @@ SUITES = {
     "busy": registration.busy,
     "real": registration.real,
     "statuses": matching.statuses,
+    "diffeomorphic": lambda: matching.statuses("diffeomorphic"),
     "unlisted": matching.unlisted,
     "turns": matching.quarter_turns,
     "steadiness": regions.steadiness,
@@ -62,4 +64,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cr.ConformalWarning)
     for name in names:
         print(f"\n== {name}", flush=True)
-        SUITES[name]()
+        try:
+            SUITES[name]()
+        except sets.Absent as path:
+            print(f"skipped: there is no {path}")

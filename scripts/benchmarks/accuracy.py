@@ -11,7 +11,7 @@ from skimage import data
 
 import conformal_reg as cr
 
-from .measure import scorer
+from . import sets
 from .planted import plant
 
 _TRIALS = {"landmarks": 20, "pixels": 3}
@@ -69,22 +69,20 @@ def compare() -> None:
 
 def thompson() -> None:
     """Each group's left-out error on his fish, from their landmarks."""
-    if not (score := scorer()):
-        return
-    for pair in score.specimen_pairs(score.SPECIMENS / "thompson"):
+    for pair in sets.pairs(sets.find("specimens/thompson")):
         found = cr.compare(
             *(cr.Specimen(landmarks=p) for p in (pair.points, pair.truth)), groups="all"
         )
         print(
-            pair.name, found.best, {name: round(error, 1) for name, error in found.scores.items()}
+            pair.fixed.name,
+            found.best,
+            {name: round(error, 1) for name, error in found.scores.items()},
         )
 
 
 def collections() -> None:
     """Growth in rats, genus in apes, and the wings from their images."""
-    if not (score := scorer()):
-        return
-    folder = score.SPECIMENS.parent / "landmarks"
+    folder = sets.find("landmarks")
     rats, apes = (
         cr.read_landmarks(folder / f"{name}.csv") for name in ("vilmann-rats", "ape-skulls")
     )
@@ -101,15 +99,13 @@ def collections() -> None:
         np.fill_diagonal(distances, np.inf)
         same = (genus[distances.argmin(1)] == genus).mean()
         print(f"{name}: age {abs(spearmanr(first_mode, age)[0]):.3f}, same genus {same:.1%}")
-    wings = cr.study(score.SPECIMENS / "drosophila-wings")
+    wings = cr.study(sets.find("specimens/drosophila-wings"))
     print(f"wings: {wings}, median misfit {np.median(wings.misfits):.1%}")
 
 
 def species() -> None:
     """How often a Passiflora leaf's nearest from another plant is of its own species."""
-    if not (score := scorer()):
-        return
-    leaves = score.SPECIMENS.parent / "landmarks" / "passiflora-leaves.csv"
+    leaves = sets.find("landmarks/passiflora-leaves.csv")
     for region in ("disc", "specimen"):
         study = cr.study(leaves, region=region, distances=False)
         kind, plant = (np.array(study.covariates[key]) for key in ("species", "plant"))
@@ -121,11 +117,9 @@ def species() -> None:
 
 def transfer() -> None:
     """From each set's first three images to the others."""
-    if not (score := scorer()):
-        return
-    tidy = [score.SPECIMENS / name for name in ("drosophila-wings", "grapevine-leaves")]
-    for folder in tidy + sorted(score.PHOTOGRAPHS.iterdir()):
-        marks = score.landmarks_in(folder)
+    tidy = [sets.find(f"specimens/{name}") for name in ("drosophila-wings", "grapevine-leaves")]
+    for folder in tidy + sets.folders("photographs"):
+        marks = sets.landmarks(folder)
         known = [cr.Specimen(folder / name, marks[name]) for name in list(marks)[:3]]
         others = [folder / name for name in list(marks)[3:]]
         found = cr.transfer(known, others, allow_mirror=folder.name == "cichlids")
@@ -136,7 +130,7 @@ def transfer() -> None:
         print(
             f"{folder.name} ({len(others)}): {np.median(errors):.2f}, expected "
             f"{100 * found.expected_error:.2f}; no points {len(found.failures)}, wrong "
-            f"{(errors[np.isfinite(errors)] > score.LOST).sum()}, through a neighbour "
+            f"{(errors[np.isfinite(errors)] > sets.LOST).sum()}, through a neighbour "
             f"{len(found.through)}; error over uncertainty "
             f"{np.nanmedian(gaps / found.uncertainties):.1f}",
             flush=True,
@@ -145,9 +139,7 @@ def transfer() -> None:
 
 def honesty() -> None:
     """Statuses on pairs that pairs.csv does not list: other leaves, and unlike things."""
-    if not (score := scorer()):
-        return
-    folder, outcomes, errors = score.SPECIMENS / "grapevine-leaves", Counter[str](), []
+    folder, outcomes, errors = sets.find("specimens/grapevine-leaves"), Counter[str](), []
     leaves = cr.read_landmarks(folder / "landmarks.csv")
     for i, offset in itertools.product(range(len(leaves)), (2, 6, 9)):
         fixed, moving = leaves[i], leaves[(i + offset) % len(leaves)]
@@ -158,9 +150,9 @@ def honesty() -> None:
             * np.linalg.norm(result.to_moving(fixed.points) - moving.points, axis=1).mean()
             / radius
         )
-        outcomes[f"{'lost' if errors[-1] > score.LOST else 'found'} and {result.status}"] += 1
+        outcomes[f"{'lost' if errors[-1] > sets.LOST else 'found'} and {result.status}"] += 1
     print(f"other leaf pairs: median {np.median(errors):.1f}, {dict(outcomes)}")
-    things = [max(path.glob("*.[jp][pn]g")) for path in sorted(score.SPECIMENS.iterdir())]
+    things = [max(path.glob("*.[jp][pn]g")) for path in sets.folders("specimens")]
     things += [data.camera(), data.coins(), data.chelsea(), data.astronaut()]
     statuses = Counter(str(cr.register(a, b).status) for a, b in itertools.permutations(things, 2))
     print(f"unrelated pairs: {dict(statuses)}")

@@ -7,47 +7,34 @@ import numpy as np
 
 import conformal_reg as cr
 
-from .measure import scorer
-
-_FIRST_HALF = ("angelfish", "cichlids", "guppies-uncropped", "oak-leaves", "suckers")
+from . import sets
 
 
-def statuses() -> None:
-    """The listed pairs, in two halves of the sets."""
-    if not (score := scorer()):
-        return
-    rows = {
-        f.name: list(_rows(score.specimen_pairs(f))) for f in sorted(score.PHOTOGRAPHS.iterdir())
-    }
-    for name, some in rows.items():
-        _report(score, name, some)
-    for name, first in (("first half", [True]), ("second half", [False]), ("all", [True, False])):
-        _report(score, name, [row for k in rows if (k in _FIRST_HALF) in first for row in rows[k]])
+def statuses(group: str = "conformal") -> None:
+    """The listed pairs."""
+    everything = []
+    for folder in sets.folders("photographs"):
+        _report(folder.name, rows := list(_rows(sets.pairs(folder), group)))
+        everything += rows
+    _report("all", everything)
 
 
 def unlisted() -> None:
     """Other pairs of the same photographs: from each listed pair's moving one, two back."""
-    if not (score := scorer()):
-        return
     pairs = []
-    for folder in sorted(score.PHOTOGRAPHS.iterdir()):
-        listed = list(score.specimen_pairs(folder))
+    for folder in sets.folders("photographs"):
+        listed = sets.pairs(folder)
         for one, next_one in zip(listed, listed[1:], strict=False):
             if one.moving == next_one.fixed:
-                unit = np.linalg.norm(one.points - one.points.mean(0), axis=1).max() / 100
-                pairs.append(
-                    score.Pair("", next_one.moving, one.fixed, next_one.truth, one.points, unit)
-                )
-    _report(score, "unlisted", list(_rows(pairs)))
+                pairs.append(sets.Pair(next_one.moving, one.fixed, next_one.truth, one.points))
+    _report("unlisted", list(_rows(pairs)))
 
 
 def quarter_turns() -> None:
     """How far the mapped points move when one image is turned, for three pairs of each set."""
-    if not (score := scorer()):
-        return
     moves = []
-    for folder in sorted(score.PHOTOGRAPHS.iterdir()):
-        for pair in list(score.specimen_pairs(folder))[:3]:
+    for folder in sets.folders("photographs"):
+        for pair in sets.pairs(folder)[:3]:
             fixed, moving = cr.read_image(pair.fixed), cr.read_image(pair.moving)
             plain = cr.register(fixed, moving).to_moving(pair.points)
             gaps = (
@@ -63,18 +50,18 @@ def _turned(points: np.ndarray, image: np.ndarray) -> np.ndarray:
     return np.c_[points[:, 1], image.shape[1] - 1 - points[:, 0]]
 
 
-def _rows(pairs: Any) -> Iterator[tuple[float, bool, float]]:
+def _rows(pairs: Any, group: str = "conformal") -> Iterator[tuple[float, bool, float]]:
     """Each pair's error, whether it is believed, and its median of error over uncertainty."""
     for pair in pairs:
-        result = cr.register(pair.fixed, pair.moving)
+        result = cr.register(pair.fixed, pair.moving, group)
         found = result.to_moving(pair.points)
         ratios = np.linalg.norm(found - pair.truth, axis=1) / result.uncertainty(pair.points)
         yield pair.error(found), result.status == "converged", np.median(ratios)
 
 
-def _report(score: Any, name: str, rows: list) -> None:
+def _report(name: str, rows: list) -> None:
     errors, believed, ratios = np.array(rows).T
-    lost, believed = errors > score.LOST, believed > 0
+    lost, believed = errors > sets.LOST, believed > 0
     print(
         f"{name} ({len(rows)}): median {np.median(errors):.2f}, lost {lost.sum()}, "
         f"silent {(lost & believed).sum()}, false alarms {(~lost & ~believed).sum()}; error over "

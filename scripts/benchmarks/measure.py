@@ -1,7 +1,5 @@
-"""Timing, peak memory, and the outside data."""
+"""Timing and peak memory."""
 
-import importlib
-import os
 import statistics
 import subprocess
 import sys
@@ -53,12 +51,3 @@ print(min(times), before, peak())
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     taken, before, after = map(float, printed.split()[-3:])
     return taken, before, after
-
-
-def scorer() -> Any:
-    """The module score.py, or None if its folder is not set."""
-    if not os.environ.get("CONFORMAL_REG_SHARED"):
-        print("skipped: set CONFORMAL_REG_SHARED")
-        return None
-    sys.path.append(os.environ["CONFORMAL_REG_SHARED"])
-    return importlib.import_module("score")

@@ -7,7 +7,7 @@ import numpy as np
 
 import conformal_reg as cr
 
-from .measure import scorer
+from . import sets
 
 _SETS = ("specimens/drosophila-wings", "photographs/snails", "photographs/angelfish")
 _REGIONS = ("disc", "specimen")
@@ -15,10 +15,8 @@ _REGIONS = ("disc", "specimen")
 
 def steadiness() -> None:
     """Medians: the landmark error, and the change in each distance on a swap and a quarter turn."""
-    if not (score := scorer()):
-        return
     for name in _SETS:
-        pairs = list(score.specimen_pairs(score.SPECIMENS.parent / name))
+        pairs = sets.pairs(sets.find(name))
         for region in _REGIONS:
             error, shape, *changes = np.median([_figures(pair, region) for pair in pairs], 0)
             print(
@@ -46,10 +44,8 @@ def _figures(pair: Any, region: str) -> list[float]:
 
 def inked_leaf() -> None:
     """From the photographs with all dots; and from the outlines, alone and with the middle dot."""
-    if not (score := scorer()):
-        return
-    folder = score.SPECIMENS.parent / "growth" / "inked-leaf"
-    (pair,) = score.specimen_pairs(folder)
+    folder = sets.find("growth/inked-leaf")
+    (pair,) = sets.pairs(folder)
     rows = list(csv.DictReader((folder / "points_mm.csv").read_text().splitlines()))
     stages = list(dict.fromkeys(row["stage"] for row in rows))
     dots, outlines = (

@@ -15,13 +15,17 @@ from scipy.ndimage import map_coordinates
 
 import conformal_reg as cr
 
-from . import measure
-from .measure import scorer, seconds, there
+from . import measure, sets
+from .measure import seconds, there
 from .planted import planted_pairs
 
 
 def ours(pair: Any) -> np.ndarray:
     return cr.register(pair.fixed, pair.moving, device=measure.DEVICE).to_moving(pair.points)
+
+
+def ours_diffeomorphic(pair: Any) -> np.ndarray:
+    return cr.register(pair.fixed, pair.moving, "diffeomorphic", device=measure.DEVICE)(pair.points)
 
 
 def elastix(pair: Any) -> np.ndarray:
@@ -104,11 +108,15 @@ def busy() -> None:
 
 def real() -> None:
     """Errors in % of radius."""
-    if score := scorer():
-        for folder in sorted(score.SPECIMENS.iterdir()):
-            pairs = list(score.specimen_pairs(folder))
-            for method in _installed([ours, ants_syn], pairs[0]):
-                score.score(f"{folder.name}, {method.__name__}", pairs, method)
+    for folder in sets.folders("specimens"):
+        pairs = sets.pairs(folder)
+        for method in _installed([ours, ours_diffeomorphic, ants_syn], pairs[0]):
+            errors, times = np.array([_trial(method, pair) for pair in pairs]).T
+            print(
+                f"{folder.name}, {method.__name__}: median {np.median(errors):.2f}, lost "
+                f"{(errors > sets.LOST).sum()} of {len(pairs)}, {np.median(times):.2f} s",
+                flush=True,
+            )
 
 
 def _installed(methods: list[Callable], pair: Any) -> list[Callable]:

@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from .measure import scorer
+from . import sets
+from .planted import planted_pairs
 
 _RELEASE = "fa15c04"
 _ROOT = Path(__file__).parents[2]
@@ -41,12 +42,10 @@ pickle.dump((taken, maps), sys.stdout.buffer)
 
 def beside_release() -> None:
     """The two take turns on each pair, so that a machine whose speed drifts favours neither."""
-    if not (score := scorer()):
-        return
-    folders = sorted(score.PHOTOGRAPHS.iterdir())
+    folders = sets.folders("photographs")
     suites = {
-        "planted": list(score.planted_pairs()) * 3,
-        "photographs": [pair for folder in folders for pair in score.specimen_pairs(folder)],
+        "planted": planted_pairs() * 3,
+        "photographs": [pair for folder in folders for pair in sets.pairs(folder)],
     }
     with _release() as old, _worker(old) as release, _worker(_ROOT) as current:
         for name, pairs in suites.items():
@@ -57,9 +56,7 @@ def beside_release() -> None:
 
 def study_beside_release() -> None:
     """A quarter of the Passiflora leaves on one core, and how far the two sets of maps differ."""
-    if not (score := scorer()):
-        return
-    leaves, runs = score.SPECIMENS.parent / "landmarks" / "passiflora-leaves.csv", []
+    leaves, runs = sets.find("landmarks/passiflora-leaves.csv"), []
     with _release() as old:
         for folder in (old, _ROOT):
             command, settings = [sys.executable, "-c", _STUDY, leaves], _settings(folder)
