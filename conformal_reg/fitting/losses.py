@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..imaging.pyramid import Box, Raster, blur
+from ..imaging.pyramid import Box, Raster, blur, wide_blur
 from ..specimens.roi import Roi
 from .cues import Patch
 from .level import Level, Warped
@@ -17,6 +17,7 @@ from .terms import PixelTerm, UserTerm
 
 TINY = 1e-12
 STRENGTH = 8.0  # of every mismatch, against the action at σ = 1
+_WIDE = 8  # samples
 _LEAST_NOISE = 1e-4  # no image is taken to be cleaner than this share of its variance
 
 
@@ -158,7 +159,7 @@ def _local_means(level: Level, weight: Tensor, values: list[Tensor], sigma: floa
     weighted[0] = weight
     for row, value in zip(weighted[1:], values, strict=True):
         torch.mul(value, weight, out=row)
-    sums = blur(level.as_images(weighted), sigma)
+    sums = (wide_blur if sigma > _WIDE else blur)(level.as_images(weighted), sigma)
     return level.at_points(sums[1:] / (sums[:1] + 1e-6))
 
 

@@ -147,6 +147,14 @@ def blur(values: Tensor, sigma: float) -> Tensor:
     return rows @ (values @ columns.T)
 
 
+def wide_blur(values: Tensor, sigma: float) -> Tensor:
+    """About `blur`, far faster for a large `sigma`: half of it onto a coarse lattice, half back."""
+    fine, each = Raster(values), sigma / math.sqrt(2)
+    shape = [2 + int((side - 1) / each) for side in fine.shape]
+    origin = (fine.box[1] - each * complex(shape[1] - 1, shape[0] - 1)) / 2
+    return fine.sampled(origin, each, shape, each).sampled(0j, 1, list(fine.shape), each).values
+
+
 @functools.lru_cache(maxsize=24)
 def _blurring(n: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):  # it may be used again where gradients are taken
