@@ -48,7 +48,7 @@ def with_scipy(end: np.ndarray, alpha: float, gtol: float, autograd: bool) -> np
 
 
 def beside_peers() -> None:
-    """Each solver gets the loosest tolerance that puts its path within 1e-8, if any does."""
+    """Each solver gets the loosest tolerance that puts its path within 1e-8. They take turns."""
     threads = torch.get_num_threads()
     for name, alpha in [("4", 0.1), ("4", 10), ("5", 0.1), ("5", 10)]:
         end = np.pad(np.array(EXAMPLES[name].coefficients, complex), (0, TERMS - 8))
@@ -60,13 +60,20 @@ def beside_peers() -> None:
             "SciPy, autograd": partial(with_scipy, end, alpha, autograd=True),
             "SciPy, NumPy gradient": partial(with_scipy, end, alpha, autograd=False),
         }
-        rows = {}
+        runs, errors = {}, {}
+        torch.set_num_threads(1)  # or they fight SciPy's
         for label, solver in solvers.items():
-            torch.set_num_threads(threads if label == "ours" else 1)  # or they fight SciPy's
             for tolerance in (1e-6, 1e-7, 1e-8, 1e-9):
-                if (error := abs(solver(tolerance) - exact).max()) <= ACCURACY:
+                errors[label] = abs(solver(tolerance) - exact).max()
+                if errors[label] <= ACCURACY:
                     break
-            rows[label] = seconds(partial(solver, tolerance), 21 if label == "ours" else 3), error
+            runs[label] = partial(solver, tolerance)
+        times = [
+            [seconds(run, 9 if k == "ours" else 1) for k, run in runs.items()] for _ in range(5)
+        ]
+        rows = {
+            label: (t, errors[label]) for label, t in zip(runs, np.median(times, 0), strict=True)
+        }
         torch.set_num_threads(threads)
         if python := os.environ.get("GEOMSTATS_PYTHON"):
             job = json.dumps([alpha, exact.view(float).tolist()])
