@@ -15,6 +15,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..geometry.contexts import threads_while_free
+
 _BLOCKS = 16
 _HALVING = (1, 3, 5, 11)  # the blocks of stride 2
 _OUTPUTS = (4, 7, 10)  # the last block of each of the three middle stages
@@ -35,6 +37,7 @@ class _Convolution(NamedTuple):
         return F.conv2d(x, self.weight, self.bias, stride, padding, groups=groups)
 
 
+@threads_while_free()
 def efficientnet(images: Tensor) -> list[Tensor]:
     """For images (B, 3, H, W) in [0, 1], the outputs of three blocks, at strides 8, 16 and 16."""
     x = (2 * images - 1).contiguous(memory_format=torch.channels_last)
@@ -46,6 +49,7 @@ def efficientnet(images: Tensor) -> list[Tensor]:
     return outputs
 
 
+@threads_while_free()
 def animal_odds(x: Tensor) -> Tensor:
     """From the last output of `efficientnet`: the log odds (B, 1, h, w) that a cell is animal."""
     layers = _layers(x.device)
