@@ -111,7 +111,7 @@ def conclude(
     region: Region | None,
 ) -> Geodesic:
     """Give each path its status. Leaving the embeddings is reported before stopping short."""
-    finite = action.isfinite() & path.isfinite().flatten(-2).all(-1)
+    finite = (action + 0 * path.sum((-2, -1)).abs()).isfinite()
     code = torch.where(finite, torch.where(path_is_embedded(path, region), converged.long(), 2), 3)
     order = [Status.MAX_ITERATIONS, Status.CONVERGED, Status.NOT_EMBEDDED, Status.NON_FINITE]
 

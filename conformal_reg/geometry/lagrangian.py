@@ -186,8 +186,18 @@ class RegionLagrangian(Lagrangian):
 def lagrangian_on(region: Region | None, like: Tensor, alpha: float) -> Lagrangian:
     """On a region, or on the unit disc if there is none."""
     if region is None:
-        return Lagrangian(like, alpha)
+        return (
+            _on_disc(like.shape[-1], like.dtype, like.device, alpha)
+            if has_values(like)
+            else Lagrangian(like, alpha)
+        )
     return RegionLagrangian(like, alpha, modes(region, like.shape[-1]))
+
+
+@lru_cache(maxsize=32)
+def _on_disc(n: int, dtype: torch.dtype, device: torch.device, alpha: float) -> Lagrangian:
+    with torch.inference_mode(False):  # it may be used again where gradients are taken
+        return Lagrangian(torch.empty(n, dtype=dtype, device=device), alpha)
 
 
 @lru_cache(maxsize=32)

@@ -72,25 +72,29 @@ def _descend(
     """Each item's point, value, residual, evaluations, and scaled gradient."""
     value, gradient = objective(x, *context)
     value, residual = value[:, None], vector_norm(gradient, dim=1, keepdim=True)
-    rounding = _ROUNDING * torch.finfo(x.dtype).eps
+    # As tensors, since each operation with a Python number would first make one of it.
+    numbers = -_ROUNDING * torch.finfo(x.dtype).eps, _LEAST_GAIN, _LEAST_BEND, _MOST_BEND, torch.inf
+    rounding, least_gain, least_bend, most_bend, infinity, enough = x.new_tensor(
+        [*numbers, tolerance]
+    )
     count = torch.ones_like(value, dtype=torch.int64)
     step, scale = torch.ones_like(value), torch.ones_like(value)
     moves, changes = x.new_empty(2, len(x), min(_MEMORY, max_evaluations), x.shape[1])
     active = (residual > tolerance) & value.isfinite()
     whole, places = None, torch.arange(len(x), device=x.device)
-    readable = has_values(x)
+    readable, size = has_values(x), len(x)
     remaining, full_steps = int(active.count_nonzero()) if readable else len(x), True
 
     for done in range(max_evaluations - 1):
         if remaining == 0:
             break
-        if context and len(x) >= _WORTH_SHRINKING and remaining <= len(x) // 2:
+        if context and size >= _WORTH_SHRINKING and remaining <= size // 2:
             whole = _store(whole, places, [x, value, residual, count, scale * gradient])
             keep = active.nonzero()[:, 0]
             x, value, gradient, residual = x[keep], value[keep], gradient[keep], residual[keep]
             step, scale, moves, changes = step[keep], scale[keep], moves[keep], changes[keep]
             count, active, places = count[keep], active[keep], places[keep]
-            context = [tensor[keep] for tensor in context]
+            context, size = [tensor[keep] for tensor in context], len(keep)
         # Each move, and the change of the gradient over it, is kept with its sign reversed.
         move = _direction(gradient, moves[:, :done], changes[:, :done], scale)
         move = move if full_steps else move.mul_(step)
@@ -100,19 +104,23 @@ def _descend(
         new_residual = vector_norm(new_gradient, dim=1, keepdim=True)
         promised, curvature, fall = _dot(move, gradient), _dot(move, change), value - new_value
         gain, bend = fall / promised, curvature / promised
-        lost_in_rounding = (fall >= value.abs().mul_(-rounding)) & (bend <= _MOST_BEND)
-        accept = ((gain >= _LEAST_GAIN) | lost_in_rounding) & (new_residual < torch.inf) & active
-        learn = accept & (bend > _LEAST_BEND)
+        lost_in_rounding = (fall >= value.abs().mul_(rounding)) & (bend <= most_bend)
+        accept = ((gain >= least_gain) | lost_in_rounding) & (new_residual < infinity) & active
+        learn = accept & (bend > least_bend)
         count += active
-        active = active ^ (accept & (new_residual <= tolerance))
+        active = active ^ (accept & (new_residual <= enough))
         # The one wait tells both how many go on, and whether all have done as well as hoped.
-        counts = int(torch.add(active.sum(), learn.sum(), alpha=len(x) + 1)) if readable else len(x)
-        learned, remaining = divmod(counts, len(x) + 1)
+        counts = (
+            int(torch.add(active.count_nonzero(), learn.count_nonzero(), alpha=size + 1))
+            if readable
+            else size
+        )
+        learned, remaining = divmod(counts, size + 1)
 
         if done >= _MEMORY:
             moves, changes = moves.roll(-1, 1), changes.roll(-1, 1)
         slot, new_scale = min(done, _MEMORY - 1), curvature / _dot(change, change)
-        if learned == len(x):
+        if learned == size:
             step = step if full_steps else torch.ones_like(step)
             x, value, gradient, residual = trial, new_value, new_gradient, new_residual
             moves[:, slot], changes[:, slot], scale, full_steps = move, change, new_scale, True
@@ -152,7 +160,7 @@ def _direction(gradient: Tensor, moves: Tensor, changes: Tensor, scale: Tensor) 
         return gradient.clone()
     gram = torch.bmm(moves, changes.mT)
     curvatures = gram.diagonal(dim1=1, dim2=2)
-    curvatures.masked_fill_(curvatures == 0, 1)
+    curvatures.add_(curvatures.logical_not())  # 1 for a row of zeros
     g = gradient[:, None]
     a = solve_triangular(gram.mT, torch.bmm(g, moves.mT), upper=False, left=False)
     r = torch.baddbmm(g, a, changes, alpha=-1).mul_(scale[:, None])

@@ -16,7 +16,7 @@ def as_coefficients(value: Any, name: str, like: Tensor | None = None) -> Tensor
     if c.ndim == 0 or c.numel() == 0:
         raise InputError(f"{name} must hold coefficients (..., n), got shape {tuple(c.shape)}")
     within_limit(f"terms of {name}", c.shape[-1], MAX_TERMS)
-    if has_values(c) and not torch.isfinite(c).all():
+    if has_values(c) and not torch.view_as_real(c).isfinite().all():
         raise InputError(f"{name} must be finite, got NaN or infinite coefficients")
     return pad(c, max(2, c.shape[-1]))
 
@@ -34,7 +34,9 @@ def as_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Tensor, Te
     tensors.sort(key=lambda v: not (v.is_floating_point() or v.is_complex()))
     like = as_complex(tensors[0], "") if tensors else None
     a = as_coefficients(first, names[0], like)
-    b = identity(2, a) if second is None else as_coefficients(second, names[1], like)
+    if second is None:
+        return a, identity(a.shape[-1], a).expand_as(a)
+    b = as_coefficients(second, names[1], like)
     if (a.dtype, a.device) != (b.dtype, b.device):
         raise InputError(
             f"{names[0]} and {names[1]} must have one dtype and device, "

@@ -230,7 +230,7 @@ def _symmetric_terms(start: Tensor, end: Tensor) -> Tensor:
     The others stay zero in exact arithmetic. Left free, they can grow from rounding errors.
     """
     offsets = torch.arange(-1, end.shape[-1] - 1, device=end.device)
-    order = offsets * ((start != 0) | (end != 0))
+    order = offsets * start.logical_or(end)
     while order.shape[1] > 1:
         half = (order.shape[1] + 1) // 2
         order = torch.gcd(order[:, :half], order[:, -half:])

@@ -60,6 +60,6 @@ def action_and_gradients(
     action = dot(v, by_v).mul_(h / 2)
     # A velocity moves half of its own midpoint, and the whole of every later one.
     earlier = by_m.cumsum(1)
-    by_v.add_(by_m.mul_(0.5).sub_(earlier).add_(earlier[:, -1:]), alpha=h)
-    by_chord = by_v.sum(1, True).mul_(h)
+    by_v.add_(earlier.sub(earlier[:, -1:]).sub_(by_m, alpha=0.5), alpha=-h)
+    by_chord = by_v.mean(1, True)
     return action, by_v.sub_(by_chord).mul_(scales[:, None]), by_chord[:, 0]
