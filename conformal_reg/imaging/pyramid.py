@@ -14,6 +14,8 @@ Box = tuple[complex, complex]
 """The top-left and bottom-right corners of a rectangle, in the original's pixels."""
 
 _PIXELS_AT_ONCE = 2**22
+_TAIL = 24**0.5  # widths, beyond which a Gaussian is cut
+_BAND, _WORTH_BANDS = 48, 40_000  # results at a time; and the fewest values that repay that
 _NARROWEST = 0.7  # in samples: a narrower Gaussian no longer interpolates evenly
 
 
@@ -84,7 +86,8 @@ class Raster:
         )
         rows = _gaussian(self.shape[0], shape[0], first.imag, ratio, width, self.values)
         columns = _gaussian(self.shape[1], shape[1], first.real, ratio, width, self.values)
-        return Raster(rows @ (self.values @ columns.T), origin, step)
+        across = _banded(columns, self.values, first.real, ratio, width, -1)
+        return Raster(_banded(rows, across, first.imag, ratio, width, -2), origin, step)
 
     def resized(self, side: float, values: bool = True) -> "Raster":
         """A copy of √area about `side` samples, or as it is if it is smaller."""
@@ -144,7 +147,7 @@ def centred_lattice(box: Box, step: float) -> tuple[complex, list[int]]:
 def blur(values: Tensor, sigma: float) -> Tensor:
     """A Gaussian blur of (..., h, w), by `sigma` samples, that takes no values from outside."""
     rows, columns = (_blurring(n, sigma, values.dtype, values.device) for n in values.shape[-2:])
-    return rows @ (values @ columns.T)
+    return _banded(rows, _banded(columns, values, 0, 1, sigma, -1), 0, 1, sigma, -2)
 
 
 def wide_blur(values: Tensor, sigma: float) -> Tensor:
@@ -159,6 +162,22 @@ def wide_blur(values: Tensor, sigma: float) -> Tensor:
 def _blurring(n: int, sigma: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):  # it may be used again where gradients are taken
         return _gaussian(n, n, 0, 1, sigma, torch.empty(0, dtype=dtype, device=device))
+
+
+def _banded(
+    weights: Tensor, values: Tensor, first: float, step: float, sigma: float, axis: int
+) -> Tensor:
+    """Apply what `_gaussian` gives along one of the last two axes, skipping most of its zeros."""
+    (m, n), reach = weights.shape, _TAIL * sigma + 1
+    if values.numel() < _WORTH_BANDS or _BAND * step + 2 * reach > 0.6 * n:
+        return values @ weights.T if axis == -1 else weights @ values
+    parts = []
+    for top in range(0, m, _BAND):
+        low = int(min(max(first + step * top - reach, 0), max(n - 1 - reach, 0)))
+        high = int(min(max(first + step * (top + _BAND), 0) + reach + 1, n))
+        band, some = weights[top : top + _BAND, low:high], values.narrow(axis, low, high - low)
+        parts.append(some @ band.T if axis == -1 else band @ some)
+    return torch.cat(parts, axis)
 
 
 def _bin(values: Tensor, factor: int, axis: int) -> Tensor:
@@ -184,4 +203,4 @@ def _gaussian(n: int, m: int, first: float, step: float, sigma: float, like: Ten
     target = torch.linspace(first, first + step * (m - 1), m, dtype=like.dtype, device=like.device)
     exponent = (target.clamp_(-1, n)[:, None] - source).square_().mul_(-0.5 / sigma**2)
     # Cutting the tails keeps products from becoming denormal numbers, which are very slow.
-    return torch.threshold_(exponent, -12, -math.inf).softmax(-1)
+    return torch.threshold_(exponent, -(_TAIL**2) / 2, -math.inf).softmax(-1)
