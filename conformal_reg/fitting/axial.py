@@ -14,7 +14,7 @@ from ..geometry.embedding import winds
 from ..geometry.polynomials import differentiate, evaluate, powers
 from ..geometry.regions import crosses
 from ..geometry.tensors import from_array
-from .groups import Group
+from .groups import Group, squared_norms
 from .regional import clear_of_zero
 
 _RIM = 192  # points at which the barrier watches a map
@@ -68,9 +68,8 @@ class Axial(Group):
         return self.margins(shape)[1]
 
     def stiffness(self, p: Tensor) -> Tensor:
-        """Each term is charged its bending round the rim, and so the stretch next to nothing."""
-        k = torch.arange(1, p.shape[-1] - 1, dtype=p.real.dtype, device=p.device)
-        return 1.5 * (k * (k - 1)) ** 2 + 0.05
+        """Each term is charged as the conformal term of its degree, and the stretch as z."""
+        return squared_norms(_degrees(p), self.alpha)
 
     def _rim(self, like: Tensor, count: int = _RIM) -> Tensor:
         """Of the disc, or of the region."""
@@ -135,6 +134,11 @@ class Orthogonal(Axial):
         by_s = (self.shaped(shape, z)[1] * z.conj())[:, None]
         return torch.cat([by_s, terms], 1), torch.cat([0 * by_s, 1j * terms], 1)
 
+    def stiffness(self, p: Tensor) -> Tensor:
+        """Bending round the rim. The stretch is all but free, so no bend stands in for it."""
+        k = _degrees(p)
+        return 1.5 * (k * (k - 1)) ** 2 + 0.05
+
     def unfolded(self, p: Tensor) -> bool:
         w, slope, _ = self.jet(p[None], self._rim(p, 5 * _RIM))
         return not (winds(slope[0]) or crosses(w[0]))
@@ -150,6 +154,11 @@ class Orthogonal(Axial):
         )
         by_s = torch.cat([-s.sign() + 0j, 0 * c[:, 0]], 1)[:, None]
         return torch.cat([size, 1 - s.abs()], 1), torch.cat([rows, by_s], 1)
+
+
+def _degrees(p: Tensor) -> Tensor:
+    """Of the shape's terms."""
+    return torch.arange(1, p.shape[-1] - 1, dtype=p.real.dtype, device=p.device)
 
 
 def _polynomial(slope: Tensor, higher: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
