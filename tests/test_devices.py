@@ -3,6 +3,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from problems import MAPS, landmark_pair, planted
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import conformal_reg as cr
+from conformal_reg.geometry import contexts
 from conformal_reg.geometry.contexts import solving
 
 PAIR = planted(lambda z: 0.95 * z + 0.05j * z**2 + 0.02, (48, 64))
@@ -85,6 +87,28 @@ cr.warp(torch.rand(4, 4), [0, 1])
 assert [backend.fp32_precision for backend in backends] == before
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_starved_pool_is_left_alone_for_a_while(monkeypatch):
+    """The clocks are false: each call takes 0.1 s, in which the two threads run for `fed`."""
+    now, seen, before = {"wall": 0.0, "cpu": 0.0}, [], torch.get_num_threads()
+    clocks = SimpleNamespace(monotonic=lambda: now["wall"], process_time=lambda: now["cpu"])
+    monkeypatch.setattr(contexts, "time", clocks)
+    monkeypatch.setattr(contexts, "_busy_until", 0.0)
+    monkeypatch.setattr(contexts, "_callers", threading.local())
+    torch.set_num_threads(2)
+    try:
+        with solving(small=True):
+            for pause, fed in ((0, 0.2), (0, 0.1), (0, 0.1), (60, 0.2)):
+                now["wall"] += pause
+                with contexts.threads_while_free():
+                    seen.append(torch.get_num_threads())
+                    now.update(wall=now["wall"] + 0.1, cpu=now["cpu"] + fed)
+        with contexts.alone(), contexts.threads_while_free():
+            seen.append(torch.get_num_threads())
+    finally:
+        torch.set_num_threads(before)
+    assert seen == [2, 2, 1, 2, 1]
 
 
 def test_small_work_has_one_thread_but_a_users_network_has_them_all():
