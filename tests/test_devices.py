@@ -11,7 +11,7 @@ from problems import MAPS, landmark_pair, planted
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import conformal_reg as cr
-from conformal_reg.geometry import contexts
+from conformal_reg.geometry import threads
 from conformal_reg.geometry.contexts import solving
 
 PAIR = planted(lambda z: 0.95 * z + 0.05j * z**2 + 0.02, (48, 64))
@@ -93,18 +93,18 @@ def test_a_starved_pool_is_left_alone_for_a_while(monkeypatch):
     """The clocks are false: each call takes 0.1 s, in which the two threads run for `fed`."""
     now, seen, before = {"wall": 0.0, "cpu": 0.0}, [], torch.get_num_threads()
     clocks = SimpleNamespace(monotonic=lambda: now["wall"], process_time=lambda: now["cpu"])
-    monkeypatch.setattr(contexts, "time", clocks)
-    monkeypatch.setattr(contexts, "_busy_until", 0.0)
-    monkeypatch.setattr(contexts, "_callers", threading.local())
+    monkeypatch.setattr(threads, "time", clocks)
+    monkeypatch.setattr(threads, "_busy_until", 0.0)
+    monkeypatch.setattr(threads, "_callers", threading.local())
     torch.set_num_threads(2)
     try:
         with solving(small=True):
             for pause, fed in ((0, 0.2), (0, 0.1), (0, 0.1), (60, 0.2)):
                 now["wall"] += pause
-                with contexts.threads_while_free():
+                with threads.threads_while_free():
                     seen.append(torch.get_num_threads())
                     now.update(wall=now["wall"] + 0.1, cpu=now["cpu"] + fed)
-        with contexts.alone(), contexts.threads_while_free():
+        with threads.alone(), threads.threads_while_free():
             seen.append(torch.get_num_threads())
     finally:
         torch.set_num_threads(before)

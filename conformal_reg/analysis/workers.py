@@ -20,7 +20,8 @@ from tqdm import tqdm
 
 from ..checks import whole_number
 from ..errors import ExecutorClosed
-from ..geometry.contexts import alone
+from ..geometry.contexts import solving
+from ..geometry.threads import alone
 
 _IN_FLIGHT = 256  # bounds the memory of queued jobs, and still fills a large cluster
 _DIED = "every worker that tried this died; it may be too large for their memory"
@@ -79,7 +80,7 @@ def working(
     count = (
         min(cores or 1, worthwhile) if count is None else whole_number("workers", count, 1, 4096)
     )
-    with alone():
+    with solving(), alone():
         if executor is not None or count <= 1:
             yield Workers(executor, progress)
             return
@@ -106,7 +107,7 @@ class _Pool(ProcessPoolExecutor):
 
 def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
     """On one thread, workers do not fight, and all round alike, to the last bit."""
-    with alone():
+    with solving(), alone():
         return function(*arguments)
 
 

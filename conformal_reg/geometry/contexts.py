@@ -1,18 +1,13 @@
 """The modes that coordinates and solvers run in, whatever the caller's."""
 
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 
-_callers = threading.local()  # .threads: how many there were, while they are held to one
-# A pool is starved of the time by which its threads run for less than this share of a call. With
-# more seconds of that lately than our patience, it is left alone for a rest.
-_FED, _MEMORY, _PATIENCE, _REST = 0.8, 0.8, 0.02, 10.0
-_busy_until = 0.0
+from .threads import one_thread
 
 
 @contextmanager
@@ -36,61 +31,6 @@ def no_autocast(device: torch.device) -> Any:
     if device.type == "meta" or not torch.is_autocast_enabled(device.type):
         return nullcontext()
     return torch.autocast(device.type, enabled=False)
-
-
-@contextmanager
-def one_thread(small: bool) -> Iterator[None]:
-    """Small operations gain little from a pool, and wait long for one whose cores are busy."""
-    if not small or torch.compiler.is_compiling() or torch.get_num_threads() == 1:
-        yield
-        return
-    _callers.threads = before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        _callers.threads = None
-        torch.set_num_threads(before)
-
-
-@contextmanager
-def callers_threads() -> Iterator[None]:
-    """Within small work, for a user's own network: as many threads as there were."""
-    inside = torch.get_num_threads()
-    torch.set_num_threads(getattr(_callers, "threads", None) or inside)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(inside)
-
-
-@contextmanager
-def threads_while_free() -> Iterator[None]:
-    """`callers_threads`, unless the pool has lately waited for cores that others are using."""
-    global _busy_until
-    threads, start, used = getattr(_callers, "threads", None), time.monotonic(), time.process_time()
-    if not threads or start < _busy_until:
-        yield
-        return
-    with callers_threads():
-        yield
-    taken = time.monotonic() - start
-    _callers.starved = _MEMORY * getattr(_callers, "starved", 0) + max(
-        taken - (time.process_time() - used) / threads / _FED, 0
-    )
-    if _callers.starved > _PATIENCE:
-        _callers.starved, _busy_until = 0, start + _REST
-
-
-@contextmanager
-def alone() -> Iterator[None]:
-    """One thread for all the work, as for one of several workers."""
-    with solving(small=True):
-        lent, _callers.threads = getattr(_callers, "threads", None), None
-        try:
-            yield
-        finally:
-            _callers.threads = lent
 
 
 def products_are_rounded() -> bool:

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry.contexts import callers_threads
+from ..geometry.threads import callers_threads
 from .network import efficientnet
 
 CELL = 8

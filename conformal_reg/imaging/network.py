@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..geometry.contexts import threads_while_free
+from ..geometry.threads import threads_while_free
 
 _BLOCKS = 16
 _HALVING = (1, 3, 5, 11)  # the blocks of stride 2
