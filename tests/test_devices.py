@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -85,8 +86,41 @@ with solving():
     assert backends[0].fp32_precision == "ieee"
 cr.warp(torch.rand(4, 4), [0, 1])
 assert [backend.fp32_precision for backend in backends] == before
+
+backends[0].fp32_precision, torch.backends.fp32_precision = "none", "tf32"
+cr.solve_geodesic([0, 1, 0.2])
+assert [backend.fp32_precision for backend in backends] == ["tf32", "tf32"]
+torch.backends.fp32_precision = "ieee"
+assert [backend.fp32_precision for backend in backends] == ["ieee", "ieee"]
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("reachable", [True, False])
+def test_one_thread_is_for_the_caller_alone(reachable, monkeypatch):
+    if not reachable:
+        monkeypatch.setattr(threads, "_setters", list)
+    elif sys.platform == "win32":
+        pytest.skip("only PyTorch's own setter is found")
+
+    def in_a_new_thread(work):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(work).result()
+
+    def solve():
+        with solving(small=True):
+            (torch.ones(300, 300) @ torch.ones(300, 300)).exp().sum()
+            inside = torch.get_num_threads(), in_a_new_thread(torch.get_num_threads)
+        return *inside, torch.get_num_threads()
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        own, others, after = in_a_new_thread(solve)
+    finally:
+        torch.set_num_threads(before)
+    assert (own, after) == (1, 2)
+    assert others == 2 or not reachable
 
 
 def test_a_starved_pool_is_left_alone_for_a_while(monkeypatch):

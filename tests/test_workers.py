@@ -32,9 +32,12 @@ def test_threads_that_overlap_leave_no_filter_behind():
     first.__enter__()
     second.__enter__()
     first.__exit__(None, None, None)
-    warnings.warn("still ignored", stacklevel=1)
+    with pytest.MonkeyPatch.context() as patch:
+        shown = []
+        patch.setattr(warnings, "showwarning", lambda *given: shown.append(given))
+        warnings.warn("still ignored", stacklevel=1)
     second.__exit__(None, None, None)
-    assert warnings.filters == before
+    assert (shown, warnings.filters) == ([], before)
 
 
 def test_tensors_that_need_gradients_go_to_workers():

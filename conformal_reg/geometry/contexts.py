@@ -72,7 +72,9 @@ class _ExactProducts:
                 (overall, own), self.before = self.before, None
                 torch.set_float32_matmul_precision(overall or "highest")
                 for backend, value in own:
-                    backend.fp32_precision = value
+                    backend.fp32_precision = "none"  # to inherit it again, if it was inherited
+                    if backend.fp32_precision != value:
+                        backend.fp32_precision = value
 
 
 _NEW_SETTINGS = hasattr(torch.backends, "fp32_precision")  # from PyTorch 2.9

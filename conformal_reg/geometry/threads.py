@@ -1,9 +1,11 @@
 """How many of PyTorch's threads a piece of work runs on."""
 
+import ctypes
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import torch
 
@@ -21,23 +23,23 @@ def one_thread(small: bool) -> Iterator[None]:
         yield
         return
     _callers.threads = before = torch.get_num_threads()
-    torch.set_num_threads(1)
+    _set_own(1)
     try:
         yield
     finally:
         _callers.threads = None
-        torch.set_num_threads(before)
+        _set_own(before)
 
 
 @contextmanager
 def callers_threads() -> Iterator[None]:
     """Within small work, for a user's own network: as many threads as there were."""
     inside = torch.get_num_threads()
-    torch.set_num_threads(getattr(_callers, "threads", None) or inside)
+    _set_own(getattr(_callers, "threads", None) or inside)
     try:
         yield
     finally:
-        torch.set_num_threads(inside)
+        _set_own(inside)
 
 
 @contextmanager
@@ -67,3 +69,26 @@ def alone() -> Iterator[None]:
             yield
         finally:
             _callers.threads = lent
+
+
+def _set_own(count: int) -> None:
+    """For the calling thread alone, where that can be done.
+
+    `torch.set_num_threads` also sets the count that any thread started meanwhile keeps for good.
+    """
+    for setter in _setters():
+        setter(count)
+    if torch.get_num_threads() != count:
+        torch.set_num_threads(count)
+
+
+@cache
+def _setters() -> list[Callable[[int], object]]:
+    """Those of the OpenMP and MKL that PyTorch is linked to. Windows does not find them so."""
+    names = ["omp_set_num_threads"]
+    names += ["MKL_Set_Num_Threads_Local"] if torch.backends.mkl.is_available() else []
+    try:
+        library = ctypes.PyDLL(torch._C.__file__)
+        return [getattr(library, name) for name in names]
+    except (OSError, AttributeError):
+        return []
