@@ -134,6 +134,38 @@ def test_a_far_pose_is_reached_from_a_start():
         assert_near(objective.solve().coefficients, truth)
 
 
+def test_a_subclass_can_change_what_is_compared():
+    class Brighter(cr.RegistrationObjective):
+        def warped(self):
+            return super().warped() + 0.5
+
+    assert Brighter(FIXED[0], FIXED[0]).mismatch().item() == pytest.approx(0.25)
+
+
+def test_a_blurred_pair_with_nan_leaves_the_others_their_gradients():
+    moving, weights = MOVING.clone(), torch.ones(72, 96, requires_grad=True)
+    moving[1, 0, 5, 5] = torch.nan
+    objective = cr.RegistrationObjective(FIXED, moving, weights=weights, n_terms=4)
+    objective.blur = 1
+    with pytest.warns(cr.ConformalWarning, match="1 of 3"):
+        objective.solve().coefficients.abs().sum().backward()
+    assert 0 < weights.grad.norm() < torch.inf
+
+
+def test_a_weight_of_zero_has_its_gradient():
+    def solved(weights):
+        images = FIXED[0].double() + 0.02 * MOVING[1].double(), MOVING[0].double()
+        objective = cr.RegistrationObjective(*images, weights=weights, n_terms=4, start=TRUTHS[0])
+        return objective.solve().coefficients.real.sum()
+
+    left = (torch.arange(96) < 30).double().expand(72, -1)
+    weights = (1 - left).requires_grad_()
+    (gradient,) = torch.autograd.grad(solved(weights), weights)
+    with torch.no_grad():
+        difference = (solved(weights + 1e-4 * left) - solved(weights)) / 1e-4
+    assert float((gradient * left).sum()) == pytest.approx(float(difference), rel=0.02)
+
+
 def test_a_loop_can_set_the_blur():
     from scipy.ndimage import gaussian_filter
 

@@ -41,15 +41,18 @@ class Images(NamedTuple):
         """How the last solve samples. In double precision it would stick on bilinear's kinks."""
         return "bicubic" if self.fixed.dtype == torch.float64 else "bilinear"
 
-    def blurred(self, sigma: float) -> "Images":
-        """By `sigma` fixed pixels, and as much of the moving image's disc."""
+    def blurred_fixed(self, sigma: float) -> Tensor:
+        """By `sigma` pixels."""
         if not sigma:
-            return self
+            return self.fixed
+        return _weighted(lambda values: blur(values, sigma), self.fixed, self.weights)
+
+    def blurred_moving(self, sigma: float) -> Tensor:
+        """By as much of its disc as `sigma` pixels are of the fixed image's."""
+        if not sigma:
+            return self.moving
         fixed, moving = (Frame.round_image(image.shape[2:]) for image in self[:2])
-        return self._replace(
-            fixed=_weighted(lambda values: blur(values, sigma), self.fixed, self.weights),
-            moving=blur(self.moving, sigma * moving.radius / fixed.radius),
-        )
+        return blur(self.moving, sigma * moving.radius / fixed.radius)
 
     def mismatch(self, warped: Tensor) -> Tensor:
         """(B,): the weighted mean square of the differences, or the user's loss."""
@@ -63,10 +66,10 @@ class Images(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """The last solve, the weights (B, 1, H, W) that it had, and its objective's scale (B,)."""
+    """The last solve, the pixels (B, 1, H, W) that landed, and its objective's scale (B,)."""
 
     fit: Fit
-    weights: Tensor
+    overlap: Tensor
     scale: Tensor
 
 
@@ -89,7 +92,7 @@ def descend(
                 n = min(
                     next(sizes, start.shape[1]) if octave > 1 else start.shape[1], start.shape[1]
                 )
-                term, scale = level.term(p, sigma)
+                term, scale, overlap = level.term(p, sigma)
                 found = fit(
                     group,
                     group.unbent(p[:, :n]),
@@ -101,8 +104,7 @@ def descend(
                     at_barrier=True,
                 )
                 p = pad(found.parameters, start.shape[1])
-    assert term.images.weights is not None
-    return Descent(found, term.images.weights, scale)
+    return Descent(found, overlap, scale)
 
 
 class _Level:
@@ -129,20 +131,24 @@ class _Level:
         """The mismatch (B,) of some maps, each where it overlaps."""
         w = p @ self.basis
         warped = self.sampler.sample(self.sampler.grid(w))
-        return self._overlapping(w).mismatch(warped.view_as(self.images.fixed))
+        return self._within(self._overlap(w)).mismatch(warped.view_as(self.images.fixed))
 
-    def term(self, p: Tensor, sigma: float) -> tuple["_Term", Tensor]:
-        """The mismatch over σ² near some maps, and the factor (B,) that it is scaled by."""
+    def term(self, p: Tensor, sigma: float) -> tuple["_Term", Tensor, Tensor]:
+        """The mismatch over σ² near some maps, the factor (B,) that scales it, and the overlap."""
         w = p @ self.basis
-        term = _Term(self.z, self.sampler, self._overlapping(w), w, self.step * p[:, 1:2])
+        overlap = self._overlap(w)
+        term = _Term(self.z, self.sampler, self._within(overlap), w, self.step * p[:, 1:2])
         scale = 1 / (term.rise / sigma**2 + self.step**2)  # the second is about the action's rise
         term.multiply(scale / sigma**2)
-        return term, scale
+        return term, scale, overlap
 
-    def _overlapping(self, w: Tensor) -> Images:
-        assert self.images.weights is not None
+    def _overlap(self, w: Tensor) -> Tensor:
         on = (w.real.abs() <= self.reach[0]) & (w.imag.abs() <= self.reach[1])
-        return self.images._replace(weights=self.images.weights * on.view_as(self.images.weights))
+        return on.view_as(self.images.fixed[:, :1])
+
+    def _within(self, overlap: Tensor) -> Images:
+        assert self.images.weights is not None
+        return self.images._replace(weights=self.images.weights * overlap)
 
 
 class _Term(PixelTerm):

@@ -62,7 +62,13 @@ def warped(images: Images, p: Tensor, mode: str = "bilinear") -> Tensor:
 
 
 def align(
-    images: Images, start: Tensor, alpha: float, sigma: float, path: PathCost, levels: int | None
+    images: Images,
+    blur: float,
+    start: Tensor,
+    alpha: float,
+    sigma: float,
+    path: PathCost,
+    levels: int | None,
 ) -> Alignment:
     """From coefficients (B, n), or (n,) for a batch of one that is to have no batch axis."""
     finite = images.fixed.isfinite().flatten(1).all(1) & images.moving.isfinite().flatten(1).all(1)
@@ -70,6 +76,7 @@ def align(
     images = images._replace(
         fixed=torch.where(keep, images.fixed, 0), moving=torch.where(keep, images.moving, 0)
     )
+    images = images._replace(fixed=images.blurred_fixed(blur), moving=images.blurred_moving(blur))
     weights = None if images.weights is None else images.weights.detach()
     plain = Images(images.fixed.detach(), images.moving.detach(), weights, images.loss)
     first = start.view(len(finite), -1)
@@ -86,19 +93,27 @@ def align(
     whitening = torch.where(finite[:, None, None], found.fit.whitening, 0)
     found = found._replace(fit=found.fit._replace(whitening=whitening))
     p = _differentiable(images, p, found, alpha, sigma, path)
+    weights = _used(plain, found)
     if start.ndim > 1:
-        return Alignment(p, statuses, geodesic, found.weights)
-    return Alignment(p[0], statuses[0], geodesic, found.weights[0])
+        return Alignment(p, statuses, geodesic, weights)
+    return Alignment(p[0], statuses[0], geodesic, weights[0])
+
+
+def _used(images: Images, found: Descent) -> Tensor:
+    """The weights in the last solve. The overlap is a choice of pixels, and has no gradient."""
+    overlap = found.overlap.to(images.fixed.dtype)
+    return overlap if images.weights is None else images.weights * overlap
 
 
 def _statuses(
     images: Images, p: Tensor, found: Descent, finite: Tensor, geodesic: Geodesic
 ) -> list[Status]:
-    own = torch.ones_like(found.weights) if images.weights is None else images.weights
-    total = found.weights.sum((1, 2, 3), keepdim=True)
+    used = _used(images, found)
+    own = torch.ones_like(used) if images.weights is None else images.weights
+    total = used.sum((1, 2, 3), keepdim=True)
     matched = total.flatten() > _LEAST_OVERLAP * own.sum((1, 2, 3))
     if images.loss is None:  # a user's loss may be for images that do not correlate
-        share = found.weights / total
+        share = used / total
         a, b = (t - (t * share).sum((2, 3), True) for t in (images.fixed, warped(images, p)))
         ab, aa, bb = ((x * y * share).sum((1, 2, 3)) for x, y in ((a, b), (a, a), (b, b)))
         matched &= ab > _LEAST_CORRELATION * (aa * bb).sqrt() + 1e-12 * images.fixed.square().mean(
@@ -119,9 +134,7 @@ def _statuses(
 def _differentiable(
     images: Images, p: Tensor, found: Descent, alpha: float, sigma: float, path: PathCost
 ) -> Tensor:
-    """The overlap is a choice of pixels, and so has no gradient."""
-    scale, group = found.scale, Conformal(alpha)
-    weights = found.weights if images.weights is None else images.weights * (found.weights > 0)
+    scale, group, weights = found.scale, Conformal(alpha), _used(images, found)
 
     def mismatch(p: Tensor, fixed: Tensor, moving: Tensor, weights: Tensor) -> Tensor:
         own = Images(fixed, moving, weights, images.loss)

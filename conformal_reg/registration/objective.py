@@ -138,7 +138,9 @@ class RegistrationObjective(nn.Module):
 
     def warped(self) -> Tensor:
         """The moving image in the fixed frame, with its edge carried on outwards."""
-        return self._warped(self._images()).view_as(self.fixed)
+        images = self._images()
+        images = images._replace(moving=images.blurred_moving(self._blur))
+        return warped(images, self.coefficients.view(len(images.fixed), -1)).view_as(self.fixed)
 
     def action(self) -> Tensor:
         """The first term."""
@@ -147,8 +149,9 @@ class RegistrationObjective(nn.Module):
 
     def mismatch(self) -> Tensor:
         """The weighted mean of the pixels' squared differences, or your own loss."""
-        images = self._images()
-        return images.mismatch(self._warped(images)).view(self.fixed.shape[:-3])
+        images, moved = self._images(), self.warped()
+        images = images._replace(fixed=images.blurred_fixed(self._blur))
+        return images.mismatch(moved if moved.ndim == 4 else moved[None]).view(moved.shape[:-3])
 
     def forward(self) -> Tensor:
         """The objective, () or (B,)."""
@@ -164,7 +167,7 @@ class RegistrationObjective(nn.Module):
         Parameters
         ----------
         levels : int, optional
-            Of the pyramid, each half as fine as the last. By default down to about 16 pixels a
+            Of the pyramid, each half as fine as the last. By default down to about 12 pixels a
             side; 1 only polishes the present maps.
 
         Returns
@@ -186,7 +189,8 @@ class RegistrationObjective(nn.Module):
             raise InputError(
                 "the module's maps must be finite and not constant: did a loop diverge?"
             )
-        found = align(self._images(grafted=True), start, self.alpha, self.sigma, path, levels)
+        images = self._images(grafted=True)
+        found = align(images, self._blur, start, self.alpha, self.sigma, path, levels)
         self._move_to(found.coefficients, found.geodesic.path)
         return found
 
@@ -202,10 +206,7 @@ class RegistrationObjective(nn.Module):
         assert fixed is not None and moving is not None
         if weights is not None:  # what has no weight may be NaN
             fixed = torch.where((weights > 0) | fixed.isfinite(), fixed, 0)
-        return Images(fixed, moving, weights, self.loss).blurred(self._blur)
-
-    def _warped(self, images: Images) -> Tensor:
-        return warped(images, self.coefficients.view(len(images.fixed), -1))
+        return Images(fixed, moving, weights, self.loss)
 
     @torch.no_grad()
     def _move_to(self, coefficients: Tensor, path: Tensor | None = None) -> None:
