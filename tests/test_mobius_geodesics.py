@@ -66,12 +66,34 @@ def test_other_ends_are_refused_and_a_collapse_is_reported():
     for ends in (([0, 1, 0.25], None), ([0, 1], [0, 1, 0, 0.1]), (mobius(0, 1, 1.1), None)):
         with pytest.raises(cr.InputError, match="not a Möbius map"):
             cr.solve_geodesic(*ends, group="mobius")
+    with pytest.raises(cr.InputError, match=r"end\[1\] is not .* \|c\| < 1"):
+        cr.solve_geodesic(np.array([END, mobius(0, 1, 1.1)]), group="mobius")
     with pytest.raises(cr.InputError, match="group must be"):
         cr.solve_geodesic(END, group="affine")
     with pytest.warns(cr.ConformalWarning):
         assert cr.solve_geodesic([0, -1], group="mobius").status == "not_embedded"
     single = cr.solve_geodesic(torch.tensor(END).cfloat(), group="mobius")
     assert (single.status, single.path.dtype) == ("converged", torch.complex64)
+
+
+@pytest.mark.parametrize("end", [[0.1, 0.5], [0.1, 0.5, 0.1]])
+def test_every_map_of_two_or_three_terms_is_a_mobius_series(end):
+    own, free = (cr.solve_geodesic(end, n_terms=len(end), group=g) for g in ("mobius", "conformal"))
+    assert own.group == "mobius"
+    torch.testing.assert_close(own.velocity, free.velocity, atol=1e-6, rtol=0)
+    torch.testing.assert_close(*(g.at(0.33).coefficients for g in (own, free)), atol=1e-6, rtol=0)
+
+
+def test_the_command_says_when_the_series_is_cut_short(command, tmp_path):
+    def lost(n):
+        return 1 / (1 - 0.7) ** 2 - sum(k * 0.7 ** (k - 1) for k in range(1, n))
+
+    enough = next(n for n in range(16, 99) if lost(n) <= 0.01)
+    printed = command("geodesic", "mobius:0,1,0.7", "-o", tmp_path)[1]
+    assert f"up to {lost(16):.2g} |b|" in printed
+    assert f"give --n-terms {enough}" in printed
+    printed = command("geodesic", "mobius:0,1,0.7", "--n-terms", enough, "-o", tmp_path)[1]
+    assert "|b|" not in printed
 
 
 def test_the_command(command, tmp_path):

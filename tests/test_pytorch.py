@@ -242,3 +242,14 @@ cr.study([numpy.array([(0, 0), (1, 0), (0, t)]) for t in (1, 1.1, 1.2)])
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_velocity_first_read_in_inference_mode_can_join_a_graph():
+    geodesic, factor = (
+        cr.solve_geodesic([0, 1, 0.2], n_terms=11),
+        torch.ones((), requires_grad=True),
+    )
+    with torch.inference_mode():
+        velocity = geodesic.velocity
+    (factor * geodesic.velocity).real.sum().backward()
+    assert factor.grad.item() == pytest.approx(float(velocity.real.sum()))

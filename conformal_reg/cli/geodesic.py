@@ -3,13 +3,15 @@
 from argparse import Namespace
 
 from ..checks import MAX_TERMS, whole_number
-from ..errors import InputError, Status
+from ..errors import InputError, Status, warn
 from ..geometry.examples import EXAMPLES
 from ..geometry.solve import solve_geodesic
 from ..geometry.tensors import pairs
 from ..plots.figures import save_figure, strip_figure
 from .inputs import prepare_output
 from .summaries import write_summary
+
+_LOST_SLOPE = 0.01  # of |b|: a series that loses more is a poor likeness of its Möbius map
 
 
 def run(options: Namespace) -> bool:
@@ -55,7 +57,21 @@ def _map(text: str, options: Namespace) -> tuple[complex, ...]:
     if len(numbers) != 3 or not abs(numbers[2]) < 1:
         raise InputError(f"a + bz/(1 - cz) is written mobius:a,b,c, with |c| < 1; got {text!r}")
     a, b, c = numbers
-    return a, *(b * c**k for k in range(whole_number("n_terms", options.n_terms, 2, MAX_TERMS) - 1))
+    n = whole_number("n_terms", options.n_terms, 2, MAX_TERMS)
+    if (lost := _lost_slope(abs(c), n)) > _LOST_SLOPE:
+        enough = (k for k in range(n, MAX_TERMS + 1) if _lost_slope(abs(c), k) <= _LOST_SLOPE)
+        more = next(enough, None)
+        warn(
+            f"{n} terms of {text} have a slope up to {lost:.2g} |b| from the whole map's, and the "
+            "geodesic is to those terms: "
+            + (f"give --n-terms {more}" if more else "its pole is too near the disc for any series")
+        )
+    return a, *(b * c**k for k in range(n - 1))
+
+
+def _lost_slope(c: float, n: int) -> float:
+    """The most that the terms after the first `n` of z/(1 - cz) add to its slope on the disc."""
+    return c ** (n - 1) * (n - (n - 1) * c) / (1 - c) ** 2
 
 
 def _coefficients(text: str) -> tuple[complex, ...]:

@@ -1,7 +1,7 @@
 """The result of a geodesic solve or shot."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -67,12 +67,12 @@ class Geodesic:
         """The tangent vector (..., n) at the start; `shoot` follows it to the end.
 
         It is the discrete momentum with its index raised by the metric, so it is accurate to
-        second order in the time step, where the first difference of the path is not. Of a path
-        among the Möbius maps it is tangent to them, but `shoot` leaves them.
+        second order in the time step, where the first difference of the path is not. That of a
+        path among the Möbius maps is tangent to them; `shoot` leaves them, and ends elsewhere.
         """
-        with solving():
+        with torch.inference_mode(False), solving():  # it is kept, and may later join a graph
             start, n = self.path[..., 0, :], self.path.shape[-1]
-            ways = tangents(start, n) if self.group == "mobius" else None
+            ways = tangents(start, n) if self._confined else None
             lagrangian = lagrangian_on(self._region, self.path, self.alpha)
             return lagrangian.start_velocity(self.path, ways)
 
@@ -84,15 +84,20 @@ class Geodesic:
         j = min(math.floor(t * n_steps), n_steps - 1)
         part = float(t) * n_steps - j
         c = (1 - part) * self.path[..., j, :] + part * self.path[..., j + 1, :]
-        return ConformalMap(
-            series(c, c.shape[-1]) if self.group == "mobius" and 0 < part < 1 else c
-        )
+        return ConformalMap(series(c, c.shape[-1]) if self._confined and 0 < part < 1 else c)
+
+    @property
+    def _confined(self) -> bool:
+        """To the Möbius maps. With two terms there are no others."""
+        return self.group == "mobius" and self.path.shape[-1] > 2
 
     def _unbatched(self) -> list["Geodesic"]:
         """The items of a batch with one axis."""
         items = zip(self.path, self.action, self.status, self.evaluations, strict=True)
         return [
-            Geodesic(path.clone(), action.clone(), status, count, self.alpha, self._region)
+            replace(
+                self, path=path.clone(), action=action.clone(), status=status, evaluations=count
+            )
             for path, action, status, count in items
         ]
 

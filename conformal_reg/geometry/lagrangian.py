@@ -195,12 +195,13 @@ def lagrangian_on(region: Region | None, like: Tensor, alpha: float) -> Lagrangi
 
 
 @lru_cache(maxsize=32)
+@torch.inference_mode(False)  # it may be used again where gradients are taken
 def _on_disc(n: int, dtype: torch.dtype, device: torch.device, alpha: float) -> Lagrangian:
-    with torch.inference_mode(False):  # it may be used again where gradients are taken
-        return Lagrangian(torch.empty(n, dtype=dtype, device=device), alpha)
+    return Lagrangian(torch.empty(n, dtype=dtype, device=device), alpha)
 
 
 @lru_cache(maxsize=32)
+@torch.inference_mode(False)
 def _dense(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
     """Matrices to a polynomial's values and slopes on the circle, to weigh a product, and back."""
     fourier = torch.fft.fft(torch.eye(2 * n, dtype=dtype, device=device))

@@ -26,14 +26,23 @@ def tangents(chart: Tensor, n: int) -> Tensor:
 
 def check_mobius(c: Tensor, name: str) -> None:
     """Refuse coefficients that are not the start of a Möbius map's series."""
-    c = pad(c.detach(), max(c.shape[-1], 4))
+    c = pad(c.detach(), max(c.shape[-1], 3))
     size = c[..., 1].abs()
-    off = ((c - series(c, c.shape[-1])).abs().amax(-1) / size).nan_to_num(torch.inf).max()
-    if not (off <= _TOLERANCES[c.dtype] and (c[..., 2].abs() < size).all()):
-        raise InputError(
-            f"{name} is not a Möbius map of the disc: its coefficients must be a, b, bc, bc², ... "
-            f"with |c| < 1 to all {c.shape[-1]} terms, "
-            f"and are up to {float(off):.2g} |b| from that. "
-            "ConformalMap.from_function(lambda z: a + b * z / (1 - c * z), n_terms) gives them, "
-            "and so does mobius:a,b,c on the command line"
+    off = (c - series(c, c.shape[-1])).abs().amax(-1) / size
+    inside = c[..., 2].abs() < size
+    wrong = ~(inside & (off <= _TOLERANCES[c.dtype]))
+    if not wrong.any():
+        return
+    at = tuple(wrong.cpu().nonzero()[0].tolist())
+    if inside[at]:
+        cause = (
+            f"be a, b, bc, bc², ... to all {c.shape[-1]} terms, "
+            f"and are up to {float(off[at]):.2g} |b| from that"
         )
+    else:
+        cause = "begin a, b, bc with b ≠ 0 and |c| < 1, so that its pole lies outside the disc"
+    raise InputError(
+        f"{name}{list(at) or ''} is not a Möbius map of the disc: its coefficients must {cause}. "
+        "ConformalMap.from_function(lambda z: a + b * z / (1 - c * z), n_terms) gives them, "
+        "and so does mobius:a,b,c on the command line"
+    )

@@ -88,18 +88,15 @@ def solve_geodesic(
         tolerance = real_number("tolerance", tolerance, positive=True)
     budget = whole_number("max_evaluations", max_evaluations, 1, 10**9)
     polygon = checked_region(region, end)
-    if one_of("group", group, {"conformal": False, "mobius": True}):
+    mobius = one_of("group", group, {"conformal": False, "mobius": True})
+    if mobius:
         check_mobius(end, "end")
         check_mobius(start, "start")
-        if end.shape[-1] > 2:
-            return warn_if_failed(
-                among_mobius(
-                    start, end, alpha, n_steps, tolerance or TOLERANCE[end.dtype], budget, polygon
-                )
-            )
-    return warn_if_failed(
-        connect(start, end, alpha, n_steps, None, tolerance, budget, region=polygon)[0]
-    )
+    if mobius and end.shape[-1] > 2:  # with two terms, every map is a Möbius map
+        tolerance = tolerance or TOLERANCE[end.dtype]
+        return warn_if_failed(among_mobius(start, end, alpha, n_steps, tolerance, budget, polygon))
+    found = connect(start, end, alpha, n_steps, None, tolerance, budget, region=polygon)[0]
+    return warn_if_failed(replace(found, group=group) if mobius else found)
 
 
 def checked_ends(
