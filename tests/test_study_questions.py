@@ -1,6 +1,7 @@
 """What a study says of a collection beyond its distances: shares, regressions and pictures."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -119,6 +120,37 @@ def test_a_planted_trend_comes_back(growing):
     )
 
 
+def test_values_keep_their_names_their_masks_and_their_decimals(growing):
+    class Series:  # as pandas': no mapping, and an array in the order of its rows
+        def __init__(self, rows):
+            self.keys, self.items, self.values = rows.keys, rows.items, list(rows.values())
+
+        def __len__(self):
+            return len(self.values)
+
+        def __array__(self, *args, **options):
+            return np.array(self.values)
+
+    _, ages, _, study = growing
+    for rows in (dict(sorted(zip(study.names, ages, strict=True))), dict(enumerate(ages))):
+        np.testing.assert_array_equal(study.regress(Series(rows)).values, ages)
+    assert study.regress(np.ma.masked_greater(ages, 5)).values.max() <= 5
+    doses = replace(study, covariates={"dose": ["0.1", "1.0"] * 20 + ["0.1"]})
+    fitted = doses.regress("factor(dose)")
+    for number, word in ((0.1, "0.1"), (1, "1.0"), (1.0, "1.0")):
+        assert torch.equal(fitted.at(number).coefficients, fitted.at(word).coefficients)
+    assert study.regress([0.1, "control"] * 20 + [0.1]).groups == ["0.1", "control"]
+
+
+@pytest.mark.parametrize("scale", [(), ("--scale", 0.1)])
+def test_sizes_with_no_scale_come_with_a_caution(growing, command, tmp_path, scale):
+    cr.write_landmarks(tmp_path / "some.csv", growing[0][::8])
+    options = "--regress", "log(size)", "--regress", "age", *scale
+    printed = command("study", tmp_path / "some.csv", "-o", tmp_path, *options)[1]
+    for text in (printed, (tmp_path / "report.html").read_text(encoding="utf-8")):
+        assert text.count("photographs taken alike") == (not scale)
+
+
 def test_groups_agree_with_an_analysis_of_variance(growing):
     study = growing[3]
     fitted, pens = study.regress("factor(pen)"), np.arange(41) % 3
@@ -148,6 +180,7 @@ def test_bad_covariates(growing):
         ("log(age)", "above 0, and s0 has"),
         ({"s1": 1, "S2": 2}, "names 'S2'"),
         (["12d", *map(str, range(40))], "holds '12d'"),
+        (["1,200", "950"] * 20 + ["800"], "such as '1,200'"),
     ]:
         with pytest.raises(cr.InputError, match=cause):
             study.regress(covariate)

@@ -81,6 +81,7 @@ class Study:
     procrustes: np.ndarray | None = None
     through: dict[str, str] = field(default_factory=dict)
     _average: Raster | None = None  # of the images, on the reference's pixels
+    _scaled: bool = False  # whether the sizes are in real units
 
     @property
     def misfits(self) -> np.ndarray:

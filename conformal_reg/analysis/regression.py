@@ -9,7 +9,7 @@ import numpy as np
 
 from ..checks import one_of, whole_number
 from ..errors import InputError
-from ..files.text import is_missing, numbers_in
+from ..files.text import is_missing, is_number, numbers_in
 from ..geometry.maps import ConformalMap
 from ..geometry.tensors import as_array
 
@@ -52,8 +52,11 @@ class Regression:
     def at(self, value: Any) -> ConformalMap:
         """The fitted form at a number, or of a group. For ``log(size)`` give the logarithm."""
         if self.groups:
-            index = one_of("value", _word(value), {g: i for i, g in enumerate(self.groups)})
-            return self._form(self._coefficients[index])
+            places = {group: i for i, group in enumerate(self.groups)}
+            if not isinstance(value, str):  # the number 1 is the group that a file calls 1.0
+                numbers = numbers_in(self.groups) or []
+                places = {_word(number): i for i, number in enumerate(numbers)} | places
+            return self._form(self._coefficients[one_of("value", _word(value), places)])
         try:
             number = np.float64(float(value))
         except (TypeError, ValueError):
@@ -87,11 +90,14 @@ def as_covariate(
     given: Any, names: list[str], left_out: Collection[str], columns: Mapping[str, Any]
 ) -> Covariate:
     """From a column's name, alone or in log() or factor(); or from values, in order or by name."""
-    title, kind = "covariate", ""
+    title, kind, column = "covariate", "", ""
     if isinstance(given, str):
         title, (kind, column) = given, parsed(given, columns)
         given = columns[column]
-    elif isinstance(given, Mapping):
+    elif isinstance(given, Mapping) or _is_named_series(given):
+        if len(set(given.keys())) < len(given):
+            raise InputError("covariate names a specimen twice")
+        given = dict(given.items())
         if strays := [key for key in given if key not in names and key not in left_out]:
             raise InputError(
                 f"covariate names {strays[0]!r}, and the specimens are {names[0]!r}, ..."
@@ -99,6 +105,8 @@ def as_covariate(
         given = [given.get(name) for name in names]
     listed = isinstance(given, list | tuple)
     values = np.array(given if listed else as_array(given), object)
+    if np.ma.isMaskedArray(given):
+        values[np.ma.getmaskarray(given)] = None
     if values.shape != (len(names),):
         raise InputError(
             f"covariate must have a value for each of the {len(names)} specimens in the study's "
@@ -108,9 +116,11 @@ def as_covariate(
     words = [_word(value) for value in values]
     numbers = None if kind == "factor" else numbers_in(words)
     if numbers is None and kind != "log":
-        _refuse_a_stray_word(title, words, kind)
+        if not kind:
+            _refuse_unread_numbers(title, words)
         return Covariate(title, np.array(words))
     if numbers is None:
+        _refuse_unread_numbers(column, words)
         raise InputError(f"{title} needs numbers, and has words")
     if kind and (low := np.flatnonzero(np.array(numbers) <= 0)).size:
         raise InputError(f"{title} needs numbers above 0, and {names[low[0]]} has {words[low[0]]}")
@@ -178,17 +188,25 @@ def _word(value: Any) -> str:
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, float) and np.isinf(value):
         raise InputError(f"a covariate must be finite, or NaN where it is missing; got {value}")
-    word = "" if value is None else f"{value:.17e}" if isinstance(value, float) else str(value)
-    if isinstance(value, float) and value.is_integer():
-        word = str(int(value))
+    whole = isinstance(value, float) and value.is_integer()
+    word = "" if value is None else str(int(value) if whole else value)
     return "" if is_missing(word) and word.lower() not in ("none", "-") else word
 
 
-def _refuse_a_stray_word(title: str, words: list[str], kind: str) -> None:
-    """One slip, such as 12d, would otherwise turn a column of ages into groups."""
-    odd = [word for word in words if numbers_in([word]) is None]
-    if not kind and 0 < len(odd) < sum(map(bool, words)) / 4:
+def _is_named_series(given: Any) -> bool:
+    """Whether it is a column of pandas, with names for its rows."""
+    return hasattr(given, "items") and any(isinstance(key, str) for key, _ in given.items())
+
+
+def _refuse_unread_numbers(title: str, words: list[str]) -> None:
+    """One slip, such as 12d, or a mark as in 1,200, would otherwise turn ages into groups."""
+    odd = [word for word in words if word and not is_number(word)]
+    advice = f"or ask for groups with factor({title})"
+    if any(words) and not odd:
+        marked = next((word for word in words if "," in word), max(words, key=len))
         raise InputError(
-            f"{title} is mostly numbers, but holds {odd[0]!r}: mend that, or ask for groups with "
-            f"factor({title})"
+            f"{title} is numbers such as {marked!r} that cannot be read for certain: write them "
+            f"with a decimal point and no mark for thousands, {advice}"
         )
+    if 0 < len(odd) < sum(map(bool, words)) / 4:
+        raise InputError(f"{title} is mostly numbers, but holds {odd[0]!r}: mend that, {advice}")

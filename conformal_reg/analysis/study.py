@@ -166,6 +166,7 @@ def study(
         procrustes=None if aligned is None else _as_written(aligned, chosen),
         through={entry.name: o.through for entry, o in kept.items() if o.through},
         _average=average,
+        _scaled=all(scales),
     )
 
 

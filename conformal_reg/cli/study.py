@@ -20,7 +20,7 @@ from ..geometry.tensors import pairs
 from ..plots.figures import save_figure
 from ..plots.forms import modes_figure, regression_figure, regression_line
 from ..plots.morphospace import morphospace_figure
-from ..plots.study_report import held_line, shares_line, study_page
+from ..plots.study_report import held_line, shares_line, size_notes, study_page
 from .cluster import cluster
 from .inputs import prepare_output, reading, refuse_to_mix, warn_of_stale, y_up
 from .summaries import write_summary
@@ -93,7 +93,7 @@ def run(options: Namespace) -> bool:
         f"an earlier run), {len(result.failures)} left out.",
         shares_line(result),
         held_line(result),
-        *map(regression_line, fits),
+        *(line for fit in fits for line in (regression_line(fit), *size_notes(result, fit))),
         f"Open {folder / 'report.html'}",
         sep="\n",
     )

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.findings import Study
-from ..analysis.regression import Regression
+from ..analysis.regression import Regression, parsed
 from ..errors import Status
 from .forms import regression_line
 from .html import Html, page, picture, table, tag
@@ -33,6 +33,17 @@ def held_line(study: Study) -> str:
         line += " ours and not biology."
         line += " Try --region specimen." * (study.registrations[0].region == "disc")
     return line
+
+
+def size_notes(study: Study, fitted: Regression) -> list[str]:
+    """A caution, if shape was regressed on sizes that may only say how near the camera was."""
+    column = parsed(fitted.name, [*study.covariates, "size", "covariate"])[1]
+    if column != "size" or column in study.covariates or study._scaled:
+        return []
+    return [
+        "Size is in the input's own units, as there is no scale. Sizes in pixels compare only "
+        "between photographs taken alike."
+    ]
 
 
 def study_page(
@@ -67,7 +78,7 @@ def study_page(
         ),
         tag("h2", "Modes of variation"),
         picture(modes, f"The {subject}, bent to the mean form and along each mode"),
-        *(part for fit in fits for part in _regression(*fit)),
+        *(part for fit in fits for part in _regression(study, *fit)),
         tag("h2", "Specimens, worst fit first"),
         tag(
             "p",
@@ -82,7 +93,7 @@ def _listed(title: str, column: str, words: dict[str, str]) -> list[Html]:
     return [tag("h2", title), table(["Specimen", column], words.items())] if words else []
 
 
-def _regression(fitted: Regression, figure: Figure) -> list[Html]:
+def _regression(study: Study, fitted: Regression, figure: Figure) -> list[Html]:
     return [
         tag("h2", f"Shape and {fitted.name}"),
         tag(
@@ -91,6 +102,7 @@ def _regression(fitted: Regression, figure: Figure) -> list[Html]:
             "the specimens to be independent. Repeated measures of one animal or plant are not, "
             "and make p too small.",
         ),
+        *(tag("p", note) for note in size_notes(study, fitted)),
         picture(figure, "The fitted forms. Red grew more than the whole, and blue less."),
     ]
 
