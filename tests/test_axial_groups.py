@@ -86,6 +86,48 @@ def test_among_all_the_planted_group_is_named(group):
     assert (result.best, " ".join(result.fits)) == (group, ORDER)
 
 
+@pytest.mark.parametrize("count", [3, 4, 12])
+def test_a_mirror_image_is_known_through_a_strong_stretch(count):
+    points = xy(100 * np.exp(2j * np.pi * np.arange(count) / count)) * [1, 0.4]
+    fixed, moving = Specimen(landmarks=points), Specimen(landmarks=points * [1, -8])
+    found = cr.register(fixed, moving, "stretch", allow_mirror=True, sigma=0.01)
+    assert found.mirrored
+    np.testing.assert_allclose(found.to_moving(points), moving.landmarks, atol=0.1)
+    with pytest.warns(cr.ConformalWarning, match="mirror"):
+        cr.register(fixed, moving, "stretch")
+
+
+def test_a_line_bent_the_other_way_is_no_mirror_image():
+    x = np.linspace(-100, 100, 9)
+    up, down = (Specimen(landmarks=np.c_[x, bend * x**2]) for bend in (0.0005, -0.003))
+    assert not cr.register(up, down, allow_mirror=True).mirrored
+
+
+def test_landmarks_in_a_line_do_not_tell_a_stretch():
+    line = np.outer(np.arange(6), [10, 10])
+    pair = Specimen(landmarks=line), Specimen(landmarks=line * [2, 1])
+    found = cr.register(*pair, "stretch")
+    assert "on one line" in found.message
+    assert (
+        found.uncertainty([(10, 40)])[0]
+        > np.linalg.norm(found.to_moving([(10, 40)]) - (20, 40)) / 2
+    )
+    assert cr.register(*pair).message == ""
+
+
+def test_the_command_gives_the_factors_of_a_stretch(command, tmp_path):
+    points = np.random.default_rng(0).uniform(0, 100, (8, 2))
+    for name, own in (("a", points), ("b", xy(TURN / abs(TURN) * (points @ [3, 0.5j])))):
+        np.savetxt(tmp_path / f"{name}.csv", own, delimiter=",")
+    options = "--group", "stretch", "--fixed-scale", 2, "--moving-scale", 1, "-o", tmp_path / "out"
+    assert (
+        "x by 1.5, and y by 0.25"
+        in command("register", tmp_path / "a.csv", tmp_path / "b.csv", *options)[1]
+    )
+    found = json.loads((tmp_path / "out/summary.json").read_text())["stretch"]
+    assert found == pytest.approx({"x": 1.5, "y": 0.25}, rel=1e-4)
+
+
 def test_a_list_of_groups(command, tmp_path):
     result = cr.compare(*marks(AXIAL["separable"], noise=0.5), groups=["orthogonal", "stretch"])
     assert list(result.fits) == list(result.explained) == ["stretch", "orthogonal"]
@@ -96,7 +138,7 @@ def test_a_list_of_groups(command, tmp_path):
     for name, image in zip("ab", planted(AXIAL["separable"])[:2], strict=True):
         Image.fromarray(np.uint8(255 * image.clip(0, 1))).save(tmp_path / f"{name}.png")
     files = tmp_path / "a.png", tmp_path / "b.png", "-o", tmp_path / "out"
-    assert command("compare", *files, "--groups", "separable,stretch")[0] == 0
+    assert command("compare", *files, "--groups", "separable, stretch")[0] == 0
     assert json.loads((tmp_path / "out/comparison.json").read_text())["best"] == "separable"
 
 

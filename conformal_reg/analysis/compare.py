@@ -23,7 +23,7 @@ ENOUGH_LANDMARKS = 8
 _SHARE = {"landmarks": 0.15, "image blocks": 0.05}
 _NEGLIGIBLE = {"landmarks": 0.01, "image blocks": 0.2}  # in % units: rounding and interpolation
 _USUAL = "similarity", "affine", "mobius", "conformal", "diffeomorphic"
-_ADJECTIVES = {"stretch": "a stretch", "mobius": "Möbius"}
+_ADJECTIVES = {"similarity": "a similarity", "stretch": "a stretch", "mobius": "Möbius"}
 _SLIGHT = 0.02  # a richer group that explains only this much more is not the one to name
 
 
@@ -86,7 +86,7 @@ class Comparison:
         if name not in simple:
             name = next(name for name in simple if shares[name] >= most - _SLIGHT)
         own = round(100 * shares[name])
-        line = f"{own}% of this change is {_ADJECTIVES.get(name, name)}"
+        line = f"{own}% of this change is {adjective(name)}"
         if "diffeomorphic" not in shares:
             return line + "."
         added = round(100 * shares["diffeomorphic"]) - own
@@ -224,6 +224,11 @@ def named_groups(groups: str | Iterable[str] | None) -> list[str]:
     if len({one_of("groups", name, GROUPS) for name in given}) < 2:
         raise InputError(f'groups must be "all", or a list of 2 or more names, got {groups!r:.80}')
     return [name for name in GROUPS if name in given]
+
+
+def adjective(name: str) -> str:
+    """What a change of one group is said to be."""
+    return _ADJECTIVES.get(name, name)
 
 
 def _clearly_worse(held: HeldOut, name: str, least: str) -> bool:

@@ -15,7 +15,7 @@ def run(options: Namespace) -> bool:
     """Print the verdict, and write the evidence."""
     fixed, moving, folder = *specimens(options), options.output
     listed = options.groups not in (None, "all")
-    groups = named_groups(options.groups.split(",") if listed else options.groups)
+    groups = named_groups(options.groups.replace(",", " ").split() if listed else options.groups)
     figure = f"figure.{options.format}"
     names = [
         "comparison.json",

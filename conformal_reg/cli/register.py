@@ -3,6 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
+from ..analysis.compare import adjective
 from ..errors import InputError, Status
 from ..files.decoding import Picture
 from ..files.fields import check_field_path, write_field
@@ -14,7 +15,7 @@ from ..registration.register import register
 from ..registration.result import Registration
 from ..registration.settings import GROUPS
 from .inputs import prepare_output, specimens, warn_of_stale
-from .summaries import describe, write_summary
+from .summaries import describe, stretches, write_summary
 
 _FIELD, _SLICER_FIELD = "field.nii.gz", "field-slicer.nrrd"
 
@@ -74,12 +75,16 @@ def write_registration(result: Registration, folder: Path, figure_format: str, m
 def headline(result: Registration) -> str:
     """One line on how it went."""
     line = f"{result.status}: {summary_line(result)}."
+    if result.group == "stretch":
+        line += " It multiplies x by {x:.4g}, and y by {y:.4g}.".format(**stretches(result))
     if (
         result.misfit > 0.03
         and result.status == Status.CONVERGED
         and result.group != "diffeomorphic"
     ):
-        line += f" Part of this change is not {result.group}: see `conformal-reg compare`."
+        line += (
+            f" Part of this change is not {adjective(result.group)}: see `conformal-reg compare`."
+        )
     if result.status == Status.CONVERGED and result.message:
         line += f"\nNote: {result.message}."
     return line

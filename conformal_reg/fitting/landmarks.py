@@ -20,6 +20,7 @@ from .terms import LandmarkTerm
 
 _ROUGHEST = 0.03  # beside an image, no landmark is taken to be further out than this, in radii
 _FINEST = 0.002
+_NARROW = 0.2  # landmarks with less of their spread across them may have been flipped by a bend
 _NUMBERED_BY_SLICER = re.compile(r".+-\d+")
 
 
@@ -39,23 +40,25 @@ class Pairs:
 
     @property
     def looks_mirrored(self) -> bool:
-        """Whether the mirror image fits clearly better."""
+        """Whether the mirror image fits clearly better, as it is or stretched."""
+        if len(self) < 3:
+            return False
         plain, mirrored = self._misfits
-        return (
-            len(self) > 2 and plain > 0.05 and mirrored < (0.6 if len(self) > 4 else 0.25) * plain
-        )
+        if plain > 0.05 and mirrored < (0.6 if len(self) > 4 else 0.25) * plain:
+            return True
+        # The best affine map flips exactly when the mirror image is the more similar.
+        own, other = self._widths
+        return mirrored < plain and min(own, other) > _NARROW and self._unexplained < other / 3
+
+    @property
+    def in_line(self) -> bool:
+        """Whether the fixed landmarks lie on one line, and so say nothing of lengths across it."""
+        return self._widths[0] < _FINEST
 
     @property
     def affine_misfit(self) -> float:
-        """What no affine map explains, as a share of the spread, allowing for the map's freedom."""
-        if len(self) < 5:
-            return 0.0
-        z, w = self._standard
-        across = z.conj() - z * (z * z).sum().conj()  # the part of z̄ that z does not explain
-        explained = squared((z.conj() * w).sum()) + squared((across.conj() * w).sum()) / (
-            squared(across).sum() + 1e-6
-        )
-        return math.sqrt(max(1 - float(explained), 0) * (len(self) - 1) / (len(self) - 3))
+        """What no affine map explains, as a share of the spread; 0 if there are too few to say."""
+        return self._unexplained if len(self) > 4 else 0.0
 
     def term(self, fixed: Frame, moving: Frame, like: Tensor) -> LandmarkTerm:
         """The mismatch to add to an image's: each landmark is trusted as far as they agree."""
@@ -75,6 +78,24 @@ class Pairs:
     def _standard(self) -> tuple[Tensor, Tensor]:
         z, w = (points - points.mean() for points in (self.fixed, self.moving))
         return z / z.norm(), w / w.norm()
+
+    @cached_property
+    def _widths(self) -> list[float]:
+        """Each set's spread across its long axis, as a share of its whole spread."""
+        lengthwise = torch.stack([(z * z).sum() for z in self._standard]).abs()
+        return ((1 - lengthwise) / 2).clamp(min=0).sqrt().tolist()
+
+    @cached_property
+    def _unexplained(self) -> float:
+        """By any affine map, allowing for the map's freedom."""
+        if len(self) < 4:
+            return 0.0
+        z, w = self._standard
+        across = z.conj() - z * (z * z).sum().conj()  # the part of z̄ that z does not explain
+        explained = squared((z.conj() * w).sum()) + squared((across.conj() * w).sum()) / (
+            squared(across).sum() + 1e-6
+        )
+        return math.sqrt(max(1 - float(explained), 0) * (len(self) - 1) / (len(self) - 3))
 
     @cached_property
     def _misfits(self) -> list[float]:

@@ -33,6 +33,10 @@ _OUTLINES_ALONE = (
     "outlines alone leave the gradient of growth undetermined, since one can slide along the "
     "other{}: one inner landmark on each specimen mends that"
 )
+_IN_LINE = (
+    "the landmarks lie on one line, so the stretch across it is a guess: one more, off that line, "
+    "mends that"
+)
 
 
 def register(
@@ -269,7 +273,14 @@ def _uncertainty(
     )
     scale = float(parameters[0, 1].abs())
     misfit = float((group.jet(parameters, z)[0] - w).abs().square().mean().sqrt())
-    return of_landmarks(z, misfit / scale, solution.left_out / scale, doubted)
+    left_out = torch.inf if _guessed(problem, solution) else solution.left_out / scale
+    return of_landmarks(z, misfit / scale, left_out, doubted)
+
+
+def _guessed(problem: Problem, solution: Solution) -> bool:
+    """Whether nothing tells the stretch across the landmarks. A conformal map has none."""
+    alone = problem.pairs if problem.match is None else None
+    return alone is not None and not solution.group.conformal and alone.in_line
 
 
 def _judge(problem: Problem, solution: Solution, geodesic: Geodesic | None) -> tuple[Status, str]:
@@ -299,6 +310,8 @@ def _judge(problem: Problem, solution: Solution, geodesic: Geodesic | None) -> t
             Status.MAX_ITERATIONS,
             "the fit was still improving; try a larger sigma, or a simpler group",
         )
+    if _guessed(problem, solution):
+        return Status.CONVERGED, _IN_LINE
     match, rigid = problem.match, solution.group.affine
     if match is None or not match.pairing.outlines_alone or problem.pairs or rigid:
         return Status.CONVERGED, _UNCHECKED * problem.unchecked
