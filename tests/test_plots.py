@@ -125,3 +125,11 @@ def test_the_study_page_in_a_browser(command, browse, tmp_path):
         True,
         [r.name for r in records],
     ]
+
+
+def test_a_landmark_that_the_fit_misses_stays_in_view():
+    fixed = np.random.default_rng(0).uniform(0, 100, (40, 2))
+    moving = np.vstack([fixed[:-1], (50, 190)])
+    result = cr.register(cr.Specimen(landmarks=fixed), cr.Specimen(landmarks=moving), "similarity")
+    ax = cr.plot_grid(result, Figure().subplots())
+    assert max(ax.get_ylim()) > 190

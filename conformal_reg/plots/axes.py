@@ -55,6 +55,8 @@ def plot_grid(
         box = clip(box, bounds(outline, (0.12 + result.misfit) * radius))
         if result.score is not None:
             draw_lines(ax, outline, TAKEN_COLOUR, 1.6)
+    if (landmarks := marks_of(specimen)[0]) is not None and np.isfinite(landmarks).any():
+        box = bounds(np.array([*box, *bounds(landmarks, 0.03 * radius)]), 0)
     draw_lines(ax, grid)
     crop(ax, box)
     return tidy(ax, specimen)

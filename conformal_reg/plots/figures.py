@@ -80,8 +80,8 @@ def comparison_figure(fits: dict[str, Registration], best: str) -> Figure:
     )
     for ax, (name, fit) in zip(middle, fits.items(), strict=True):
         plot_grid(fit, ax).set_title(name, fontweight="bold" if name == best else "normal")
-    plot_growth(freest, growth).set_title("growth")
-    plot_anisotropy(freest, anisotropy).set_title("departure from conformal")
+    plot_growth(freest, growth).set_title(f"growth\n({freest.group} fit)")
+    plot_anisotropy(freest, anisotropy).set_title(f"departure from conformal\n({freest.group} fit)")
     return figure
 
 

@@ -44,7 +44,9 @@ class Bender:
         self.specimen, self.picture = specimen, picture or picture_of(specimen)
         self.bends = [mapping.bending(one.coefficients) for one in maps]
         self.grid = square_grid(mapping, specimen)
-        reached = np.concatenate([bend.forward(self.grid.flatten()).numpy() for bend in self.bends])
+        marks = [torch.from_numpy(m) for m in marks_of(specimen) if m is not None]
+        shown = torch.cat([self.grid.flatten(), *marks])
+        reached = np.concatenate([bend.forward(shown).numpy() for bend in self.bends])
         self.box = bounds(reached, 0.05 * frame.radius)
 
     @property
