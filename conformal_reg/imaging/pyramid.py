@@ -4,6 +4,7 @@ import functools
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -129,9 +130,16 @@ def disc_box(frame: Frame) -> Box:
     return frame.centre - frame.radius * (1 + 1j), frame.centre + frame.radius * (1 + 1j)
 
 
-def clip(box: Box, bounds: Box) -> Box:
-    """The part of `box` within `bounds`."""
-    low, high = bounds
+def bounds(points: np.ndarray, margin: float) -> Box:
+    """The rectangle round the finite ones of some complex points."""
+    z = points[np.isfinite(points)]
+    low, high = (complex(f(z.real), f(z.imag)) for f in (np.min, np.max))
+    return low - margin * (1 + 1j), high + margin * (1 + 1j)
+
+
+def clip(box: Box, limits: Box) -> Box:
+    """The part of `box` within `limits`."""
+    low, high = limits
     x = [min(max(corner.real, low.real), high.real) for corner in box]
     y = [min(max(corner.imag, low.imag), high.imag) for corner in box]
     return complex(x[0], y[0]), complex(x[1], y[1])

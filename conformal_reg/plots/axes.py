@@ -14,11 +14,11 @@ from ..checks import one_of
 from ..errors import InputError
 from ..geometry.maps import ConformalMap
 from ..imaging.canvas import blank, seen_through
-from ..imaging.pyramid import Raster, clip
+from ..imaging.pyramid import Raster, bounds, clip
 from ..registration.result import Registration
 from ..specimens.picture import picture_of
 from .display import axes_or_new, crop, draw_marks, draw_specimen, extent, marks_of, show, tidy
-from .grids import TAKEN_COLOUR, bounds, draw_lines, polar_grid, region, square_grid
+from .grids import TAKEN_COLOUR, draw_lines, polar_grid, region, square_grid
 
 _FIXED_COLOUR, _MOVING_COLOUR = "#c0399f", "#1a9850"
 _HALF_FADED = 0.15  # colours are half as strong where the uncertainty is this share of the radius

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from torch import Tensor
 
-from ..imaging.pyramid import Box, clip, disc_box
+from ..imaging.pyramid import Box, bounds, clip, disc_box
 from ..registration.mapping import Mapping
 from ..specimens.specimen import Specimen
 from .display import marks_of
@@ -28,13 +28,6 @@ def region(mapping: Mapping, specimen: Specimen | None) -> Box:
         return box
     height, width = mapping.fixed_shape
     return clip(box, (0j, complex(width - 1, height - 1)))
-
-
-def bounds(points: np.ndarray, margin: float) -> Box:
-    """The rectangle round the finite ones of some complex points."""
-    z = points[np.isfinite(points)]
-    low, high = (complex(f(z.real), f(z.imag)) for f in (np.min, np.max))
-    return low - margin * (1 + 1j), high + margin * (1 + 1j)
 
 
 def square_grid(mapping: Mapping, specimen: Specimen | None) -> Tensor:

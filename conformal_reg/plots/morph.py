@@ -15,13 +15,13 @@ from tqdm import tqdm
 from ..files.disk import replacing
 from ..geometry.maps import ConformalMap
 from ..imaging.canvas import blank, seen_through
-from ..imaging.pyramid import Raster
+from ..imaging.pyramid import Raster, bounds
 from ..registration.mapping import Mapping
 from ..registration.result import Registration
 from ..specimens.picture import picture_of
 from ..specimens.specimen import Specimen
 from .display import crop, draw_marks, marks_of, show, tidy
-from .grids import bounds, draw_lines, square_grid
+from .grids import draw_lines, square_grid
 
 _FRAMES = 21
 _SIDE = 480
