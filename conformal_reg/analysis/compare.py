@@ -184,11 +184,8 @@ def compare(
             )
         by_landmarks = problem.match is None or count >= ENOUGH_LANDMARKS
         # The shares are measured from the similarity, and from images, to the freest fit.
-        needed = [
-            n
-            for n in GROUPS
-            if n in (*names, "similarity", *["diffeomorphic"] * (not by_landmarks))
-        ]
+        wanted = {*names, "similarity"} if by_landmarks else {*names, "similarity", "diffeomorphic"}
+        needed = [name for name in GROUPS if name in wanted]
         solutions = {name: fitted(problem, name) for name in needed}
         fits = {name: conclude(problem, solutions[name]) for name in names}
         held = (

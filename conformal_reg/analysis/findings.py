@@ -121,7 +121,7 @@ class Study:
 
     def along(self, mode: int, deviations: float) -> ConformalMap:
         """The form reached from the mean along a mode (from 0), in standard deviations."""
-        return self._shot(self._scores(mode, deviations)).at(1)
+        return self._form(self._scores(mode, deviations))
 
     def regress(self, covariate: Any, *, permutations: int = 999, seed: int = 0) -> Regression:
         """Regress shape on a number or on groups, in the tangent space at the mean.

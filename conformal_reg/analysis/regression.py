@@ -90,7 +90,7 @@ def as_covariate(
     given: Any, names: list[str], left_out: Collection[str], columns: Mapping[str, Any]
 ) -> Covariate:
     """From a column's name, alone or in log() or factor(); or from values, in order or by name."""
-    title, kind, column = "covariate", "", ""
+    title, kind, column = "covariate", "", "covariate"
     if isinstance(given, str):
         title, (kind, column) = given, parsed(given, columns)
         given = columns[column]
@@ -115,13 +115,12 @@ def as_covariate(
         )
     words = [_word(value) for value in values]
     numbers = None if kind == "factor" else numbers_in(words)
-    if numbers is None and kind != "log":
-        if not kind:
-            _refuse_unread_numbers(title, words)
-        return Covariate(title, np.array(words))
     if numbers is None:
-        _refuse_unread_numbers(column, words)
-        raise InputError(f"{title} needs numbers, and has words")
+        if kind != "factor":
+            _refuse_unread_numbers(column, words)
+        if kind == "log":
+            raise InputError(f"{title} needs numbers, and has words")
+        return Covariate(title, np.array(words))
     if kind and (low := np.flatnonzero(np.array(numbers) <= 0)).size:
         raise InputError(f"{title} needs numbers above 0, and {names[low[0]]} has {words[low[0]]}")
     return Covariate(title, np.log(numbers) if kind else np.array(numbers))

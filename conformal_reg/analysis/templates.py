@@ -29,12 +29,12 @@ def templates_and_images(
         templates = read_landmarks(templates)
     elif isinstance(templates, Specimen | LandmarkRecord):
         templates = [templates]
-    folder = images if is_path(images) and os.path.isdir(images) else None
-    if is_path(images) and folder is None:
+    if is_path(images) and not os.path.isdir(images):
         raise InputError(f"images must be a folder or a list, and {images} is not a folder")
     given = collect(templates, None, y_up, **options)
+    folder = Images(images) if is_path(images) else None
     if folder is not None:
-        given = _with_own_images(given, Images(folder))
+        given = _with_own_images(given, folder)
     blank = [entry for entry in given if entry.record and not len(known(entry.record.points))]
     sources = [entry for entry in given if entry not in blank]
     if not sources:
@@ -44,7 +44,7 @@ def templates_and_images(
     else:
         used = {path.resolve() for entry in sources if (path := entry.image_path)}
         listed = {entry.image_path: entry.record for entry in blank}
-        paths = [path for path in Images(folder).files if path.resolve() not in used]
+        paths = [path for path in folder.files if path.resolve() not in used]
         entries = [
             _as_listed(e, listed.get(e.image_path)) for e in collect(paths, None, y_up, **options)
         ]

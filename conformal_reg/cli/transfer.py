@@ -40,8 +40,8 @@ def run(options: Namespace) -> bool:
     for name in _POINTS:
         result.save(folder / name)
     doubts = _doubts(result)
-    _write_tables(result, doubts, folder)
     labels = result.labels or [str(k + 1) for k in range(result.points.shape[1])]
+    _write_tables(result, labels, doubts, folder)
     columns = list(dict.fromkeys(title for record in records for title in record.covariates))
     count = len(result.names) + len(result._templates)
     page = marking_page(
@@ -84,10 +84,9 @@ def _doubts(result: Transfer) -> np.ndarray:
     return (errors.mean(1) / abs(z - z.mean(1, keepdims=True)).max(1)).filled(np.nan)
 
 
-def _write_tables(result: Transfer, doubts: np.ndarray, folder: Path) -> None:
-    titles = result.labels or [str(k + 1) for k in range(result.points.shape[1])]
+def _write_tables(result: Transfer, labels: list[str], doubts: np.ndarray, folder: Path) -> None:
     rows = zip(result.names, *result.uncertainties.T.tolist(), strict=True)
-    write_table(folder / "uncertainties.csv", [["specimen", *titles], *rows])
+    write_table(folder / "uncertainties.csv", [["specimen", *labels], *rows])
     templates = (one.entry.name for one in result._templates)
     write_table(
         folder / "specimens.csv",

@@ -80,18 +80,15 @@ def descend(
     group, side = Conformal(alpha), math.sqrt(math.prod(images.fixed.shape[2:]))
     thinnest = min(*images.fixed.shape[2:], *images.moving.shape[2:])
     most = 1 + int(math.log2(max(min(side / _COARSEST, thinnest / 4), 1)))
-    sizes, p = iter(_TERMS), start
+    sizes, p, n_terms = iter(_TERMS), start, start.shape[1]
     for octave in reversed(range(min(levels or most, most))):
         with solving(small=len(p) * side**2 < _SMALL * 4**octave):
-            level = _Level(images, 2**octave, start.shape[1])
-            if (
-                octave and p is not start
-            ):  # a good start is not given up for a coarse level's answer
+            level = _Level(images, 2**octave, n_terms)
+            # A good start is not given up for a coarse level's answer.
+            if octave and p is not start:
                 p = torch.where((level.value(p) <= level.value(start))[:, None], p, start)
             for _ in range(_PASSES if len(level.z) < _CHEAP else 1):
-                n = min(
-                    next(sizes, start.shape[1]) if octave > 1 else start.shape[1], start.shape[1]
-                )
+                n = min(next(sizes, n_terms), n_terms) if octave > 1 else n_terms
                 term, scale, overlap = level.term(p, sigma)
                 found = fit(
                     group,
@@ -103,7 +100,7 @@ def descend(
                     path=None if octave else path,
                     at_barrier=True,
                 )
-                p = pad(found.parameters, start.shape[1])
+                p = pad(found.parameters, n_terms)
     return Descent(found, overlap, scale)
 
 

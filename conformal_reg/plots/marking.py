@@ -112,18 +112,15 @@ def _described(sheet: Sheet, side: float, columns: list[str], job: list[str]) ->
     doubts = [] if sheet.doubts is None else sheet.doubts.tolist()
     name = str(specimen.name)
     record = LandmarkRecord(name, points, image=sheet.image, scale=specimen.scale)
-    start = {
-        "name": name,
-        "points": [None if math.isnan(x + y) else [x, y] for x, y in points.tolist()],
-        "box": specimen.box,
-    }
     # Work is kept for as long as the image, and what is to be placed on it, are the same.
     key = hashlib.sha256(
         json.dumps([name, job]).encode() + as_array(specimen.image)[::7, ::7].tobytes()
     )
     cells = name, sheet.image, *(specimen.covariates.get(column, "") for column in columns)
     return {
-        **start,
+        "name": name,
+        "points": [None if math.isnan(x + y) else [x, y] for x, y in points.tolist()],
+        "box": specimen.box,
         "picture": jpeg(image, 88),
         "key": f"conformal-reg {key.hexdigest()}",
         "height": specimen.shape[0],
