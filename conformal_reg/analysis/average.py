@@ -5,7 +5,7 @@ import torch
 
 from ..errors import InputError
 from ..imaging.canvas import blank, seen_through
-from ..imaging.pyramid import Box, Raster, clip, disc_box
+from ..imaging.pyramid import Box, Raster, bounds, clip, disc_box
 from ..registration.mapping import Mapping
 from ..specimens.picture import picture_of
 from .collection import Entry
@@ -33,13 +33,9 @@ def average_image(matches: list[tuple[Entry, Mapping]], workers: Workers) -> Ras
 
 def _round_specimen(match: Mapping) -> Box:
     assert match.outline is not None
-    z, room = match.fixed.to_pixels(match.outline.corners), _MARGIN * match.fixed.radius * (1 + 1j)
-    low, high = (complex(f(z.real), f(z.imag)) for f in (np.min, np.max))
+    box = bounds(match.fixed.to_pixels(match.outline.corners), _MARGIN * match.fixed.radius)
     height, width = match.fixed_shape or (0, 0)
-    return clip(
-        (low - room, high + room),
-        (0j, complex(width - 1, height - 1)) if height else disc_box(match.fixed),
-    )
+    return clip(box, (0j, complex(width - 1, height - 1)) if height else disc_box(match.fixed))
 
 
 def _pulled(entry: Entry, match: Mapping, box: Box, side: int) -> np.ndarray | None:

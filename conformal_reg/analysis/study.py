@@ -12,6 +12,7 @@ from ..errors import InputError, Status, warn
 from ..geometry.maps import ConformalMap
 from ..registration.result import Registration
 from ..registration.settings import Settings, checked_device
+from ..specimens.points import as_xy
 from .average import average_image
 from .batch import Batch, Outcome
 from .collection import (
@@ -205,9 +206,7 @@ def _aligned(
 
 def _as_written(shapes: np.ndarray, reference: Entry) -> np.ndarray:
     """As (S, P, 2), with y counted as in the reference's file."""
-    sign = -1 if reference.record and reference.record.y_up else 1
-    points = np.stack([shapes.real, sign * shapes.imag], -1)
-    return np.where(np.isfinite(shapes)[..., None], points, np.nan)
+    return as_xy(shapes.conj() if reference.record and reference.record.y_up else shapes)
 
 
 def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, float]:

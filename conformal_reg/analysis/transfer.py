@@ -16,6 +16,7 @@ from ..files.documents import read_document, write_document
 from ..files.landmarks import write_landmarks, write_wide
 from ..files.records import LandmarkRecord
 from ..registration.settings import checked_device
+from ..specimens.points import as_xy
 from .collection import Entry, first_few, on_host, reading_options
 from .lookalikes import looks, through_neighbours
 from .placing import MOST_VOTERS, Placed, Placer, Template
@@ -85,7 +86,7 @@ class Transfer:
         refuse_to_overwrite(path, self._inputs)
         entries = [template.entry for template in self._templates] + self._entries
         own = np.array([template.points for template in self._templates])
-        points = np.concatenate([np.stack([own.real, own.imag], -1), self.points])
+        points = np.concatenate([as_xy(own), self.points])
         points[np.isnan(points).any(2)] = np.nan
         if Path(path).suffix.lower() != ".tps":
             return write_wide(path, [entry.name for entry in entries], points, self.labels)
@@ -171,7 +172,7 @@ def transfer(
     truth = {template.entry.name: template.points for template in marked}
     result = Transfer(
         names,
-        np.where(np.isfinite(z)[..., None], np.stack([z.real, z.imag], -1), np.nan),
+        as_xy(z),
         np.array([blank if one.errors is None else one.errors for one in found]),
         [Status.POOR_MATCH if one.failure else Status.CONVERGED for one in found],
         {name: one.failure for name, one in zip(names, found, strict=True) if one.failure},

@@ -129,8 +129,14 @@ def conclude(
 def warn_if_failed(geodesic: Geodesic) -> Geodesic:
     """Issue one warning for the whole result, unless every item converged."""
     statuses = np.array(geodesic.status, dtype=object).ravel().tolist()
-    failed = [status for status in statuses if status != Status.CONVERGED]
-    if failed:
-        which = f"{len(failed)} of {len(statuses)} geodesics" if len(statuses) > 1 else "geodesic"
-        warn(f"{which} " + ". ".join(f"{s}: {ADVICE[s]}" for s in dict.fromkeys(failed)))
+    warn_of_statuses(statuses, "geodesics" if len(statuses) > 1 else "", "geodesic", ADVICE)
     return geodesic
+
+
+def warn_of_statuses(
+    statuses: list[Status], plural: str, single: str, advice: dict[Status, str]
+) -> None:
+    """One warning for all that failed. They are counted if there is a `plural` to call them."""
+    if failed := [status for status in statuses if status != Status.CONVERGED]:
+        which = f"{len(failed)} of {len(statuses)} {plural}" if plural else single
+        warn(f"{which} " + ". ".join(f"{s}: {advice[s]}" for s in dict.fromkeys(failed)))

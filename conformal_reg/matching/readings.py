@@ -14,6 +14,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..fitting.landmarks import Pairs, paired
 from ..geometry.tensors import from_array
+from ..imaging.pyramid import bounds
 from ..specimens.locate import Located
 from ..specimens.prepared import Prepared
 from ..specimens.specimen import REAL_UNITS, Specimen
@@ -215,7 +216,7 @@ def _scaled(match: Match, z: np.ndarray, w: np.ndarray, specimens: list[Specimen
 
 def _cropped(match: Match, z: np.ndarray, w: np.ndarray, specimens: list[Specimen]) -> Reading:
     """Shifted: the fixed ones by a search over their image, and the moving ones to suit."""
-    low, high = (complex(f(z.real), f(z.imag)) for f in (np.min, np.max))
+    low, high = bounds(z, 0)
     room = _size(specimens[0]) - (high - low)
     best, line = room / 2 - low, np.linspace(-0.5, 0.5, _TRIED)
     for zoom in (1, 2 / _TRIED):

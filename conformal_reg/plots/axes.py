@@ -151,8 +151,7 @@ def _stretches(result: Registration) -> tuple[Raster, np.ndarray, np.ndarray]:
     mapping = result._mapping
     canvas = blank(region(mapping, result.fixed), 400)
     points = canvas.points().flatten()
-    inside = mapping.off_specimen(points) <= 0
-    inside &= mapping.on_outline | (mapping.fixed.to_disc(points).abs() <= 1)
+    inside = mapping.covers(points)
     most, least = (
         torch.where(inside & (s > 0), s, torch.nan).view(canvas.shape).numpy()
         for s in mapping.stretches(points)

@@ -91,8 +91,7 @@ def _bender(study: Study, maps: list[ConformalMap]) -> Bender:
 def _growth(study: Study, canvas: Raster, before: ConformalMap, after: ConformalMap) -> np.ndarray:
     """From one form to another, at the reference's pixels, relative to that of the whole."""
     mapping, points = study.registrations[0]._mapping, canvas.points().flatten()
-    z = mapping.fixed.to_disc(points)
-    on = (mapping.off_specimen(points) <= 0) & (mapping.on_outline | (z.abs() <= 1))
+    z, on = mapping.fixed.to_disc(points), mapping.covers(points)
     first, second = (
         torch.where(on, form.derivative(z).abs(), torch.nan) for form in (before, after)
     )

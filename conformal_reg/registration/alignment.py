@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import Status, warn
+from ..errors import Status
 from ..fitting.dense import Descent, Images, descend
 from ..fitting.groups import Conformal
-from ..fitting.solve import PathCost
+from ..fitting.solve import Fit, PathCost
 from ..geometry.contexts import solving
-from ..geometry.geodesic import ADVICE, Geodesic
-from ..geometry.lagrangian import Lagrangian
+from ..geometry.geodesic import ADVICE, Geodesic, warn_of_statuses
+from ..geometry.lagrangian import lagrangian_on
 from ..geometry.polynomials import identity
 from ..geometry.solve import MAX_EVALUATIONS, connect, shortest_paths
 from ..imaging.warp import warp
@@ -86,17 +86,15 @@ def align(
         p = torch.where(finite[:, None], found.fit.parameters, first)
         end = path.end(p).view_as(start)
         geodesic = connect(identity(p.shape[1], p).expand_as(end), end, alpha, path.n_steps)[0]
-        statuses = _statuses(plain, p, found, finite, geodesic)
-    if failed := [status for status in statuses if status != Status.CONVERGED]:
-        which = f"{len(failed)} of {len(statuses)} pairs" if start.ndim > 1 else "the solve"
-        warn(f"{which} " + ". ".join(f"{s}: {_ADVICE[s]}" for s in dict.fromkeys(failed)))
+        used = _used(plain, found)
+        statuses = _statuses(plain, used, p, found.fit, finite, geodesic)
+    warn_of_statuses(statuses, "pairs" if start.ndim > 1 else "", "the solve", _ADVICE)
     whitening = torch.where(finite[:, None, None], found.fit.whitening, 0)
     found = found._replace(fit=found.fit._replace(whitening=whitening))
     p = _differentiable(images, p, found, alpha, sigma, path)
-    weights = _used(plain, found)
     if start.ndim > 1:
-        return Alignment(p, statuses, geodesic, weights)
-    return Alignment(p[0], statuses[0], geodesic, weights[0])
+        return Alignment(p, statuses, geodesic, used)
+    return Alignment(p[0], statuses[0], geodesic, used[0])
 
 
 def _used(images: Images, found: Descent) -> Tensor:
@@ -106,9 +104,8 @@ def _used(images: Images, found: Descent) -> Tensor:
 
 
 def _statuses(
-    images: Images, p: Tensor, found: Descent, finite: Tensor, geodesic: Geodesic
+    images: Images, used: Tensor, p: Tensor, fit: Fit, finite: Tensor, geodesic: Geodesic
 ) -> list[Status]:
-    used = _used(images, found)
     own = torch.ones_like(used) if images.weights is None else images.weights
     total = used.sum((1, 2, 3), keepdim=True)
     matched = total.flatten() > _LEAST_OVERLAP * own.sum((1, 2, 3))
@@ -119,16 +116,17 @@ def _statuses(
         matched &= ab > _LEAST_CORRELATION * (aa * bb).sqrt() + 1e-12 * images.fixed.square().mean(
             (1, 2, 3)
         )
-    checks = torch.stack([finite, matched, found.fit.remaining < _SETTLED], 1).tolist()
+    checks = torch.stack([finite, matched, fit.remaining < _SETTLED], 1).tolist()
     paths = geodesic.status if isinstance(geodesic.status, list) else [geodesic.status]
-    return [
-        Status.NON_FINITE
-        if not sound
-        else Status.POOR_MATCH
-        if not alike
-        else (status if settled or status != Status.CONVERGED else Status.MAX_ITERATIONS)
-        for (sound, alike, settled), status in zip(checks, paths, strict=True)
-    ]
+    return [_status(path, *check) for path, check in zip(paths, checks, strict=True)]
+
+
+def _status(path: Status, finite: bool, matched: bool, settled: bool) -> Status:
+    if not finite:
+        return Status.NON_FINITE
+    if not matched:
+        return Status.POOR_MATCH
+    return Status.MAX_ITERATIONS if path == Status.CONVERGED and not settled else path
 
 
 def _differentiable(
@@ -145,7 +143,7 @@ def _differentiable(
         end = path.end(p)
         start = identity(end.shape[1], end).expand_as(end)
         paths = shortest_paths(start, end, alpha, path.n_steps, None, None, MAX_EVALUATIONS, None)
-        by_end = Lagrangian(end, alpha).end_gradients(paths.path)[1]
+        by_end = lagrangian_on(None, end, alpha).end_gradients(paths.path)[1]
         return path.backward(p, end, by_end) * scale[:, None] + group.prior(p, 0)[1]
 
     return Implicit.apply(p, found.fit.whitening, mismatch, prior, *images[:2], weights)

@@ -95,6 +95,11 @@ class Mapping:
         z = self.fixed.to_disc(pixels)
         return z.abs() - 1 if self.outline is None else self.outline.distance(z)
 
+    def covers(self, pixels: Tensor) -> Tensor:
+        """Which fixed pixels are on the specimen, and within the ground of the fit."""
+        within = self.on_outline | (self.fixed.to_disc(pixels).abs() <= 1)
+        return within & (self.off_specimen(pixels) <= 0)
+
     @cached_property
     def strides(self) -> tuple[int, int]:
         """For fixed and moving pixels: the spacing over which the map is linear to 0.01 pixel."""

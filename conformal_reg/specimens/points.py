@@ -36,6 +36,11 @@ def known(points: Any) -> np.ndarray:
     return points[(points == points).all(1)]
 
 
+def as_xy(z: np.ndarray) -> np.ndarray:
+    """Complex points (...) as (..., 2), with both coordinates NaN where one is missing."""
+    return np.where(np.isfinite(z)[..., None], np.stack([z.real, z.imag], -1), np.nan)
+
+
 def flipped(points: Any, shape: tuple[int, int] | None) -> Any:
     """Points (P, 2) with y counted from the other edge of an image, if there is one."""
     if shape is not None:
