@@ -8,7 +8,7 @@ import torch
 
 from ..errors import InputError
 from ..imaging.network import efficientnet
-from ..specimens.locate import Located
+from ..segmentation.locate import Located
 from ..specimens.prepared import Prepared
 from .collection import Entry
 from .resume import Shelf, Values

@@ -13,7 +13,7 @@ from ..matching.sites import Marked, refined
 from ..registration.problem import Problem
 from ..registration.settings import Settings
 from ..registration.uncertainty import of_match
-from ..specimens.locate import Located
+from ..segmentation.locate import Located
 from ..specimens.points import known
 from ..specimens.prepared import Prepared
 from ..specimens.specimen import LEAST_BOX, Specimen

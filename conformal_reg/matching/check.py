@@ -6,7 +6,7 @@ import torch
 
 from ..fitting.landmarks import Pairs
 from ..imaging.pyramid import Raster, blur
-from ..specimens.locate import Located
+from ..segmentation.locate import Located
 from ..specimens.specimen import REAL_UNITS
 from .hypothesis import SAME_POSE, Match
 from .neighbours import from_features

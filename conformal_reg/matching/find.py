@@ -8,7 +8,7 @@ import torch
 from ..errors import InputError
 from ..fitting.correlation import Correlation
 from ..fitting.landmarks import Pairs
-from ..specimens.locate import Located
+from ..segmentation.locate import Located
 from ..specimens.roi import Roi
 from .check import ODD_PART, Verdict, credible, judge
 from .hypothesis import SAME_POSE, Match, Pairing, Search

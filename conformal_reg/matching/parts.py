@@ -11,7 +11,7 @@ from ..fitting.terms import LandmarkTerm
 from ..imaging.morphology import filled
 from ..imaging.pyramid import blur
 from ..imaging.specks import without_dust
-from ..specimens.locate import Located
+from ..segmentation.locate import Located
 from ..specimens.roi import Roi
 from .hypothesis import Match, radius_of
 from .refine import ROUNDS, fit_round

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..fitting.landmarks import Pairs, paired
 from ..geometry.tensors import from_array
 from ..imaging.pyramid import bounds
-from ..specimens.locate import Located
+from ..segmentation.locate import Located
 from ..specimens.prepared import Prepared
 from ..specimens.specimen import REAL_UNITS, Specimen
 from .find import find_match

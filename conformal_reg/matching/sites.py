@@ -21,7 +21,7 @@ from ..imaging.descriptors import CELL
 from ..imaging.frames import Frame, lattice
 from ..imaging.network import efficientnet
 from ..imaging.pyramid import Pyramid, Raster
-from ..specimens.locate import Located
+from ..segmentation.locate import Located
 from ..specimens.roi import Roi
 
 # Lengths are in radii of the set of points.

@@ -25,7 +25,7 @@ from ..matching.find import find_match
 from ..matching.hypothesis import SAME_POSE, Match, radius_of
 from ..matching.readings import in_likeliest_units, misreading, unmarked_match, whole_scene
 from ..matching.refine import diffeomorphic_on, restarted
-from ..specimens.locate import Located
+from ..segmentation.locate import Located
 from ..specimens.prepared import Prepared
 from ..specimens.region import region_of
 from ..specimens.specimen import Specimen

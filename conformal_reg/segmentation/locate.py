@@ -13,12 +13,12 @@ from torch import Tensor
 from ..imaging.animals import find_animal
 from ..imaging.frames import Frame
 from ..imaging.morphology import dilated
-from ..imaging.objects import Silhouette, find_nested, find_silhouette
 from ..imaging.pyramid import Box, Pyramid, Raster, blur
-from .points import known
-from .prepared import THUMBNAIL_SIDE, Prepared, thumbnail
-from .roi import Roi
-from .specimen import Specimen
+from ..specimens.points import known
+from ..specimens.prepared import THUMBNAIL_SIDE, Prepared, thumbnail
+from ..specimens.roi import Roi
+from ..specimens.specimen import Specimen
+from .silhouette import Silhouette, find_nested, find_silhouette
 
 _MARGIN = 1.1  # the disc holds some background, or the outline would lie on its rim
 _WINDOW = 1.4  # pixels are kept out to this many radii, for maps that overshoot

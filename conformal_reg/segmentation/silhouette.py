@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..imaging.morphology import dilated, eroded, filled, opened, reaching_rim
+from ..imaging.rig import made_parts
 from .ground import CONTRAST, Ground, fit_ground
-from .morphology import dilated, eroded, filled, opened, reaching_rim
-from .rig import made_parts
 
 _FLOOR = 0.22  # how far in from the border the floor of a box is looked for
 _BODY, _FAINT = 0.25, 0.08  # thresholds, as shares of the object's typical contrast

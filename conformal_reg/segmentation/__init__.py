@@ -1,0 +1,1 @@
+"""Where the specimen is in one image, and its outline."""
