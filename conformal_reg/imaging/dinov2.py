@@ -1,0 +1,124 @@
+"""The forward pass of DINOv2-small, which finds a picture's subject and names its parts.
+
+The design and the weights are those of Oquab et al., "DINOv2: Learning Robust Visual Features
+without Supervision", TMLR 2024, published by Meta under Apache 2.0.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..geometry.threads import threads_while_free
+from .weights import Weights, standardised
+
+WEIGHTS = Weights(
+    "facebook/dinov2-small",
+    "ed25f3a31f01632728cabb09d1542f84ab7b0056",
+    "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
+    88,
+)
+PATCH = 14
+"""The side of a patch in pixels. A picture of h by w patches has PATCH h rows."""
+
+_WIDTH, _HEADS, _EPSILON = 384, 6, 1e-6
+_TRAINED_SIDE = 37  # in patches, of the square that the position embeddings cover
+
+
+def dinov2(pictures: Tensor, layers: tuple[int, ...]) -> tuple[list[Tensor], Tensor]:
+    """Run the network on RGB pictures (B, 3, 14 h, 14 w) in [0, 1], up to the last of `layers`.
+
+    Returns the layer-normed tokens (B, 384, h, w) of each of `layers`, counted from 1 to 12; and
+    the last one's attention (B, h, w) from the class token to the patches, averaged over its heads.
+
+    The last few answers are kept, as a collection shows the same templates over and over. They
+    must not be changed in place.
+    """
+    return _forward(_Shown(pictures, _digest(pictures)), layers, precision(pictures.device))
+
+
+@dataclass(frozen=True)
+class _Shown:
+    """Pictures that are equal if their values are."""
+
+    pictures: Tensor = field(compare=False)
+    digest: tuple
+
+
+def _digest(pictures: Tensor) -> tuple:
+    values = pictures.contiguous().numpy(force=True)
+    return hashlib.sha256(values.data).digest(), values.shape, pictures.device
+
+
+@lru_cache(maxsize=32)
+@threads_while_free()
+def _forward(
+    shown: _Shown, layers: tuple[int, ...], dtype: torch.dtype
+) -> tuple[list[Tensor], Tensor]:
+    pictures = shown.pictures
+    weights = _weights(pictures.device, dtype)
+
+    def linear(x: Tensor, name: str) -> Tensor:
+        return F.linear(x, weights[f"{name}.weight"], weights[f"{name}.bias"])
+
+    def norm(x: Tensor, name: str) -> Tensor:
+        return F.layer_norm(
+            x, [_WIDTH], weights[f"{name}.weight"], weights[f"{name}.bias"], _EPSILON
+        )
+
+    h, w = (side // PATCH for side in pictures.shape[2:])
+    patches = F.unfold(standardised(pictures), PATCH, stride=PATCH).mT.to(dtype)
+    x = linear(patches, "embeddings.patch_embeddings.projection")
+    x = torch.cat([weights["embeddings.cls_token"].expand(len(x), 1, -1), x], 1)
+    x, tokens = x + _positions(h, w).to(x), []
+    for index in range(max(layers)):
+        block = f"encoder.layer.{index}"
+        y = norm(x, f"{block}.norm1")
+        query, key, value = (
+            linear(y, f"{block}.attention.attention.{part}")
+            .unflatten(2, (_HEADS, -1))
+            .movedim(2, 1)
+            for part in ("query", "key", "value")
+        )
+        y = F.scaled_dot_product_attention(query, key, value).movedim(1, 2).flatten(2)
+        y = linear(y, f"{block}.attention.output.dense")
+        x = x.addcmul(y, weights[f"{block}.layer_scale1.lambda1"])
+        y = linear(
+            F.gelu(linear(norm(x, f"{block}.norm2"), f"{block}.mlp.fc1")), f"{block}.mlp.fc2"
+        )
+        x = x.addcmul(y, weights[f"{block}.layer_scale2.lambda1"])
+        if index + 1 in layers:
+            tokens.append(norm(x[:, 1:], "layernorm").mT.unflatten(2, (h, w)).to(pictures))
+    logits = query[:, :, :1].to(pictures) @ key.mT.to(pictures) / key.shape[-1] ** 0.5
+    return tokens, logits.softmax(-1)[:, :, 0, 1:].mean(1).unflatten(1, (h, w))
+
+
+def precision(device: torch.device) -> torch.dtype:
+    """Return bfloat16 for a CPU that has instructions for it, and float32 for any other device."""
+    fast = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return torch.bfloat16 if device.type == "cpu" and fast else torch.float32
+
+
+@lru_cache(maxsize=16)
+def _positions(h: int, w: int) -> Tensor:
+    """The position embeddings (1 + h w, 384) of the class token, and of h by w patches."""
+    table = _published()["embeddings.position_embeddings"][0]
+    square = table[1:].T.reshape(1, _WIDTH, _TRAINED_SIDE, _TRAINED_SIDE)
+    resized = F.interpolate(square, (h, w), mode="bicubic", align_corners=False)
+    return torch.cat([table[:1], resized[0].flatten(1).T])
+
+
+@cache
+def _weights(device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
+    return {
+        name: (value.flatten(1) if value.ndim == 4 else value).to(device, dtype)
+        for name, value in _published().items()
+    }
+
+
+@cache
+def _published() -> dict[str, Tensor]:
+    return WEIGHTS.load()

@@ -1,0 +1,60 @@
+"""The first three stages of ResNet-18, whose features are finer and cheaper than DINOv2's.
+
+The design is that of He et al., "Deep Residual Learning for Image Recognition", CVPR 2016. The
+weights are those of Wightman et al., "ResNet strikes back", 2021, published under Apache 2.0.
+"""
+
+from functools import cache
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..geometry.threads import threads_while_free
+from .weights import Weights, standardised
+
+WEIGHTS = Weights(
+    "timm/resnet18.a1_in1k",
+    "491b427b45c94c7fb0e78b5474cc919aff584bbf",
+    "80c49dee3da4822c009c5a7fe591e9223c5a2cfcf95a4067ca4dfb5a7b89c612",
+    47,
+)
+_EPSILON = 1e-5  # of the batch normalisations
+
+
+@threads_while_free()
+def resnet(pictures: Tensor, stages: int = 3) -> list[Tensor]:
+    """Return the outputs of the first stages for RGB pictures (B, 3, H, W) in [0, 1].
+
+    Their strides are 4, 8 and 16, and the first cell of each lies on the first pixel.
+    """
+    layers = _convolutions(pictures.device)
+
+    def convolved(x: Tensor, name: str, stride: int = 1) -> Tensor:
+        weight, bias = layers[name]
+        return F.conv2d(x, weight, bias, stride, weight.shape[2] // 2)
+
+    x = standardised(pictures).contiguous(memory_format=torch.channels_last)
+    x, outputs = F.max_pool2d(convolved(x, "conv1", 2).relu_(), 3, 2, 1), []
+    for stage in range(1, stages + 1):
+        for block in (f"layer{stage}.0", f"layer{stage}.1"):
+            halves = f"{block}.downsample.0" in layers
+            y = convolved(convolved(x, f"{block}.conv1", 1 + halves).relu_(), f"{block}.conv2")
+            x = y.add_(convolved(x, f"{block}.downsample.0", 2) if halves else x).relu_()
+        outputs.append(x)
+    return outputs
+
+
+@cache
+def _convolutions(device: torch.device) -> dict[str, tuple[Tensor, Tensor]]:
+    """Each convolution's weight and bias, with the batch normalisation after it folded in."""
+    saved, layers = WEIGHTS.load(), {}
+    for key, weight in saved.items():
+        if weight.ndim == 4 and not key.startswith("layer4"):
+            name = key.removesuffix(".weight")
+            norm = name.replace("conv", "bn").replace("downsample.0", "downsample.1")
+            gain = saved[f"{norm}.weight"] / (saved[f"{norm}.running_var"] + _EPSILON).sqrt()
+            bias = saved[f"{norm}.bias"] - gain * saved[f"{norm}.running_mean"]
+            weight = weight * gain[:, None, None, None]
+            layers[name] = weight.to(device, memory_format=torch.channels_last), bias.to(device)
+    return layers

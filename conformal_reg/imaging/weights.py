@@ -1,0 +1,98 @@
+"""The published weights of the networks: where they are kept, and fetching them once."""
+
+import hashlib
+import os
+import sys
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..errors import InputError
+
+FOLDER_VARIABLE = "CONFORMAL_REG_WEIGHTS"
+_FILE = "model.safetensors"
+_PATIENCE = 5.0  # seconds to wait for the publisher's first answer
+
+
+class Weights(NamedTuple):
+    """One file of weights on the Hugging Face Hub, pinned by its revision and its SHA-256 hash."""
+
+    repository: str
+    revision: str
+    sha256: str
+    megabytes: int
+
+    @property
+    def name(self) -> str:
+        return self.repository.partition("/")[2]
+
+    def find(self) -> Path:
+        """Return the file: from the user's folder, from the Hub's cache, or else downloaded.
+
+        Raises `Unreachable` if it had to be downloaded and could not be.
+        """
+        if folder := os.environ.get(FOLDER_VARIABLE):
+            path = Path(folder).expanduser() / self.name / _FILE
+            if not path.is_file():
+                raise InputError(
+                    f"{FOLDER_VARIABLE} is set, but there is no {path}: save {_FILE} from "
+                    f"https://huggingface.co/{self.repository} there"
+                )
+            return path
+        from huggingface_hub import try_to_load_from_cache
+
+        cached = try_to_load_from_cache(self.repository, _FILE, revision=self.revision)
+        return Path(cached if isinstance(cached, str) else self._download())
+
+    def load(self) -> dict[str, Tensor]:
+        """Return the tensors by name, on the CPU. Nothing is unpickled."""
+        from safetensors.torch import load_file
+
+        return load_file(self.checked())
+
+    def checked(self) -> Path:
+        """Return the file that `find` gives, or raise `InputError` if it is not the published one."""
+        path = self.find()
+        if _sha256(path, path.stat().st_mtime_ns) != self.sha256:
+            raise InputError(
+                f"{path} is damaged, or is not the published {self.repository}: its SHA-256 hash "
+                f"is not {self.sha256}. Delete {path.resolve()}, and fetch it again"
+            )
+        return path
+
+    def _download(self) -> str:
+        from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url
+
+        try:
+            # A download retries for a long time, so first ask once whether anyone answers.
+            url = hf_hub_url(self.repository, _FILE, revision=self.revision)
+            get_hf_file_metadata(url, timeout=_PATIENCE)
+            print(
+                f"Fetching the weights of {self.repository} ({self.megabytes} MB) from Hugging "
+                "Face. This is done once.",
+                file=sys.stderr,
+            )
+            return hf_hub_download(self.repository, _FILE, revision=self.revision)
+        except Exception as error:  # the kinds differ with the release of the Hub's HTTP client
+            cause = str(error).partition("\n")[0][:120] or type(error).__name__
+            raise Unreachable(
+                f"the weights of {self.repository} could not be fetched ({cause})"
+            ) from None
+
+
+class Unreachable(InputError):
+    """Weights that are not on this machine could not be downloaded."""
+
+
+def standardised(pictures: Tensor) -> Tensor:
+    """Return RGB pictures (B, 3, H, W) in [0, 1] as the networks saw ImageNet's in training."""
+    mean, spread = pictures.new_tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
+    return (pictures - mean[:, None, None]) / spread[:, None, None]
+
+
+@cache
+def _sha256(path: Path, modified: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
