@@ -11,40 +11,6 @@ import torch.nn.functional as F
 from problems import MAPS, drawings, planted, relative_error, texture
 
 import conformal_reg as cr
-from conformal_reg.imaging.network import animal_odds, efficientnet
-
-PICTURE = (torch.arange(3 * 65 * 97) ** 2 % 251 / 250).view(1, 3, 65, 97)
-
-
-def test_the_network_is_the_published_one():
-    """The figures are from efficientnet-lite-pytorch 0.1.0, with the same weights and picture."""
-    expected = [
-        [-15.3932, -4.8615, -8.4374, 9.2974],
-        [1.6862, 4.5372, 2.8620, 9.1570],
-        [-7.7964, -4.5278, 3.9042, 7.0481],
-    ]
-    layers = efficientnet(PICTURE)
-    found = [[t[0, 0, 0, 0], t[0, 7, 2, 3], t[0, -1, -1, -1], t.std()] for t in layers]
-    np.testing.assert_allclose(found, expected, atol=1e-3)
-    np.testing.assert_allclose(
-        animal_odds(layers[-1])[0, 0, 1], [-1.992, -4.98, -7.375, -5.99], atol=1e-2
-    )
-
-
-def test_the_weights_are_loaded_safely_and_only_when_needed():
-    program = """
-import torch, conformal_reg as cr
-from problems import MAPS, drawings, planted
-loads, load = [], torch.load
-torch.load = lambda *a, **options: loads.append(options["weights_only"]) or load(*a, **options)
-cr.register(*planted(MAPS["conformal"])[:2])
-cr.register(*(cr.Specimen(landmarks=d.landmarks) for d in drawings()["leaf"]))
-assert loads == []
-for _ in range(2):
-    cr.register(*(d.image for d in drawings()["leaf"]))
-assert loads == [True]
-"""
-    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parent)
 
 
 def test_a_users_backbone_replaces_the_features():

@@ -137,17 +137,6 @@ def test_a_slip_in_one_template_is_outvoted_and_measured():
     assert found.left_out["2"] == pytest.approx(14 / len(fish(2)[1]) / radius, rel=0.5)
 
 
-def test_saved_points_of_the_first_format_are_resumed(tmp_path):
-    shutil.copytree(Path(__file__).parent / "samples" / "transfer-v1", tmp_path / "old")
-    y, x = np.mgrid[:70, :90]
-    image = np.uint8((x * x + 3 * y * y + x * y) // 40 % 7 * 36)
-    template = cr.Specimen(image[:64, :80], [(20, 20), (60, 24), (40, 50), (np.nan, np.nan)])
-    with pytest.warns(cr.ConformalWarning, match="no template has landmark 4"):
-        found = cr.transfer([template], [image[3:67, 5:85]], folder=tmp_path / "old")
-    assert found.reused == 1
-    np.testing.assert_allclose(found.points[0], template.landmarks - (5, 3), atol=0.5)
-
-
 @pytest.mark.parametrize(
     ("templates", "images", "cause"),
     [

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .. import __version__
 from ..errors import InputError, Status
 from ..fitting.landmarks import Pairs
+from ..matching.check import MIRRORED
 from ..registration.mapping import Mapping
 from ..registration.problem import Problem
 from ..registration.register import solve, solve_together
@@ -27,11 +27,9 @@ from ..registration.stored import (
 from ..specimens.points import known
 from .collection import Entry
 from .lookalikes import through_neighbours
-from .resume import Shelf, Values, for_each
+from .resume import Shelf, Values, for_each, method
 from .workers import Workers
 
-# All the maps of a study must share one disc. Raise this when matching may place it otherwise.
-_MATCHING = 3
 _TOGETHER = 200  # specimens in one job, if they have landmarks alone
 _GUIDES = 30  # points that a neighbour hands on
 
@@ -53,9 +51,9 @@ class Outcome(NamedTuple):
     @property
     def lost(self) -> bool:
         result = self.registration
-        return bool(
-            result and result.status == Status.POOR_MATCH and "landmarks" not in result.loss
-        )
+        if result is None or result.status != Status.POOR_MATCH:
+            return False
+        return "landmarks" not in result.loss and result.message != MIRRORED
 
     @property
     def route(self) -> Mapping | None:
@@ -77,12 +75,9 @@ class Batch:
     def __init__(
         self, reference: Entry, settings: Settings, folder: Path | None, device: Any
     ) -> None:
-        common = f"{__version__} {settings} {reference.fingerprint()}"
-        if reference.has_pixels:
-            common += f" matching {_MATCHING}"
-        if settings.region != "disc":
-            common += f" on {settings.region}"
-        self.shelf = Shelf(folder, common, read_values, write_values, _outcome)
+        made_by = method(settings.backbone if reference.has_pixels else None)
+        common = _common_key(reference, settings, made_by)
+        self.shelf = Shelf(folder, common, made_by, read_values, write_values, _outcome)
         self.reference, self.arguments = reference, (reference, settings, device)
 
     def direct(self, entries: list[Entry], workers: Workers) -> tuple[list[Outcome], int]:
@@ -94,7 +89,23 @@ class Batch:
     def mend(self, entries: list[Entry], outcomes: list[Outcome], workers: Workers) -> None:
         """Reach the images that did not match through those that did."""
         work = partial(_register_through, *self.arguments)
-        through_neighbours(work, entries, outcomes, self.shelf, workers)
+        backbone = self.arguments[1].backbone
+        through_neighbours(work, entries, outcomes, self.shelf, workers, backbone)
+
+
+def _common_key(reference: Entry, settings: Settings, made_by: str) -> str:
+    """All that a study's results depend on but their own specimens.
+
+    Saved studies hold hashes of this very text, so any change to it has them all redone.
+    """
+    key = (
+        f"0.1.0 Settings(loss='{settings.loss}', free_pose={settings.free_pose}, "
+        f"alpha={settings.alpha}, sigma={settings.sigma}, n_terms={settings.n_terms}, "
+        f"n_steps={settings.n_steps}, allow_mirror={settings.allow_mirror}, in_study=True) "
+        f"{reference.fingerprint()}"
+    )
+    key += f" {made_by}" if reference.has_pixels else ""
+    return key + (f" on {settings.region}" if settings.region != "disc" else "")
 
 
 @torch.inference_mode()  # spares each of its many small operations some bookkeeping

@@ -7,14 +7,13 @@ import numpy as np
 import torch
 
 from ..errors import InputError
-from ..imaging.network import efficientnet
-from ..segmentation.locate import Located
+from ..imaging.descriptors import Backbone
+from ..segmentation.locate import Locator
 from ..specimens.prepared import Prepared
 from .collection import Entry
 from .resume import Shelf, Values
 from .workers import Workers
 
-_SIDE = 128  # √area of the picture that the network sees
 _NEIGHBOURS = 3  # that are tried for a specimen in each round
 
 
@@ -23,7 +22,7 @@ class Attempt(Protocol):
 
     @property
     def lost(self) -> bool:
-        """Whether its image was read, but did not match."""
+        """Whether its image was read but did not match, and not for being a mirror image."""
 
     @property
     def route(self) -> Any:
@@ -46,6 +45,7 @@ def through_neighbours(
     attempts: MutableSequence[Kind],
     shelf: Shelf,
     workers: Workers,
+    backbone: Backbone,
 ) -> None:
     """Mend the lost `attempts` in place, round after round for as long as that reaches any."""
     seen = None
@@ -54,7 +54,7 @@ def through_neighbours(
         lost = [i for i, one in enumerate(attempts) if one.lost]
         if not (routes and lost):
             return
-        seen, jobs = seen or looks(entries, workers), []
+        seen, jobs = seen or looks(entries, workers, backbone), []
         for i in lost:
             near = {
                 entries[j].fingerprint(): j
@@ -74,14 +74,14 @@ def through_neighbours(
                 bar.update()
 
 
-def looks(entries: list[Entry], workers: Workers) -> list[np.ndarray | None]:
+def looks(entries: list[Entry], workers: Workers, backbone: Backbone) -> list[np.ndarray | None]:
     """The `look` of each."""
-    found = dict(workers.run(look, ((i, (entry,)) for i, entry in enumerate(entries))))
+    found = dict(workers.run(look, ((i, (entry, backbone)) for i, entry in enumerate(entries))))
     return [found[i] if isinstance(found[i], np.ndarray) else None for i in range(len(entries))]
 
 
-def look(entry: Entry) -> np.ndarray | None:
-    """The mean of the network's features over the specimen, at each quarter turn."""
+def look(entry: Entry, backbone: Backbone) -> np.ndarray | None:
+    """Return the mean of the network's features over the specimen; None if there are none."""
     try:
         specimen = entry.load()
         image = Prepared(specimen, "specimen", torch.device("cpu"))
@@ -89,10 +89,8 @@ def look(entry: Entry) -> np.ndarray | None:
         return None
     if not (image.has_pixels and image.colours):
         return None
-    roi = Located(specimen, image, marked=False).closest
-    picture = roi.pictures(roi.cells(_SIDE)[None])[0]
-    views = (efficientnet(picture.rot90(k, (2, 3)))[-1].mean((0, 2, 3)) for k in range(4))
-    return torch.stack(list(views)).mean(0).numpy()
+    descriptor = Locator(specimen, image, backbone).descriptor()
+    return None if descriptor is None else descriptor.numpy()
 
 
 def likest(own: np.ndarray | None, others: list[np.ndarray | None], among: list[int]) -> list[int]:

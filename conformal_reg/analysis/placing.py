@@ -7,22 +7,21 @@ import torch
 
 from ..errors import InputError
 from ..geometry.tensors import as_array, from_array
-from ..matching.check import MIRRORED
+from ..imaging.descriptors import Backbone
+from ..matching.check import MIRRORED, TWINS
 from ..matching.hypothesis import SAME_POSE
 from ..matching.sites import Marked, refined
 from ..registration.problem import Problem
 from ..registration.settings import Settings
 from ..registration.uncertainty import of_match
-from ..segmentation.locate import Located
-from ..specimens.points import known
+from ..segmentation.locate import Locator
 from ..specimens.prepared import Prepared
-from ..specimens.specimen import LEAST_BOX, Specimen
+from ..specimens.specimen import Specimen
 from .collection import Entry
 from .lookalikes import likest, look
 from .resume import Values
 
 MOST_VOTERS = 5  # of more templates, the likest vote
-_BOX_MARGIN = 0.2  # of the longer side of a template's landmarks
 _ROBUST = 2.5  # a vote this many of its own errors from the others counts half
 _FORMAL, _SPREAD = 0.04, 2.1  # the mean's variance, for the votes' own and for their scatter
 _CONTESTED = 0.8  # two poses with scores this close are both possible
@@ -61,7 +60,7 @@ class Placed(NamedTuple):
 
     @property
     def lost(self) -> bool:
-        return self.points is None and self.height > 0
+        return self.points is None and self.height > 0 and self.failure != _MIRRORED
 
     @property
     def route(self) -> "Placed | None":
@@ -115,6 +114,7 @@ class Placer(NamedTuple):
     templates: list[Template]
     allow_mirror: bool
     device: torch.device
+    backbone: Backbone
 
     def place(self, entries: list[Entry]) -> list[Values | str]:
         """One image, from the templates."""
@@ -150,7 +150,7 @@ class Placer(NamedTuple):
             return Placed(failure=failure, height=specimen.shape[0])
 
         def marked(own: Specimen, points: np.ndarray, mirrored: bool) -> Marked:
-            side = Located(own, Prepared(own, "specimen", self.device), marked=False)
+            side = Locator(own, Prepared(own, "specimen", self.device), self.backbone)
             return Marked(side, from_array(points, like), mirrored)
 
         like, leader = torch.zeros((), dtype=torch.float32, device=self.device), agreeing[0]
@@ -170,19 +170,16 @@ class Placer(NamedTuple):
             return self.templates
         chosen: list[Template] = []
         looks = [one.look for one in self.templates]
-        for k in likest(look(entry), looks, list(range(len(looks)))):
+        for k in likest(look(entry, self.backbone), looks, list(range(len(looks)))):
             covered = np.isfinite([one.points for one in chosen]).any(0)
             if len(chosen) < MOST_VOTERS or (np.isfinite(self.templates[k].points) > covered).any():
                 chosen.append(self.templates[k])
         return chosen
 
     def _vote(self, voter: Template, specimen: Specimen, prepared: dict) -> _Vote:
-        """The landmarks say which object is the specimen. If that fails, they give a box too."""
-        settings, fixed = Settings(allow_mirror=self.allow_mirror), voter.load()
-        problem = Problem(fixed, specimen, settings, self.device, prepared)
-        if problem.doubt and fixed.box is None and (box := _box(fixed)):
-            boxed = Problem(fixed._with_points(box=box), specimen, settings, self.device, prepared)
-            problem = problem if boxed.doubt else boxed
+        """Where one template's match puts its landmarks, which also say what its specimen is."""
+        settings = Settings(allow_mirror=self.allow_mirror, backbone=self.backbone)
+        problem = Problem(voter.load(), specimen, settings, self.device, prepared)
         assert problem.verdict is not None
         match, has = problem.verdict.match, np.isfinite(voter.points)
         group, p = match.map.group, match.map.parameters
@@ -211,18 +208,13 @@ def _bare(entry: Entry) -> Specimen:
     )
 
 
-def _box(template: Specimen) -> tuple[float, ...] | None:
-    points = known(template.landmarks)
-    margin = _BOX_MARGIN * np.ptp(points, axis=0).max()
-    corners = *(points.min(0) - margin).tolist(), *(points.max(0) + margin).tolist()
-    return corners if margin > LEAST_BOX else None
-
-
 def _elected(votes: list[_Vote]) -> tuple[list[_Vote], str]:
     """The believed vote with the most support, and the others that agree with it; or why none."""
     believed = [vote for vote in votes if not vote.doubt]
+    if sum(vote.doubt == MIRRORED for vote in votes) >= max(len(believed), 1):
+        return [], _MIRRORED
     if not believed:
-        return [], _MIRRORED if any(vote.doubt == MIRRORED for vote in votes) else _UNMATCHED
+        return [], next((vote.doubt for vote in votes if vote.doubt == TWINS), _UNMATCHED)
 
     def support(vote: _Vote) -> float:
         return sum(other.score for other in votes if vote.agrees(other))

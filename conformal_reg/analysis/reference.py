@@ -19,6 +19,7 @@ from .collection import Entry
 from .workers import Workers
 
 _FORMAT, _VERSION = "conformal-reg study reference", 1
+_NOTE = "reference.json"
 _PILOT = 10  # specimens registered to find the centre of a collection of images
 
 
@@ -33,15 +34,17 @@ def choose_reference(
     """The one named, or the one that an earlier run chose if it is unchanged, or a central one."""
     if wanted is not None:
         return _named(entries, wanted)
-    note = folder and folder / "reference.json"
     with suppress(InputError, KeyError):
-        earlier = read_document(note, _FORMAT, _VERSION)
+        earlier = read_document(folder and folder / _NOTE, _FORMAT, _VERSION)
         if (entry := _named(entries, earlier["name"])).fingerprint() == earlier["inputs"]:
             return entry
-    entry = _central_landmarks(entries) or _central_image(entries, settings, workers, device)
-    if note:
-        write_document(note, _FORMAT, _VERSION, {"name": entry.name, "inputs": entry.fingerprint()})
-    return entry
+    return _central_landmarks(entries) or _central_image(entries, settings, workers, device)
+
+
+def remember_reference(entry: Entry, folder: Path) -> None:
+    """Note the reference in a study's folder, for `choose_reference` to find in a later run."""
+    content = {"name": entry.name, "inputs": entry.fingerprint()}
+    write_document(folder / _NOTE, _FORMAT, _VERSION, content)
 
 
 def _named(entries: list[Entry], wanted: Any) -> Entry:

@@ -1,26 +1,42 @@
 """One piece of work for each specimen, whose answer is saved as soon as it is there."""
 
 import hashlib
+import itertools
+import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, warn
+from ..imaging.descriptors import Backbone
 from .collection import Entry
 from .workers import Workers
 
 Values = dict[str, Any]
 
+_MATCHING = "matching 4"  # raise it when images would be matched otherwise
+_NO_WEIGHTS = f"{_MATCHING}, without weights"
+_REPORTS = "*.csv *.tps *.json *.html morphospace.* modes.* regression-* mean-image.png"
+
+
+def method(backbone: Backbone | None) -> str:
+    """Return the name of the way that results are made: from images, or from landmarks for None."""
+    if backbone is None:
+        return "landmarks"
+    return _NO_WEIGHTS if backbone.went_without else _MATCHING
+
 
 class Shelf(NamedTuple):
     """A folder of answers, if there is one. `common` stands for all else that they depend on.
 
+    Each is saved with the `method` that made it.
     `parse` turns an answer's plain values, or the reason for there being none, into its result.
     """
 
     folder: Path | None
     common: str
+    method: str
     read: Callable[[Path], Values]
     write: Callable[[Path, Values], None]
     parse: Callable[[Values | str], Any]
@@ -37,12 +53,49 @@ class Shelf(NamedTuple):
     def keep(self, entry: Entry, answer: Values | str) -> Any:
         """Save an answer, and return its result. Refused input is tried again next time."""
         if self.folder is not None and not isinstance(answer, str):
-            values = {**answer, "specimen": entry.name, "inputs": self._key(entry)}
-            self.write(self.folder / entry.file_name, values)
+            stamp = {"specimen": entry.name, "inputs": self._key(entry), "method": self.method}
+            self.write(self.folder / entry.file_name, answer | stamp)
         return self.parse(answer)
+
+    def outdated(self, entries: list[Entry]) -> list[Path]:
+        """Return the files that this run would replace, and that another method made.
+
+        Those made without the weights were only a stopgap, and are not worth keeping.
+        """
+        if self.folder is None:
+            return []
+        files = []
+        for entry in entries:
+            with suppress(InputError):
+                values = self.read(file := self.folder / entry.file_name)
+                ours = values.get("method") in (self.method, _NO_WEIGHTS)
+                if not ours and values.get("inputs") != self._key(entry):
+                    files.append(file)
+        return files
 
     def _key(self, entry: Entry) -> str:
         return hashlib.sha256(f"{self.common} {entry.fingerprint()}".encode()).hexdigest()
+
+
+def set_aside(folder: Path | None, files: list[Path]) -> None:
+    """Move saved answers into a new subfolder, with copies of the reports on them, and say so."""
+    if folder is None or not files:
+        return
+    aside = next(p for k in itertools.count(1) if not (p := folder / f"earlier-{k}").exists())
+    try:
+        aside.mkdir()
+        for report in {file for pattern in _REPORTS.split() for file in folder.glob(pattern)}:
+            if report.is_file():
+                shutil.copy2(report, aside)
+        for file in files:
+            (aside / file.parent.name).mkdir(exist_ok=True)
+            file.rename(aside / file.parent.name / file.name)
+    except OSError as error:
+        raise InputError(f"{aside}: cannot keep earlier results there: {error.strerror}") from None
+    warn(
+        f"{len(files)} saved results were made by an earlier release or another method, and are "
+        f"being redone. They are kept, with their tables and reports, in {aside}"
+    )
 
 
 def for_each(

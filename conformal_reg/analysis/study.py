@@ -28,7 +28,8 @@ from .compare import ENOUGH_LANDMARKS
 from .findings import Study as Study  # where pickles look for it
 from .outliers import outliers
 from .procrustes import procrustes
-from .reference import choose_reference
+from .reference import choose_reference, remember_reference
+from .resume import set_aside
 from .shares import variance_shares
 from .statistics import Metric, distance_matrix, principal_modes
 from .workers import working
@@ -105,11 +106,16 @@ def study(
     entries, folder = with_common_curves(entries), None if folder is None else Path(folder)
     device = None if device is None else checked_device(device)
     kind = "images" if any(entry.has_pixels for entry in entries) else "landmarks"
+    if any(entry.parts.get("image") is not None for entry in entries):
+        settings.backbone.fetch()  # before the workers start, or each would
     worthwhile = len(entries) // _WORTH_A_WORKER[kind]
     with working(executor, workers, worthwhile * on_host(entries, device), progress) as pool:
         chosen = choose_reference(entries, reference, settings, folder, pool, device)
         specimen = chosen.load()
         batch = Batch(chosen, settings, folder and folder / "registrations", device)
+        set_aside(folder, batch.shelf.outdated(entries))
+        if folder and reference is None:
+            remember_reference(chosen, folder)
         outcomes, reused = batch.direct(entries, pool)
         batch.mend(entries, outcomes, pool)
         kept, failures = _sorted_out(entries, outcomes, chosen)

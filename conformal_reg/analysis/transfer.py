@@ -1,5 +1,6 @@
 """Carrying the landmarks of a few templates to every other image."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -9,18 +10,18 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .. import __version__
 from ..errors import InputError, Status, warn
 from ..files.disk import is_path, refuse_to_overwrite
 from ..files.documents import read_document, write_document
 from ..files.landmarks import write_landmarks, write_wide
 from ..files.records import LandmarkRecord
+from ..imaging.descriptors import Backbone
 from ..registration.settings import checked_device
 from ..specimens.points import as_xy
 from .collection import Entry, first_few, on_host, reading_options
 from .lookalikes import looks, through_neighbours
 from .placing import MOST_VOTERS, Placed, Placer, Template
-from .resume import Shelf, for_each
+from .resume import Shelf, for_each, method, set_aside
 from .templates import templates_and_images
 from .workers import working
 
@@ -53,6 +54,8 @@ class Transfer:
         as a share of its radius; NaN if they fail to.
     reused : int
         How many specimens were read back from `folder`.
+    mirrored : list of bool
+        Whether each was matched as a mirror image of the templates, as `allow_mirror` lets it be.
     """
 
     names: list[str]
@@ -68,6 +71,7 @@ class Transfer:
     _entries: list[Entry]
     _heights: list[int]  # of the templates' images, and then the others'
     _inputs: list[Any]
+    mirrored: Sequence[bool] = ()  # older pickles have none
 
     @property
     def expected_error(self) -> float:
@@ -148,24 +152,29 @@ def transfer(
     device = checked_device(
         device or next((p.device for p in parts if isinstance(p, Tensor)), "cpu")
     )
-    common = " ".join([__version__, str(allow_mirror), *(e.fingerprint() for e in sources)])
+    backbone = Backbone()
+    backbone.fetch()  # before the workers start, or each would
+    made_by = method(backbone)
+    common = f"{made_by} allow_mirror={bool(allow_mirror)} "
+    common += " ".join(entry.fingerprint() for entry in sources)
+    folder = None if folder is None else Path(folder)
     read = partial(read_document, kind=_FORMAT, newest=_VERSION)
-
-    def shelf(name: str) -> Shelf:
-        return Shelf(
-            None if folder is None else Path(folder) / name, common, read, _write, Placed.parse
-        )
-
+    left_out, points = (
+        Shelf(folder and folder / name, common, made_by, read, _write, Placed.parse)
+        for name in ("left-out", "points")
+    )
     tested = [t.entry for t in marked if np.isfinite(t.points).sum() > 1 and len(marked) > 1]
     tested = tested[:: 1 + (len(tested) - 1) // _MOST_LEFT_OUT or 1]
+    set_aside(folder, left_out.outdated(tested) + points.outdated(entries))
     worthwhile = (len(entries) + len(tested)) // 2 * on_host(sources + entries, device)
     with working(executor, workers, worthwhile, progress) as pool:
         if len(marked) > MOST_VOTERS:
-            marked = [t._replace(look=a) for t, a in zip(marked, looks(sources, pool), strict=True)]
-        placer = Placer(marked, bool(allow_mirror), device)
-        trials = for_each(placer.leave_out, tested, shelf("left-out"), pool, "checking")[0]
-        found, reused = for_each(placer.place, entries, shelf("points"), pool, "placing")
-        through_neighbours(placer.place_through, entries, found, shelf("points"), pool)
+            seen = looks(sources, pool, backbone)
+            marked = [one._replace(look=look) for one, look in zip(marked, seen, strict=True)]
+        placer = Placer(marked, bool(allow_mirror), device, backbone)
+        trials = for_each(placer.leave_out, tested, left_out, pool, "checking")[0]
+        found, reused = for_each(placer.place, entries, points, pool, "placing")
+        through_neighbours(placer.place_through, entries, found, points, pool, backbone)
 
     blank, names = np.full(len(marked[0].points), np.nan), [entry.name for entry in entries]
     z = np.array([blank if one.points is None else one.points for one in found])
@@ -184,6 +193,7 @@ def transfer(
         entries,
         heights + [one.height for one in found],
         [path for path in (templates, *(e.image_path for e in sources + entries)) if is_path(path)],
+        [one.mirrored for one in found],
     )
     _warn_of(result)
     return result

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,8 @@ def run(options: Namespace) -> bool:
 
     for name, reason in result.failures.items():
         print(f"no points for {name}: {reason}")
+    if mirrored := list(compress(result.names, result.mirrored)):
+        print(f"matched as mirror images: {', '.join(mirrored)}")
     print(
         f"{len(result.names) - len(result.failures)} of {len(result.names)} images marked from "
         f"{len(result._templates)} templates ({result.reused} kept from an earlier run).",
@@ -85,26 +88,21 @@ def _doubts(result: Transfer) -> np.ndarray:
 
 
 def _write_tables(result: Transfer, labels: list[str], doubts: np.ndarray, folder: Path) -> None:
-    rows = zip(result.names, *result.uncertainties.T.tolist(), strict=True)
-    write_table(folder / "uncertainties.csv", [["specimen", *labels], *rows])
-    templates = (one.entry.name for one in result._templates)
-    write_table(
-        folder / "specimens.csv",
-        [
-            ["specimen", "status", "error", "through", "reason"],
-            *([name, "template", result.left_out.get(name), "", ""] for name in templates),
-            *(
-                [
-                    name,
-                    str(status),
-                    doubt,
-                    result.through.get(name, ""),
-                    result.failures.get(name, ""),
-                ]
-                for name, status, doubt in zip(result.names, result.status, doubts, strict=True)
-            ),
-        ],
-    )
+    errors = zip(result.names, *result.uncertainties.T.tolist(), strict=True)
+    write_table(folder / "uncertainties.csv", [["specimen", *labels], *errors])
+    rows: list[list] = [["specimen", "status", "error", "through", "reason", "mirrored"]]
+    for template in result._templates:
+        name = template.entry.name
+        rows.append([name, "template", result.left_out.get(name), "", "", _yes(template.mirrored)])
+    for i, name in enumerate(result.names):
+        notes = result.through.get(name, ""), result.failures.get(name, "")
+        mirrored = "" if name in result.failures else _yes(result.mirrored[i])
+        rows.append([name, str(result.status[i]), doubts[i], *notes, mirrored])
+    write_table(folder / "specimens.csv", rows)
+
+
+def _yes(value: bool) -> str:
+    return "yes" if value else "no"
 
 
 def _sheets(result: Transfer, doubts: np.ndarray) -> Iterator[Sheet]:
@@ -114,6 +112,8 @@ def _sheets(result: Transfer, doubts: np.ndarray) -> Iterator[Sheet]:
             note = f"expected error {doubts[i]:.1%} of the radius"
         if entry.name in result.through:
             note += f"; reached through {result.through[entry.name]}"
+        if result.mirrored[i]:
+            note += "; matched as a mirror image"
         with suppress(InputError):  # it is listed as a failure
             specimen = entry.load()._with_points(
                 landmarks=result.points[i], covariates=entry.covariates

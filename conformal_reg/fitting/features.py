@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..geometry.regions import Region
 from ..geometry.tensors import squared
-from ..imaging.descriptors import Backbone
+from ..imaging.descriptors import Extractor
 from ..specimens.roi import Roi
 from .level import Candidates
 from .terms import GaussianTerm
@@ -20,8 +20,7 @@ from .terms import GaussianTerm
 _REACH = 3  # how far each way a partner is looked for
 _SPREAD = 1.5  # how far from the map it is expected
 _SHARPEST = 0.3  # the variance of the best-known partner
-AGREEING = 1.5
-"""How near to a map, in cells, a match must lie to agree with it."""
+_AGREEING = 1.5  # a match this near to a map agrees with it
 
 _TEMPERATURE = 0.05  # a cosine higher by this makes a partner e times as likely
 _EVENNESS = 0.3  # a cell pulls as its chance of a match to this power, so that not only a few do
@@ -29,14 +28,14 @@ _FEW = 5.0  # with less trust than this in all, as under a small mask, the cells
 _STRENGTH = 1200  # of the mismatch, against the action
 
 
-def described(roi: Roi, backbone: Backbone, side: float) -> tuple[Tensor, Tensor, Tensor]:
+def described(roi: Roi, extractor: Extractor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """A region's cells (h, w) on its disc, their descriptors (h w, C) and their weights (h w,)."""
-    if (backbone, side) not in roi.features:
-        cells = roi.cells(side)
-        z, (pictures, weight) = roi.frame.to_disc(cells), roi.pictures(cells[None])
+    if (extractor, count) not in roi.features:
+        cells = roi.cells(count)
+        z, (pictures, weight) = roi.frame.to_disc(cells), roi.pictures(cells[None], extractor.patch)
         weight = weight * (squared(z) <= 1)
-        roi.features[backbone, side] = z, backbone(pictures, weight)[0], weight.flatten()
-    return roi.features[backbone, side]
+        roi.features[extractor, count] = z, extractor(pictures, weight)[0], weight.flatten()
+    return roi.features[extractor, count]
 
 
 class SoftMatches(NamedTuple):
@@ -53,15 +52,15 @@ class SoftMatches(NamedTuple):
 
     @classmethod
     def find(
-        cls, fixed: Roi, moving: Roi, backbone: Backbone, candidates: Candidates, side: float
+        cls, fixed: Roi, moving: Roi, extractor: Extractor, candidates: Candidates, count: int
     ) -> "SoftMatches":
-        """With pictures of √area `side` pixels."""
-        z, own, weight = described(fixed, backbone, side)
+        """Compare about `count` cells of the fixed region with the moving one through each map."""
+        z, own, weight = described(fixed, extractor, count)
         w = candidates.group.jet(candidates.parameters, z.flatten())[0]
         frames = candidates.frames(moving)
         pixels = torch.stack([frame.to_pixels(one) for frame, one in zip(frames, w, strict=True)])
-        pictures, seen = moving.pictures(pixels.view(-1, *z.shape))
-        other = backbone(pictures, seen * weight.view(z.shape))
+        pictures, seen = moving.pictures(pixels.view(-1, *z.shape), extractor.patch)
+        other = extractor(pictures, seen * weight.view(z.shape))
 
         counted = weight.nonzero()[:, 0]
         near, exists = (t[counted] for t in _windows(z))
@@ -111,7 +110,7 @@ class SoftMatches(NamedTuple):
 
         All are sought over the whole picture, so a fit cannot bring that share about by itself.
         """
-        near = torch.sigmoid(4 * (AGREEING - squared(self._gaps(candidates)[1]).sqrt()))
+        near = torch.sigmoid(4 * (_AGREEING - squared(self._gaps(candidates)[1]).sqrt()))
         agreeing = ((self.chances * near).sum(2) * self.seen).sum(1)
         return agreeing / self.weight.sum(), agreeing / (self.matched @ self.weight + 1e-9)
 

@@ -15,7 +15,6 @@ from ..imaging.sampler import Sampler
 from ..specimens.roi import Roi
 from .groups import Group
 
-_BLANK = 0.75  # the ground is blank if the specimen holds this share of the detail
 _OVERSHOOT = 0.06  # in radii: the furthest beyond its region that a map is sampled
 _SCALES_PER_OCTAVE = 3  # candidates of nearly one scale share a copy of the moving image
 
@@ -92,9 +91,6 @@ class Level:
         self.z = z[self.index]
         values = self.raster.values.flatten(1)[:, self.index]
         self.fixed, self.valid = values[:-1], values[-1]
-        self.share = 1.0  # of the valid points, the part that is compared
-        if fixed.crisp and moving.silhouette is None and not loss.extends:
-            self._leave_out_blank_ground(fixed)
 
         if len(candidates) == 1:
             rasters = [loss.features(moving, self.step * scales[0], reach)]
@@ -107,16 +103,6 @@ class Level:
             rasters = [loss.features(moving, step, moving.box) for step in steps]
         self.sampler = Sampler(rasters, candidates.frames(moving), extend=loss.extends)
         self.sign = self.valid.new_tensor([-1.0 if m else 1.0 for m in candidates.mirrored])
-
-    def _leave_out_blank_ground(self, fixed: Roi) -> None:
-        """The other specimen lies on clutter, which would count against this one's blank ground."""
-        assert fixed.silhouette is not None
-        source = fixed.silhouette.source(self.step, self.raster.box)
-        body = source.sampled(self.raster.origin, self.step, list(self.raster.shape), self.step)
-        near, energy = self.at_points(4 * body.values[0]).clamp(max=1), self.fixed.square().sum(0)
-        if (energy * near).sum() > _BLANK * energy.sum():
-            self.share = float((self.valid * near).sum() / self.valid.sum())
-            self.valid = self.valid * near
 
     def warp(self, candidates: Candidates) -> Warped:
         """Sample the moving image through each candidate."""

@@ -1,23 +1,85 @@
-"""Learned descriptors of the cells of a picture, from our network or a user's."""
+"""Learned descriptors of the cells of a picture, from the published networks or from a user's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, cached_property, partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..geometry.threads import callers_threads
-from .network import efficientnet
+from . import dinov2, resnet
+from .weights import FOLDER_VARIABLE, Unreachable
 
-CELL = 8
-"""Pixels between cells. A picture of h by w cells has CELL (h - 1) + 1 rows; h and w are odd."""
+WEIGHTS = dinov2.WEIGHTS, resnet.WEIGHTS
+_LATE_LAYERS = 9, 12
+_POSITIONAL = 12  # directions, of 384
+
+
+@dataclass(frozen=True, eq=False)
+class Extractor:
+    """A network as a source of descriptors, one for each square cell of `patch` pixels.
+
+    `layers` takes pictures (B, 3, H, W) in [0, 1] to feature maps that cover them. `centring` is
+    the share of a picture's mean feature that is taken off. That removes what the whole picture
+    shares, such as its colour and its grain.
+    """
+
+    layers: Callable[[Tensor], list[Tensor]]
+    patch: int
+    centring: float = 1.0
+
+    def __call__(self, pictures: Tensor, weight: Tensor) -> Tensor:
+        """Return unit descriptors (B, h w, C) of pictures whose cells have weights (B, h, w)."""
+        share = weight.flatten(1)[:, None]
+        share = share * (self.centring / (share.sum(2, keepdim=True) + 1e-6))
+        parts = []
+        for layer in self.layers(pictures):
+            cells = F.interpolate(layer, weight.shape[1:], mode="bilinear").flatten(2).mT
+            parts.append(F.normalize(cells - share @ cells, dim=2))
+        return torch.cat(parts, 2) / len(parts) ** 0.5
+
+
+def _dinov2_layers(pictures: Tensor) -> list[Tensor]:
+    """Two late layers, less the part of each token that only says where in the picture it lies."""
+    layers = dinov2.dinov2(pictures, _LATE_LAYERS)[0]
+    return [
+        torch.einsum("ck,bkhw->bchw", keep, layer)
+        for keep, layer in zip(_blind_to_position(pictures.device), layers, strict=True)
+    ]
+
+
+@cache
+def _blind_to_position(device: torch.device) -> list[Tensor]:
+    """For each layer, the projection off the main directions in which a blank picture's tokens vary.
+
+    Without it, any two pictures vote for the pose in which they happen to lie.
+    """
+    blank = torch.full((1, 3, *[13 * dinov2.PATCH] * 2), 0.5, dtype=torch.float32, device=device)
+    projections = []
+    for layer in dinov2.dinov2(blank, _LATE_LAYERS)[0]:
+        tokens = layer[0].flatten(1).cpu()
+        main = torch.linalg.svd(tokens - tokens.mean(1, True), False).U[:, :_POSITIONAL]
+        projections.append((torch.eye(len(main)).to(main) - main @ main.T).to(device))
+    return projections
+
+
+def _resnet_layers(pictures: Tensor) -> list[Tensor]:
+    """The crop moves the network's cells from the corners of ours to about their centres."""
+    return resnet.resnet(pictures[..., 4:, 4:])[1:]
+
+
+_COARSE, _FINE = Extractor(_dinov2_layers, dinov2.PATCH, 0.7), Extractor(_resnet_layers, 8)
 
 
 @dataclass(frozen=True, eq=False)
 class Backbone:
-    """Our network, or a user's `function` from (1, 3, H, W) in [0, 1] to (1, C, h, w)."""
+    """The learned features of one run: ours, or those of a user's `function`.
+
+    The function takes a picture (1, 3, H, W) in [0, 1] to features (1, C, h, w).
+    """
 
     function: Callable[[Tensor], Tensor] | None = None
 
@@ -25,39 +87,80 @@ class Backbone:
         if self.function is not None and not callable(self.function):
             raise InputError(f"features must be a function or a module, got {self.function!r:.80}")
 
+    @cached_property
+    def pretrained(self) -> bool:
+        """Whether the published weights are at hand. Asking fetches them, or warns that it cannot.
+
+        The answer is kept, and goes with the backbone to any worker.
+        """
+        try:
+            for weights in WEIGHTS:
+                weights.checked()
+        except Unreachable as error:
+            warn(
+                f"{error}, so the images are matched without them, which often fails on "
+                "photographs. Run this once with an internet connection, or put the weights in a "
+                f"folder and set {FOLDER_VARIABLE} to it, as docs/matching.md says"
+            )
+            return False
+        return True
+
+    def fetch(self) -> bool:
+        """Ask for the weights now, and return whether they are at hand."""
+        return self.pretrained
+
+    @property
+    def went_without(self) -> bool:
+        """Whether the weights were asked for, and could not be had."""
+        return vars(self).get("pretrained") is False
+
+    @property
+    def coarse(self) -> Extractor | None:
+        """The features that tell a specimen's parts apart, and so vote for its pose."""
+        return self._users or (_COARSE if self.pretrained else None)
+
+    @property
+    def fine(self) -> Extractor | None:
+        """The features that place those parts once the pose is known."""
+        return self._users or (_FINE if self.pretrained else None)
+
     def try_out(self, device: torch.device) -> None:
         """Refuse a user's function now, and not only at the first pair that needs it."""
-        if self.function is not None:
-            self._users(
-                torch.linspace(0, 1, 129, dtype=torch.float32, device=device).expand(1, 3, 129, -1)
-            )
+        if self._users is not None:
+            ramp = torch.linspace(0, 1, 128, dtype=torch.float32, device=device)
+            self._users.layers(ramp.expand(1, 3, 128, -1))
 
-    def __call__(self, pictures: Tensor, weight: Tensor) -> Tensor:
-        """Descriptors (B, h w, C) of pictures (B, 3, H, W), whose cells have weights (B, h, w)."""
+    @cached_property
+    def _users(self) -> Extractor | None:
         if self.function is None:
-            return descriptors(efficientnet(pictures), weight)
-        return descriptors([torch.cat([self._users(one) for one in pictures.split(1)])], weight)
+            return None
+        return Extractor(partial(_users_layers, self.function), _FINE.patch)
 
-    def _users(self, picture: Tensor) -> Tensor:
-        """The user's features, at the corners of their cells as ours are."""
-        assert self.function is not None
-        even = F.avg_pool2d(picture, 2, 1).contiguous()  # sides that 16 divides
-        with callers_threads():
-            found = _evaluated(self.function, even)
-        shape = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
-        if (
-            not isinstance(found, Tensor)
-            or found.ndim != 4
-            or len(found) != 1
-            or min(*found.shape[2:], 2 * found.shape[1]) < 2
-        ):
-            raise InputError(
-                f"features must take an image {tuple(even.shape)} to a tensor (1, C, h, w) with h "
-                f"and w above 1, got {shape}"
-            )
-        if not found.isfinite().all():
-            raise InputError("features must be finite, got NaN or infinite values")
-        return F.avg_pool2d(F.pad(found.detach().to(picture), (1, 1, 1, 1), "replicate"), 2, 1)
+
+def _users_layers(function: Callable[[Tensor], Tensor], pictures: Tensor) -> list[Tensor]:
+    """A user's features of each picture in turn, which is given sides that 16 divides."""
+    sides = [side + -side % 16 for side in pictures.shape[2:]]
+    pictures = F.interpolate(pictures, sides, mode="bilinear").clamp_(0, 1)
+    return [torch.cat([_checked(function, one) for one in pictures.split(1)])]
+
+
+def _checked(function: Callable[[Tensor], Tensor], picture: Tensor) -> Tensor:
+    with callers_threads():
+        found = _evaluated(function, picture)
+    shape = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
+    if (
+        not isinstance(found, Tensor)
+        or found.ndim != 4
+        or len(found) != 1
+        or min(*found.shape[2:], 2 * found.shape[1]) < 2
+    ):
+        raise InputError(
+            f"features must take an image {tuple(picture.shape)} to a tensor (1, C, h, w) with h "
+            f"and w above 1, got {shape}"
+        )
+    if not found.isfinite().all():
+        raise InputError("features must be finite, got NaN or infinite values")
+    return found.detach().to(picture)
 
 
 def _evaluated(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
@@ -70,18 +173,3 @@ def _evaluated(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
     finally:
         for part, training in modes.items():
             part.training = training
-
-
-def descriptors(layers: list[Tensor], weight: Tensor) -> Tensor:
-    """Layers (B, C, ., .) as unit vectors (B, h w, ΣC), each layer centred over its picture.
-
-    Centring removes what the whole picture shares, such as its colour and its grain.
-    """
-    share = weight.flatten(1)[:, None]
-    share = share / (share.sum(2, keepdim=True) + 1e-6)
-    parts = []
-    for layer in layers:
-        cells = F.interpolate(layer, weight.shape[1:], mode="bilinear", align_corners=True)
-        cells = cells.flatten(2).mT
-        parts.append(F.normalize(cells - share @ cells, dim=2))
-    return torch.cat(parts, 2) / len(parts) ** 0.5

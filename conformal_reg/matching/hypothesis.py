@@ -1,7 +1,7 @@
 """What the stages of matching hand to each other."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,10 +16,12 @@ from ..fitting.level import Candidates
 from ..fitting.terms import LandmarkTerm
 from ..imaging.descriptors import Backbone
 from ..specimens.roi import Roi
+from .pose import Votes
 
 SAME_POSE = 0.3
 """Two maps that are nearer than this, in radii, match the same parts with each other."""
 
+_UNMISTAKABLE = 0.8
 _SAME_SCENE = 0.9  # the correlation of contrast that two individuals do not reach
 
 
@@ -29,39 +31,22 @@ class Search(NamedTuple):
     cues: tuple[str, ...]
     alpha: float
     allow_mirror: bool
-    in_study: bool
     backbone: Backbone
 
 
-class Start(NamedTuple):
-    """The map a + bz + c z̄ between two discs, and how its source rates it."""
-
-    score: float
-    a: complex
-    b: complex
-    mirrored: bool = False
-    c: complex = 0j
-
-    def reversed(self) -> "Start":
-        """The inverse of a start that has no stretch."""
-        a, b = -self.a / self.b, 1 / self.b
-        if self.mirrored:
-            a, b = a.conjugate(), b.conjugate()
-        return Start(self.score, a, b, self.mirrored)
-
-
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Pairing:
-    """One guess at which part of each image is the specimen, and the means to compare the two."""
+    """A region of each image, and the means to compare the two.
+
+    With no `votes`, no learned features are used.
+    """
 
     fixed: Roi
     moving: Roi
     loss: Correlation
     pairs: Pairs | None
     search: Search
-    partial: bool = False  # whether there is another pairing, of all that may be specimen
-    rig: "Match | None" = None  # the match of what the regions lie on, which does not explain them
-    proposed: dict[Callable, list[Start]] = field(default_factory=dict)
+    votes: Votes | None = None
 
     @property
     def outlines_alone(self) -> bool:
@@ -73,27 +58,11 @@ class Pairing:
         return self.pairs is not None and len(self.pairs) > 1
 
     @property
-    def alike(self) -> bool:
-        """Whether the specimens should take about the same share of the two regions."""
+    def identical(self) -> bool:
+        """Whether the two regions are one, with no landmarks to say that it has moved."""
         fixed, moving = self.fixed, self.moving
-        return fixed.tight == moving.tight and (fixed.kind == "box") == (moving.kind == "box")
-
-    @property
-    def forward(self) -> bool:
-        """Whether to look for the fixed region in the moving one, and not the reverse."""
-        own, other = ((roi.kind == "box", roi.tight) for roi in (self.fixed, self.moving))
-        return own >= other
-
-    @property
-    def tighter_first(self) -> tuple[Roi, Roi]:
-        return (self.fixed, self.moving) if self.forward else (self.moving, self.fixed)
-
-    def apart(self, start: Start, match: "Match") -> float:
-        """How far off a start puts the fixed specimen from where a match does, in radii."""
-        z, theirs = self.fixed.frame.to_disc(self.fixed.seeds), match.images_of(self.fixed)
-        frame = replace(self.moving.frame, mirrored=start.mirrored)
-        own = frame.to_pixels(start.a + start.b * z + start.c * z.conj())
-        return float((own - theirs).abs().mean()) / radius_of(theirs)
+        same = fixed.frame == moving.frame and fixed.base.values.equal(moving.base.values)
+        return same and not self.pairs
 
     def marks(self, mirrored: Sequence[bool]) -> list[LandmarkTerm]:
         """The landmarks' term, if there are any, for a batch of maps."""
@@ -120,6 +89,7 @@ class Match:
     points: int = 0  # of the lattice that it was fitted on
     soft: SoftMatches | None = None
     support: float = 0.0  # the share of the learned features' own matches that agree with it
+    votes: float = 0.0  # those of `Pairing.votes` that agree with it
     whitening: Tensor | None = None  # see `Fit`
 
     @property
@@ -140,15 +110,18 @@ class Match:
 
     @property
     def allowed(self) -> bool:
-        """False for the rig's own motion, and for a mirror image that runs only to be named."""
-        if self.pairing.rig is not None and self.apart(self.pairing.rig) < SAME_POSE:
-            return False
+        """False for a mirror image that competes only so that it can be named."""
         return self.pairing.search.allow_mirror or not self.mirrored
 
     @property
     def same_scene(self) -> bool:
         """Whether the two images are alike enough to be compared pixel by pixel."""
         return self.correlations.get("contrast", 0) > _SAME_SCENE
+
+    @property
+    def unmistakable(self) -> bool:
+        """Whether the two images are too alike in their details for the match to be chance."""
+        return self.correlations.get("contrast", 0) > _UNMISTAKABLE
 
     @property
     def correlation(self) -> float:
@@ -165,13 +138,9 @@ class Match:
         """Where the fixed region's seeds go."""
         return self.to_moving(self.fixed.seeds)
 
-    def images_of(self, roi: Roi) -> Tensor:
-        """Where the seeds of any region of the fixed image go."""
-        return self.images if roi is self.fixed else self.to_moving(roi.seeds)
-
     def apart(self, other: "Match") -> float:
         """How far off another match puts this one's specimen, as a share of its radius."""
-        theirs = other.images_of(self.fixed)
+        theirs = other.images if other.fixed is self.fixed else other.to_moving(self.fixed.seeds)
         return float((self.images - theirs).abs().mean()) / radius_of(self.images)
 
 

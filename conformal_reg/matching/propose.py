@@ -1,21 +1,19 @@
-"""Proposing starts. Each source knows nothing of the others."""
+"""The hypotheses that a match starts from."""
 
 import cmath
 import math
-from collections.abc import Callable, Iterable
-from enum import IntEnum
-from typing import NamedTuple
+from collections.abc import Iterable
 
 from ..fitting.level import Candidates
 from ..geometry.tensors import squared
 from ..specimens.roi import Roi
-from .hypothesis import SAME_POSE, Match, Pairing, Start
-from .neighbours import from_features, from_mirrored_features
+from .hypothesis import Match, Pairing
+from .pose import Start
 from .refine import diffeomorphic_on, through
-from .templates import from_parts_of_frames, from_templates
 
 _TURNS = 48
 _BASIN = 0.36  # of the radius: how far apart two starts must be to count as two
+_MOST = 3  # starts from one source
 _TRAILING = 0.6  # a start with less than this share of its source's best score is dropped
 
 
@@ -55,49 +53,19 @@ def _ellipse(roi: Roi) -> tuple[complex, float, complex]:
     return centre, p, skew / (2 * p)
 
 
-class Effort(IntEnum):
-    """How hard to search. More is spent only while the answer is not plain."""
+def hypotheses(pairing: Pairing, sources: Iterable[list[Start]]) -> list[Match]:
+    """Return maps to refine: the best few starts of each source, of which one is not mirrored.
 
-    GLANCE = 0
-    USUAL = 1
-    UTMOST = 2
-
-
-class Source(NamedTuple):
-    """A function that proposes starts, how many are refined, and when it is worth asking."""
-
-    propose: Callable[[Pairing], list[Start]]
-    most: int
-    effort: Effort
-
-
-SOURCES = (
-    Source(from_features, 3, Effort.USUAL),
-    Source(from_templates, 3, Effort.GLANCE),
-    Source(from_silhouettes, 4, Effort.GLANCE),
-    Source(from_mirrored_features, 1, Effort.UTMOST),
-    Source(from_parts_of_frames, 4, Effort.UTMOST),
-)
-
-
-def propose(pairings: list[Pairing], *efforts: Effort) -> list[Match]:
-    """The hypotheses of the sources of some efforts, for every pairing."""
-    return [match for pairing in pairings for match in _hypotheses(pairing, efforts)]
-
-
-def _hypotheses(pairing: Pairing, efforts: tuple[Effort, ...]) -> list[Match]:
-    """Each is a map that need not be conformal, so that no change of shape misleads it."""
-    fixed, moving, pairs = pairing.fixed, pairing.moving, pairing.pairs
-    first = Effort.GLANCE in efforts
+    Two or more landmarks give the only one, and the sources are not asked. The maps need not be
+    conformal, so that no change of shape misleads them.
+    """
+    fixed, pairs = pairing.fixed, pairing.pairs
     if pairs is not None and pairing.pinned:
-        return (
-            [through(pairing, pairing.marks([pairs.mirrored])[0], pairs.mirrored)] if first else []
-        )
+        return [through(pairing, pairing.marks([pairs.mirrored])[0], pairs.mirrored)]
     # A symmetric specimen matches itself in several poses, and the one wanted is where it lies.
-    same = not pairs and fixed.frame == moving.frame and fixed.base.values.equal(moving.base.values)
-    sources = [source for source in SOURCES if source.effort in efforts and not same]
-    starts = _distinct(start for source in sources for start in _best(pairing, source))
-    if first and all(start.mirrored for start in starts):
+    sources = () if pairing.identical else sources
+    starts = _distinct(start for found in sources for start in _best(pairing, found))
+    if all(start.mirrored for start in starts):
         starts.append(Start(1, 0, 1))
     group = diffeomorphic_on(fixed, pairing.search.alpha)
     like = fixed.base.values.new_zeros(()) * 1j
@@ -107,18 +75,13 @@ def _hypotheses(pairing: Pairing, efforts: tuple[Effort, ...]) -> list[Match]:
     ]
 
 
-def _best(pairing: Pairing, source: Source) -> list[Start]:
-    """A source's best starts. One mirrored one runs too, to notice a specimen turned over."""
-    if source.propose not in pairing.proposed:
-        found, rig = source.propose(pairing), pairing.rig
-        found = [start for start in found if not rig or pairing.apart(start, rig) > SAME_POSE]
-        pairing.proposed[source.propose] = (
-            [_marked(pairing, s) for s in found] if pairing.pairs else found
-        )
-    found = sorted(pairing.proposed[source.propose], key=lambda start: -start.score)
+def _best(pairing: Pairing, found: list[Start]) -> list[Start]:
+    """The best few of one source's starts that differ, plain and then mirrored."""
+    found = [_marked(pairing, start) for start in found] if pairing.pairs else found
+    found = sorted(found, key=lambda start: -start.score)
     found = _distinct(start for start in found if start.score >= _TRAILING * found[0].score)
     plain, mirrored = ([s for s in found if s.mirrored == side] for side in (False, True))
-    return plain[: source.most] + mirrored[: source.most if pairing.search.allow_mirror else 1]
+    return plain[:_MOST] + mirrored[: _MOST if pairing.search.allow_mirror else 1]
 
 
 def _marked(pairing: Pairing, start: Start) -> Start:

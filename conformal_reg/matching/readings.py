@@ -5,21 +5,16 @@ A reading is right if the match takes the fixed landmarks to the moving ones.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ..errors import InputError
 from ..fitting.landmarks import Pairs, paired
 from ..geometry.tensors import from_array
 from ..imaging.pyramid import bounds
-from ..segmentation.locate import Located
-from ..specimens.prepared import Prepared
 from ..specimens.specimen import REAL_UNITS, Specimen
-from .find import find_match
-from .hypothesis import SAME_POSE, Match, Search, radius_of
+from .hypothesis import SAME_POSE, Match, radius_of
 
 # A reading is clearly better if it leaves this share of the error; less, if it was searched for.
 _NAMED, _SEARCHED = 0.6, 0.35
@@ -56,30 +51,6 @@ class Reading(NamedTuple):
 
     error: float
     advice: str
-
-
-def unmarked_match(
-    specimens: list[Specimen], images: list[Prepared], search: Search
-) -> Match | None:
-    """The match of two images without their landmarks, if it is to be believed."""
-    fixed, moving = (
-        Located(specimen._with_points(landmarks=None), image, False)
-        for specimen, image in zip(specimens, images, strict=True)
-    )
-    try:
-        verdict = find_match(fixed, moving, search._replace(in_study=False), None)
-    except InputError:
-        return None
-    return None if verdict.doubt else verdict.match
-
-
-def whole_scene(free: Match, pairs: Pairs, specimens: list[Specimen]) -> Match | None:
-    """If two frames are one scene, and the landmarks agree: that match, holding them too."""
-    if not (free.fixed.kind == "frame" and free.same_scene and free.mirrored == pairs.mirrored):
-        return None
-    if missed(free, pairs) > SAME_POSE / 2 or misreading(free, free, pairs, specimens):
-        return None
-    return replace(free, pairing=replace(free.pairing, pairs=pairs))
 
 
 def missed(match: Match, pairs: Pairs) -> float:

@@ -21,7 +21,7 @@ from .hypothesis import Match, Pairing
 
 class Round(NamedTuple):
     points: int  # of the lattice of our own cues
-    side: int  # √area, in pixels, of the pictures that the network sees
+    cells: int  # of the lattice of the learned features
     waves: int  # of a diffeomorphic map
     n_terms: int  # of a polynomial
     passes: int  # each estimates the cues' gains and the soft matches afresh
@@ -30,17 +30,16 @@ class Round(NamedTuple):
 
 
 ROUNDS = [
-    Round(550, 160, 5, 4, 2, 10, 3),
-    Round(2400, 208, 25, 6, 2, 14, 2),
-    Round(10_000, 272, 61, 10, 2, 10, 2),
+    Round(550, 400, 5, 4, 2, 10, 3),
+    Round(2400, 680, 25, 6, 2, 14, 2),
+    Round(10_000, 1150, 61, 10, 2, 10, 2),
 ]
-# For a hard pair. The features are found afresh, and our own cues are too blurred to hold it back.
-SECOND_LOOK = ROUNDS[1]._replace(points=1100)
 _BENDING_CHARGE = 0.22  # of correlation, for each unit of the prior
 _BENDING_FACTOR = 0.5  # the same charge, on the logarithm of the score
-_LEARNED_SHARE = 0.7  # of the score's logarithm: the features rank better than our own cues
+_LEARNED_SHARE = 0.6  # of the score's logarithm: the features rank better than our own cues
 _TRAILING = 0.7  # a hypothesis with less than this share of the best score drops out
-_VIABLE = 0.4  # a pairing whose best match has this much support goes on, whatever its score
+_VOTES_SHARE = 0.25
+_MIRROR_ADVANTAGE = 1.5  # a specimen with two like sides is a little nearer one way or the other
 _SURE = 0.85  # with this correlation, the features are not worth finding afresh for the last round
 _TWINS = 0.08  # of the radius: hypotheses nearer than this have met
 _RESTARTED_WITHIN = 0.002  # of the radius
@@ -78,31 +77,32 @@ def restarted(match: Match, better: Match) -> Match:
     return again if again.correlation > match.correlation else match
 
 
-def refine(
-    matches: list[Match],
-    stage: Round,
-    learned: bool,
-    most_terms: int = 2,
-    beside: Sequence[Match] = (),
-) -> list[Match]:
-    """One round: the matches that go on, best first, of these and of those refined `beside` them.
+def refine(matches: list[Match], stage: Round, most_terms: int = 2) -> list[Match]:
+    """Fit the hypotheses of one pairing as a batch, and return them all, best first.
 
     A polynomial grows up to `most_terms`.
     """
-    refined = list(beside)
-    for pairing in dict.fromkeys(match.pairing for match in matches):
-        batch = [match for match in matches if match.pairing is pairing]
-        group, soft = batch[0].map.group, batch[0].soft
-        size = stage.waves if isinstance(group, Diffeomorphic) else min(stage.n_terms, most_terms)
-        parameters = group.grown(torch.cat([one.map.parameters for one in batch]), size)
-        candidates = Candidates(group, parameters, tuple(one.mirrored for one in batch))
-        sure = stage is ROUNDS[-1] and len(matches) == 1 and batch[0].correlation > _SURE
-        if learned and not (pairing.outlines_alone or sure):
-            rois, backbone = (pairing.fixed, pairing.moving), pairing.search.backbone
-            soft = SoftMatches.find(*rois, backbone, candidates, stage.side)
-        refined += fit_round(pairing, candidates, stage, soft)
-    refined.sort(key=lambda match: -match.score)
-    return _survivors(refined, stage.survivors)
+    pairing, group, soft = matches[0].pairing, matches[0].map.group, matches[0].soft
+    size = stage.waves if isinstance(group, Diffeomorphic) else min(stage.n_terms, most_terms)
+    parameters = group.grown(torch.cat([one.map.parameters for one in matches]), size)
+    candidates = Candidates(group, parameters, tuple(one.mirrored for one in matches))
+    sure = stage is ROUNDS[-1] and len(matches) == 1 and matches[0].correlation > _SURE
+    if pairing.votes and not sure:
+        rois, extractor = (pairing.fixed, pairing.moving), pairing.search.backbone.fine
+        soft = extractor and SoftMatches.find(*rois, extractor, candidates, stage.cells)
+    return sorted(fit_round(pairing, candidates, stage, soft), key=lambda match: -match.score)
+
+
+def survivors(ranked: list[Match], count: int) -> list[Match]:
+    """Return the best few hypotheses that differ, and always the best one that is allowed."""
+    first, kept = next(match for match in ranked if match.allowed), []
+    for match in ranked:
+        close = len(kept) < count and match.score >= _TRAILING * ranked[0].score
+        if match is first or (
+            close and all(m.mirrored != match.mirrored or match.apart(m) > _TWINS for m in kept)
+        ):
+            kept.append(match)
+    return kept
 
 
 def fit_round(
@@ -118,10 +118,12 @@ def fit_round(
     each specimen takes part. So a small patch that happens to agree does not win.
     """
     loss, marks = pairing.loss, pairing.marks(candidates.mirrored)
+    votes = pairing.votes
     level = Level(pairing.fixed, pairing.moving, loss, candidates, stage.points)
     for _ in range(stage.passes):
         terms: list[Term] = [loss.term(level, level.warp(candidates)), *marks, *held]
         terms += [soft.term(candidates)] if soft else []
+        terms += [votes.term(candidates)] if votes and stage is ROUNDS[0] else []
         found = fit(
             candidates.group,
             candidates.parameters,
@@ -137,13 +139,17 @@ def fit_round(
     most, least = _coverage(level, warped)
     bending = candidates.group.prior(candidates.parameters, 1.0)[0]
     own = rho @ rho.new_tensor(loss.weights)
-    score = likeness = (own - _BENDING_CHARGE * bending).clamp(min=0) * most**0.5 * least**0.15
-    support = torch.zeros_like(own)
+    likeness = (own - _BENDING_CHARGE * bending).clamp(min=0) * most**0.5 * least**0.15
+    score, support = _odds(likeness) ** 0.5, likeness
     if soft:
         agreeing, support = soft.agreement(candidates)
-        score = own.clamp(min=0.01) ** (1 - _LEARNED_SHARE) * agreeing**_LEARNED_SHARE
+        score = _odds(own.clamp(min=0.01)) ** (1 - _LEARNED_SHARE) * agreeing**_LEARNED_SHARE
         score = score * (-_BENDING_FACTOR * bending).exp() * most**0.5 * least**0.4
-    rows = torch.cat([torch.stack([score, likeness, most, support], 1), rho], 1).nan_to_num(0, 0, 0)
+    voted = votes.agreeing(candidates) if votes else torch.ones_like(own)
+    score = score * voted**_VOTES_SHARE
+    score = torch.where(level.sign < 0, score / _MIRROR_ADVANTAGE, score)
+    rows = torch.stack([score, likeness, most, support, voted], 1)
+    rows = torch.cat([rows, rho], 1).nan_to_num(0, 0, 0)
     return [
         Match(
             pairing,
@@ -155,27 +161,16 @@ def fit_round(
             stage.points,
             soft and soft.pick(i),
             support,
+            voted,
             found.whitening[i],
         )
-        for i, (score, likeness, overlap, support, *correlations) in enumerate(rows.tolist())
+        for i, (score, likeness, overlap, support, voted, *correlations) in enumerate(rows.tolist())
     ]
 
 
-def _survivors(ranked: list[Match], count: int) -> list[Match]:
-    """The best few that differ; each pairing's best if it has support; and a better mirror image.
-
-    A specimen may score far less than the rig round it, so it is not dropped for that.
-    """
-    allowed = [match for match in ranked if match.allowed] or ranked
-    kept: list[Match] = []
-    for match in allowed:
-        mates = [other for other in kept if other.pairing is match.pairing]
-        close = len(kept) < count and match.score >= _TRAILING * allowed[0].score
-        if (close or (not mates and match.support > _VIABLE)) and all(
-            other.mirrored != match.mirrored or match.apart(other) > _TWINS for other in mates
-        ):
-            kept.append(match)
-    return kept + [match for match in ranked[:1] if match not in kept]
+def _odds(correlation: Tensor) -> Tensor:
+    """Near 1, a small gain in correlation is a large fall in the misfit."""
+    return correlation / (1.05 - correlation)
 
 
 def _coverage(level: Level, warped: Warped) -> tuple[Tensor, Tensor]:
@@ -185,5 +180,5 @@ def _coverage(level: Level, warped: Warped) -> tuple[Tensor, Tensor]:
     cell = (level.step / fixed.frame.radius * moving.frame.radius) ** 2
     landed = (warped.weight * warped.jacobian * (squared(warped.w) <= 1)).sum(1)
     whole = moving.area if "outline" in level.loss.name else moving.valid_area
-    of_moving = (landed * cell / (whole * level.share)).clamp(0, 1)
+    of_moving = (landed * cell / whole).clamp(0, 1)
     return torch.maximum(of_fixed, of_moving), torch.minimum(of_fixed, of_moving)

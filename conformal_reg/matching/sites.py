@@ -17,11 +17,10 @@ from ..fitting.diffeomorphic import Diffeomorphic
 from ..fitting.solve import fit
 from ..fitting.terms import LandmarkTerm
 from ..geometry.tensors import squared
-from ..imaging.descriptors import CELL
 from ..imaging.frames import Frame, lattice
-from ..imaging.network import efficientnet
 from ..imaging.pyramid import Pyramid, Raster
-from ..segmentation.locate import Located
+from ..imaging.resnet import resnet
+from ..segmentation.locate import Locator
 from ..specimens.roi import Roi
 
 # Lengths are in radii of the set of points.
@@ -29,12 +28,13 @@ _REACH, _PLACES = 0.13, 49  # how far each way a point may move, and the places 
 _MARGIN = 0.3
 _BENT_TO, _WAVES = 0.03, 25  # how closely a template is bent onto the points
 _AT_ONCE = 64  # points
+_CELL = 8  # pixels between the places at which a template's bending is computed
 
 # For pictures of so many pixels to the radius: the log odds for a unit of correlation, of each of
-# the network's three layers and of some cues. They were fitted to people's landmarks.
+# ResNet's three stages and of some cues. They were fitted to people's landmarks.
 _EVIDENCE = {
-    72: ((0, 0, 75), {}),
-    340: ((23, 30, 18), {"contrast": 5, "edges": 12, "direction": 3}),
+    80: ((0, 0, 50), {}),
+    300: ((30, 50, 30), {"contrast": 8, "edges": 8, "direction": 9}),
 }
 _LAYER_WINDOW, _CUE_WINDOW = 1, 4  # Gaussian widths, in their own samples
 # A template's say at a point grows as a power of its best odds there: when the odds are pooled, and
@@ -47,7 +47,7 @@ _STILL_OPEN = 0.25  # the share of a rough point's variance that no window can v
 class Marked(NamedTuple):
     """A specimen with complex pixels (P,), NaN where missing; and whether it is a mirror image."""
 
-    side: Located
+    side: Locator
     points: Tensor
     mirrored: bool = False
 
@@ -87,8 +87,9 @@ def refined(specimen: Marked, errors: Tensor, templates: list[Marked]) -> tuple[
     some = z.isfinite()
     roi = specimen.side.round(frame.to_pixels(z[some] / turn))
     odds = 0 * variance[some, None]
-    for pixels, weights in _EVIDENCE.items():
-        cells = _cells(z[some], CELL / pixels)
+    for pixels, (layers, cues) in _EVIDENCE.items():
+        weights = layers if specimen.side.backbone.pretrained else (), cues
+        cells = _cells(z[some], _CELL / pixels)
         own = list(_features(roi, frame.to_pixels(cells / turn), cells, weights))
         odds = odds + torch.stack(
             [
@@ -144,17 +145,18 @@ def _features(
     roi: Roi, pixels: Tensor, cells: Tensor, weights: tuple
 ) -> Iterator[tuple[Raster, float, int]]:
     """Each kind of feature on the disc, with its weight and the width of its window in samples."""
-    picture = roi.pictures(pixels[None])[0]
-    origin, width = complex(cells[0, 0]), float((cells[0, -1] - cells[0, 0]).real)
-    for layer, weight in zip(efficientnet(picture), weights[0], strict=True):
-        if weight:
+    picture, (layers, cues) = roi.pictures(pixels[None], _CELL)[0], weights
+    pixel = float((cells[0, 1] - cells[0, 0]).real) / _CELL
+    origin = complex(cells[0, 0]) - pixel * (_CELL - 1) / 2 * (1 + 1j)
+    for stage, layer in enumerate(resnet(picture, len(layers)) if layers else ()):
+        if layers[stage]:
             values = F.normalize(layer[0] - layer[0].mean((1, 2), keepdim=True), dim=0)
-            yield Raster(values, origin, width / (values.shape[2] - 1)), weight, _LAYER_WINDOW
+            yield Raster(values, origin, pixel * 4 * 2**stage), layers[stage], _LAYER_WINDOW
     raster = Raster(picture[0])
     patch = Patch(Roi("frame", Frame(0, 1), raster.box, Pyramid(raster)), 2, raster.box)
-    for name, weight in weights[1].items():
+    for name, weight in cues.items():
         values = CUES[name].features(patch)
-        yield Raster(values, origin, width / (values.shape[2] - 1)), weight, _CUE_WINDOW
+        yield Raster(values, origin + pixel * patch.lattice[0], 2 * pixel), weight, _CUE_WINDOW
 
 
 def _log_odds(own: list, z: Tensor, theirs: Iterator, sites: Tensor) -> Tensor:

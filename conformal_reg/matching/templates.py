@@ -1,4 +1,4 @@
-"""Finding poses to start from: every turn, mirror, shift and a range of scales, on tiny images."""
+"""Poses from our own cues: every turn, mirror, shift and a range of scales, on tiny images."""
 
 import math
 
@@ -12,13 +12,13 @@ from ..imaging.frames import lattice
 from ..imaging.pyramid import clip, disc_box
 from ..imaging.sampler import Sampler
 from ..specimens.roi import Roi
-from .hypothesis import Pairing, Start
+from .hypothesis import Pairing
+from .pose import Start
 
 _TURNS = 32
 _TEMPLATE_POINTS = 450
 _WIDEST = 20  # the template's radius in samples, for long thin images
-# With more places to try, a speck was taken for the specimen; unless the user boxed it.
-_MOST_PLACES = 16_000, 250_000
+_MOST_PLACES = 250_000
 _SCALE_STEP = 1.22
 
 
@@ -48,7 +48,7 @@ class Template:
     def slide(self, other: Roi, scale: float) -> list[Start]:
         """The best places for the template, if a pixel of it is `scale` pixels of `other`."""
         step = self.step * scale
-        if other.area > _MOST_PLACES[self.roi.boxed] * step**2:
+        if other.area > _MOST_PLACES * step**2:
             return []
         raster = self.loss.features(other, step, other.box)
         centres = other.frame.to_disc(raster.points())
@@ -94,17 +94,20 @@ class Template:
 
 
 def from_templates(pairing: Pairing) -> list[Start]:
-    """The tighter region slid over the other, at scales round the expected one."""
-    own, other = pairing.tighter_first
-    # A loose region holds its specimen at anything from full size to the other's magnification.
-    loose = 0 if pairing.alike else math.log(max(other.share / own.share, 4), _SCALE_STEP) / 2
-    return _slid(pairing, pairing.forward, range(-1 - int(loose), 2))
+    """Return the best poses of one region on the other, with the two at about one size.
+
+    A user's box is looked for in all of the other image, down to that image's own magnification.
+    """
+    fixed, moving = pairing.fixed, pairing.moving
+    if (fixed.kind == "box") == (moving.kind == "box"):
+        return _slid(pairing, True, range(-1, 2))
+    own, other = (fixed, moving) if fixed.kind == "box" else (moving, fixed)
+    smallest = math.log(max(other.share / own.share, 4), _SCALE_STEP) / 2
+    return _slid(pairing, own is fixed, range(-1 - int(smallest), 2))
 
 
-def from_parts_of_frames(pairing: Pairing) -> list[Start]:
-    """Each frame slid over the other at small scales, in case it shows only a part of that one."""
-    if not pairing.fixed.kind == pairing.moving.kind == "frame":
-        return []
+def from_parts(pairing: Pairing) -> list[Start]:
+    """Return the best poses of each region as a part of the other, down to 1/3.3 of its size."""
     return [start for forward in (True, False) for start in _slid(pairing, forward, range(-6, -1))]
 
 

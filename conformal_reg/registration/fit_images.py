@@ -14,7 +14,7 @@ from ..fitting.losses import Custom, Loss, Shading, Squares
 from ..fitting.solve import Fit, Term, fit
 from ..fitting.terms import LandmarkTerm
 from ..matching.hypothesis import Match
-from ..matching.refine import ROUNDS, diffeomorphic_on, fit_round, refine, refitted
+from ..matching.refine import ROUNDS, diffeomorphic_on, fit_round, refine, refitted, survivors
 from .problem import Problem, Solution
 from .settings import GROUPS
 
@@ -126,7 +126,7 @@ def _in_group(problem: Problem, match: Match, start: Candidates) -> Match | None
         candidates = start if problem.marks else _slid(start)
         matches = [Match(match.pairing, candidates.pick([i])) for i in range(len(candidates))]
         for stage in ROUNDS:
-            matches = refine(matches, stage, False, problem.settings.n_terms)
+            matches = survivors(refine(matches, stage, problem.settings.n_terms), stage.survivors)
         return matches[0]
     step = (match.fixed.area / ROUNDS[-1].points) ** 0.5 / match.fixed.frame.radius
     if match.same_scene and _misfit(problem, start) < _CLOSE * step * abs(start.parameters[0, 1]):

@@ -1,6 +1,7 @@
 """One pair of specimens, ready to be fitted with any group."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,12 +21,12 @@ from ..geometry.regions import Region
 from ..geometry.tensors import has_double
 from ..imaging.frames import Frame
 from ..matching.anchors import Anchors, pooled
-from ..matching.check import Verdict, doubt_of_landmarks
-from ..matching.find import find_match
+from ..matching.check import MatchedPair, doubt_of_landmarks
 from ..matching.hypothesis import SAME_POSE, Match, radius_of
-from ..matching.readings import in_likeliest_units, misreading, unmarked_match, whole_scene
+from ..matching.pair import match_pair
+from ..matching.readings import in_likeliest_units, misreading
 from ..matching.refine import diffeomorphic_on, restarted
-from ..segmentation.locate import Located
+from ..segmentation.locate import Locator
 from ..specimens.prepared import Prepared
 from ..specimens.region import region_of
 from ..specimens.specimen import Specimen
@@ -75,7 +76,7 @@ class Problem:
         self._fewest = 1 if pixels else 2
         self._pair(fixed, moving)
         self.match: Match | None = None
-        self.verdict: Verdict | None = None
+        self.verdict: MatchedPair | None = None
         if pixels:
             self.verdict = self._matched(prepared, guides)
             self.match, self.doubt = self.verdict.match, self.verdict.doubt
@@ -110,33 +111,32 @@ class Problem:
             *self.marked, self.like, self.settings.allow_mirror, self._fewest
         )
 
-    def _matched(self, prepared: dict, guides: Pairs | None) -> Verdict:
+    def _matched(self, prepared: dict, guides: Pairs | None) -> MatchedPair:
         """The match, and with landmarks, a check that they belong to the images."""
-        search, marked = self.settings.search, self.pairs is not None and len(self.pairs) > 1
+        search, paired = self.settings.search, self.pairs is not None and len(self.pairs) > 1
         search.backbone.try_out(self.like.device)
-        images, free = [image for _, image, _ in prepared.values()], None
-        if marked and self.fixed.shape and self.moving.shape:
-            free = unmarked_match([self.fixed, self.moving], images, search)
-            self.unchecked = free is None and all(image.colours for image in images)
+        own, other = (
+            kept.setdefault("locator", Locator(specimen, image, search.backbone))
+            for specimen, image, kept in prepared.values()
+        )
+        free = None
+        if paired and self.fixed.shape and self.moving.shape:
+            with suppress(InputError):
+                found = match_pair(own.unmarked(), other.unmarked(), search, None)
+                free = None if found.doubt else found.match
+            self.unchecked = free is None and bool(own.image.colours and other.image.colours)
         if free and (self.fixed.may_be_real or self.moving.may_be_real):
             self._pair(*in_likeliest_units(free, self.fixed, self.moving, self.like))
-        sides = []
-        for specimen, (role, (given, image, located)) in zip(
-            self.marked, prepared.items(), strict=True
-        ):
-            if specimen.outline is not given.outline:  # it proved to be in real units
-                image = Prepared(specimen, role, image.device)
-            side = Located(specimen, image, marked)
-            sides.append(located.setdefault(marked, side) if specimen is given else side)
-        own, other = self._sides = sides
-        if not (free and self.pairs):
-            return find_match(own, other, search, self.pairs or guides)
-        specimens = [self.fixed, self.moving]
-        if not search.in_study and (scene := whole_scene(free, self.pairs, specimens)):
-            return Verdict(scene, [], "")
-        verdict = find_match(own, other, search, self.pairs)
-        advice = misreading(free, verdict.match, self.pairs, specimens)
-        return verdict._replace(doubt=advice or verdict.doubt)
+        # All the maps of a study must share the reference's disc.
+        self._sides = (
+            own.given(self.marked[0], paired, single=self.settings.in_study),
+            other.given(self.marked[1], paired),
+        )
+        found = match_pair(*self._sides, search, self.pairs or guides)
+        if free and self.pairs:
+            advice = misreading(free, found.match, self.pairs, [self.fixed, self.moving])
+            found = replace(found, doubt=advice or found.doubt)
+        return found
 
     def _pose_on(self, region: Region) -> None:
         most = held_terms(region, min(self.settings.n_terms, MAX_REGION_TERMS // 2), self.like)
@@ -153,7 +153,7 @@ class Problem:
         """So that misfits and uncertainties are not measured from a match that a group beats."""
         assert self.match is not None and self.verdict is not None
         self.match = restarted(self.match, better)
-        self.verdict = self.verdict._replace(match=self.match)
+        self.verdict = replace(self.verdict, match=self.match)
         vars(self).pop("anchors", None)
 
     def group(self, name: str) -> Group:
@@ -183,7 +183,7 @@ class Problem:
         match, pairs = self.match, self.pairs
         assert match is not None
         swapped = pairs and replace(pairs, fixed=pairs.moving, moving=pairs.fixed)
-        back = find_match(self._sides[1], self._sides[0], self.settings.search, swapped).match
+        back = match_pair(self._sides[1], self._sides[0], self.settings.search, swapped).match
         seeds = match.fixed.seeds
         apart = float((back.to_moving(match.images) - seeds).abs().mean()) / radius_of(seeds)
         if back.mirrored != match.mirrored or not apart < SAME_POSE / 2:

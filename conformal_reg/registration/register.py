@@ -15,6 +15,7 @@ from ..geometry.shape import nearest_polynomial
 from ..geometry.solve import TOLERANCE, connect
 from ..geometry.tensors import from_array, squared
 from ..imaging.descriptors import Backbone
+from ..matching.hypothesis import Match, radius_of
 from ..specimens.specimen import as_specimen
 from .fit_images import fit_images, slides
 from .fit_landmarks import fit_landmarks, fit_together
@@ -25,6 +26,11 @@ from .settings import GROUPS, Settings
 from .uncertainty import Uncertainty, of_landmarks, of_match
 
 _STUDY_TOLERANCE = 1e-6  # of each of its many paths; the length's error is the square of that
+_LOST = 0.25  # of the radius: a result that expects a larger error is a poor match
+_UNCERTAIN = (
+    "the best {} map is expected to miss corresponding points by {:.0%} of the radius: the change "
+    "may be of another kind, which compare would name; or give a few landmarks"
+)
 _UNCHECKED = (
     "the images do not match without their landmarks, so these could not be checked against them: "
     "look in the figure that they lie where you placed them"
@@ -89,7 +95,7 @@ def register(
     device : optional
         Where to compute; by default, where the input tensors are.
     features : callable, optional
-        A backbone of your own, in place of EfficientNet-Lite0's features. It takes an RGB tensor
+        A backbone of your own, in place of the published networks' features. It takes an RGB tensor
         (1, 3, H, W) in [0, 1], with sides that 16 divides, to a tensor (1, C, h, w) that covers it.
     region : {"disc", "specimen"}
         Where the fit, its prior and its barrier are posed: on the whole disc, or on the specimen's
@@ -212,6 +218,12 @@ def _result(
     problem: Problem, solution: Solution, mapping: Mapping, geodesic: Geodesic | None
 ) -> Registration:
     status, message = _judge(problem, solution, geodesic)
+    uncertainty = _uncertainty(problem, solution, mapping, status == Status.POOR_MATCH)
+    if status == Status.CONVERGED and problem.verdict is not None:
+        message = "; ".join(filter(None, [message, problem.verdict.note]))
+        expected = _expected_error(problem.verdict.match, mapping, uncertainty)
+        if expected > _LOST and not problem.pairs:
+            status, message = Status.POOR_MATCH, _UNCERTAIN.format(mapping.group.name, expected)
     return Registration(
         mapping,
         geodesic,
@@ -223,8 +235,14 @@ def _result(
         misfit=_misfit(problem, mapping),
         fixed=problem.fixed,
         moving=problem.moving,
-        _uncertainty=_uncertainty(problem, solution, mapping, status == Status.POOR_MATCH),
+        _uncertainty=uncertainty,
     )
+
+
+def _expected_error(match: Match, mapping: Mapping, uncertainty: Uncertainty) -> float:
+    """The mean uncertainty over the specimen, as a share of the moving specimen's radius."""
+    mean = float(uncertainty.at(match.fixed.frame.to_disc(match.fixed.seeds)).mean())
+    return mean * mapping.size / radius_of(match.images)
 
 
 def _is_batch(value: Any) -> bool:

@@ -55,8 +55,8 @@ class Settings:
     # For one of a collection: the fixed disc and the smoothness do not depend on the moving
     # specimen, since a choice made for each would itself show up as variation.
     in_study: bool = False
-    backbone: Backbone = field(default=Backbone(), repr=False)  # a study keys its files by the repr
-    region: str = field(default="disc", repr=False)
+    backbone: Backbone = field(default_factory=Backbone)
+    region: str = "disc"
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
@@ -77,7 +77,7 @@ class Settings:
     @property
     def search(self) -> Search:
         cues = LOSSES["auto" if callable(self.loss) else self.loss]
-        return Search(cues, self.alpha, self.allow_mirror, self.in_study, self.backbone)
+        return Search(cues, self.alpha, self.allow_mirror, self.backbone)
 
 
 def checked_device(device: str | torch.device) -> torch.device:

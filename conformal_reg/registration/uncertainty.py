@@ -10,7 +10,7 @@ from ..geometry.inversion import Jet
 from ..geometry.tensors import as_array, squared
 from ..imaging.frames import lattice
 from ..imaging.pyramid import Raster
-from ..matching.check import Verdict
+from ..matching.check import MatchedPair
 
 _SIDE = 21  # of the table, which spans the square round the disc
 # In radii of the specimen:
@@ -36,7 +36,7 @@ class Uncertainty:
         return inside + _EXTRAPOLATION * (radius - 1)
 
 
-def of_match(verdict: Verdict, fitted: Jet, doubted: bool) -> Uncertainty:
+def of_match(verdict: MatchedPair, fitted: Jet, doubted: bool) -> Uncertainty:
     """What the images leave open, plus what the group leaves of the match, plus any rival match.
 
     The first comes from the curvature of the match's objective. That is slight along a bare
@@ -53,11 +53,8 @@ def of_match(verdict: Verdict, fitted: Jet, doubted: bool) -> Uncertainty:
     variance += squared(fitted(z)[0] - w)
     frame, pixels = match.map.frames(match.moving)[0], match.fixed.frame.to_pixels(z)
     for rival in verdict.rivals:
-        if rival.allowed and rival.fixed is match.fixed:
-            # Near 1, a small gain in correlation is a large fall in the misfit.
-            closer = (1.01 - match.likeness) / (1.01 - rival.likeness)
-            odds = min(rival.score / (match.score + 1e-9), closer**0.5, 1) ** _RIVALRY
-            variance += odds / (1 + odds) * squared(frame.to_disc(rival.to_moving(pixels)) - w)
+        odds = min(rival.score / (match.score + 1e-9), 1) ** _RIVALRY
+        variance += odds / (1 + odds) * squared(frame.to_disc(rival.to_moving(pixels)) - w)
     return _tabled(variance / squared(own[0, 1]), doubted)
 
 

@@ -19,11 +19,11 @@ class Ground(NamedTuple):
     spread: float
 
 
-def fit_ground(image: np.ndarray, inset: float) -> Ground | None:
-    """The ground of a small image (C, h, w), or None if it is not plain.
+def fit_ground(image: np.ndarray) -> Ground | None:
+    """Return the ground of a small image (C, h, w), or None if it is not plain.
 
-    It is fitted to a ring that lies `inset` of the way in from the border, and then to every pixel
-    of like colour. So neither its colour nor uneven light matters.
+    It is fitted to a ring along the border, and then to every pixel of like colour. So neither its
+    colour nor uneven light matters.
     """
     height, width = image.shape[1:]
     y, x = (np.linspace(-1, 1, n, dtype=np.float32) for n in (height, width))
@@ -36,14 +36,9 @@ def fit_ground(image: np.ndarray, inset: float) -> Ground | None:
     def distance(at: np.ndarray | slice, model: np.ndarray) -> np.ndarray:
         return np.sqrt(np.square(colours[:, at] - model @ basis[:, at]).sum(0))
 
-    rows, columns = (
-        np.minimum(np.arange(n), np.arange(n)[::-1]) - int(inset * n) for n in (height, width)
-    )
-    depth = np.minimum(rows[:, None], columns).ravel()
-    ring = np.flatnonzero((depth >= 0) & (depth < max(1, min(height, width) // 40)))
-    everywhere = np.flatnonzero(
-        (depth >= 0) & (np.minimum(rows[:, None] % 3, 1) + columns % 3 == 0).ravel()
-    )
+    rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in (height, width))
+    ring = np.flatnonzero(np.minimum(rows[:, None], columns) < max(1, min(height, width) // 40))
+    everywhere = np.flatnonzero(rows[:, None] % 3 + columns % 3 == 0)
     model = np.zeros((len(image), len(basis)), np.float32)
     model[:, 0] = np.median(colours[:, ring], axis=1)
     for pool in (ring, ring, ring, everywhere, everywhere):

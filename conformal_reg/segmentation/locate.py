@@ -1,240 +1,288 @@
-"""Guesses at which part of an image is the specimen, made without looking at the other image."""
+"""The subjects of one image: what may be the specimen, found without looking at another image."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
-from ..imaging.animals import find_animal
+from ..geometry.regions import Region
+from ..imaging.descriptors import Backbone
 from ..imaging.frames import Frame
-from ..imaging.morphology import dilated
-from ..imaging.pyramid import Box, Pyramid, Raster, blur
+from ..imaging.pyramid import Box, Pyramid, Raster, blur, bounds
 from ..specimens.points import known
 from ..specimens.prepared import THUMBNAIL_SIDE, Prepared, thumbnail
 from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
-from .silhouette import Silhouette, find_nested, find_silhouette
+from .attention import Attention, attend
+from .silhouette import find_objects, find_silhouettes
 
-_MARGIN = 1.1  # the disc holds some background, or the outline would lie on its rim
-_WINDOW = 1.4  # pixels are kept out to this many radii, for maps that overshoot
-_CLUTTER = 0.1  # with more than this share of the edges elsewhere, an object may be part of a scene
-_FILLS = 0.5  # an object with this share of the radius of a user's box is what the box is for
-_NEAR = 0.2  # of the radius: among clutter, only what lies this near to an object counts
-_SMALL = 0.2  # an object of less radius than this share of the picture is found again, more finely
-_ANIMAL_SIDES = 256, 384  # pixels, as √area, of the pictures that animals are looked for in
+# In radii of a subject:
+_MARGIN = 1.1  # its disc holds some background, or the outline would lie on the rim
+_WINDOW = 1.4  # pixels are kept out to this distance, for maps that overshoot
+_NEAR = 0.2  # only pixels this near to it count
+_ROUGH = 0.12  # a rough mask may be out by this much, or by a patch if that is more
 
-Finder = Callable[[np.ndarray, np.ndarray | None], Silhouette | None]
-
-
-class _Object(NamedTuple):
-    roi: Roi
-    things: Raster
-    alone: bool  # whether all else in the picture is plain ground, or things that lie on it
+_WORTH_A_LOOK = 0.2  # a subject has at least this share of the chief one's attention
+_MOST_SUBJECTS = 4
+_UNLIKELY = (
+    0.05  # the odds of the frame against parts that stand out, and of other parts against it
+)
+_TWINS = 0.85  # the cosine between the descriptors of two specimens of one kind
+_TRACED = 1.5  # a mask traces the specimen if the image's edges are this much stronger on its rim
 
 
-class Located:
-    """One specimen's regions of interest. Each is made when it is first asked for.
+class Subject(NamedTuple):
+    """A region that may be the specimen.
 
-    With `marked`, its landmarks have partners on the other specimen.
+    `weight` rates it against the image's other subjects, by attention or else by area. `descriptor`
+    is a unit vector that is alike for things of one kind, or None with no network.
     """
 
-    def __init__(self, specimen: Specimen, image: Prepared, marked: bool) -> None:
-        self.specimen = specimen
-        self.image, self.boxed, self.marked = image, specimen.box is not None, marked
-        marks = np.zeros((0, 2)) if specimen.landmarks is None else known(specimen.landmarks)
-        self._marks = marks @ [1, 1j]
+    roi: Roi
+    weight: float = 1.0
+    descriptor: Tensor | None = None
 
-    def holding(self, values: Tensor) -> "Located":
-        """The same specimen, with other pixels in its overview."""
-        return Located(self.specimen, self.image.holding(values), self.marked)
 
-    @cached_property
-    def whole(self) -> Roi:
-        """All that may be specimen: the mask, or an object alone on its ground, or the frame."""
-        if self.boxed and not self.masked:
-            found = self.object
-            fills = found and found.grown and found.frame.radius > _FILLS * self.frame.frame.radius
-            return found if found and fills and not _is_cut(found) else self.frame
-        if self._outer and self._outer.alone:
-            return self._outer.roi
-        return self.masked or self.frame
+@dataclass(frozen=True, eq=False)
+class Locator:
+    """Finds the subjects of one specimen's image, when they are first asked for.
 
-    @cached_property
-    def part(self) -> Roi:
-        """The likeliest specimen, which may be only a part of `whole`."""
-        if self.boxed or self.whole.grown:
-            return self.whole
-        return self._animal() or self.object or self.whole
+    A user's box has already cropped the image. A mask or an outline is the only subject. Landmarks
+    choose among the subjects, and if they are `paired` with another specimen's they stand in for
+    one that has no silhouette. With `single`, there is one subject and no scene, so that the disc
+    is the same whatever the image is matched to.
+    """
 
-    @cached_property
-    def closest(self) -> Roi:
-        """The one guess, where there is to be no choice: with landmarks, and in a study."""
-        if self.marked and not (self.masked or self.boxed or self.object):
-            return self._round("landmarks", Frame.round_points(self._marks))
-        return self.whole if self.boxed or self.masked else self.object or self.frame
+    specimen: Specimen
+    image: Prepared
+    backbone: Backbone
+    paired: bool = False
+    single: bool = False
+    _found: list[Subject] = field(default_factory=list)  # shared with copies that `replace` makes
 
-    @cached_property
-    def object(self) -> Roi | None:
-        """The chief object on a plain ground; or the one within it, if that is a box or a slide."""
-        outer = self._outer
-        if self.masked or (outer and outer.alone and outer.roi.grown):
-            return outer and outer.roi
-        found = self._find(find_nested) or outer
-        return found and found.roi
+    def unmarked(self) -> "Locator":
+        """Return the locator of the same image with no landmarks."""
+        return self.given(self.specimen._with_points(landmarks=None), False)
 
-    @property
-    def outlined(self) -> Roi:
-        """The region with the outermost silhouette, if there is any."""
-        return self.masked or (self._outer and self._outer.roi) or self.closest
-
-    @cached_property
-    def masked(self) -> Roi | None:
-        """The disc round the user's mask or outline."""
-        mask = self.image.overview[1]
-        return self._round("mask", _disc(mask)) if mask and self.image.mask else None
+    def given(self, specimen: Specimen, paired: bool, single: bool = False) -> "Locator":
+        """Return the locator of the same image with other points. It is not searched again."""
+        if specimen.outline is not self.specimen.outline:
+            image = Prepared(specimen, self.image.role, self.image.device)
+            return Locator(specimen, image, self.backbone, paired, single)
+        return replace(self, specimen=specimen, paired=paired, single=single)
 
     @cached_property
     def frame(self) -> Roi:
-        """The disc round the frame or the user's box, less any padding."""
+        """The disc round the whole image or the user's box, less any padding."""
         pixels, valid = self.image.overview
         low, high = self.image.source.box
         frame = Frame((low + high) / 2, abs(high - low + self.image.source.step * (1 + 1j)) / 2)
         frame = _disc(valid) if valid else frame
-        if self.boxed:
-            return self._roi("box", self._with_marks(frame), pixels, valid)
-        return self._roi("frame", frame, pixels, valid)
+        if self.specimen.box is None:
+            return self._roi("frame", frame, pixels, valid)
+        return self._roi("box", self._with_marks(frame), pixels, valid)
 
-    def round(self, places: Tensor) -> Roi:
-        """The disc round some complex pixels, with all that lies near it."""
-        return self._round("landmarks", Frame.round_points(places))
+    @property
+    def scene(self) -> Roi | None:
+        """All that the image shows, to compare with another view of the same scene.
 
-    def around(self, places: Tensor, spacing: float) -> Roi:
-        """The disc round some complex pixels of a lattice. Only what is near them counts."""
-        canvas = self.frame.base.resized(THUMBNAIL_SIDE, values=False)
-        drawn = _drawn(canvas, places.numpy(force=True))
-        away = ndimage.distance_transform_edt(~drawn) * canvas.step / spacing
-        extent, near = _raster(canvas, away < 0.85), _raster(canvas, away < 2)
-        roi = self._round("patch", _disc(extent), near)
-        # The edge of a patch is arbitrary, and the network would match it if it saw it.
-        return replace(roi, extent=extent, context=self._round("patch", _disc(extent)).pixels)
+        None if it shows a few objects on a plain ground, which may each have moved on their own.
+        """
+        if self.image.mask or self.single:
+            only = self.subjects[0].roi
+            loose = not only.crisp if self.image.mask else only.extent is None
+            return only if loose else None
+        return None if self._objects else self.frame
 
     @cached_property
-    def _outer(self) -> _Object | None:
-        return None if self.image.mask else self._find(find_silhouette)
+    def subjects(self) -> list[Subject]:
+        """What may be the specimen, likeliest first. The frame is always among them."""
+        if self.image.mask:
+            return [Subject(self._masked())]
+        if not self._found:
+            self._found.extend(self._search())
+        found, marks = self._found, self._marks
+        if len(marks):
+            found = [one for one in found if _holds(one.roi, marks)]
+        if self.paired and self.specimen.box is None:
+            found = [one for one in found if one.roi.silhouette] or [Subject(self.round(marks))]
+        found = [one._replace(roi=self._widened(one.roi)) for one in found]
+        return found[:1] if self.single else found
 
-    def _animal(self) -> Roi | None:
-        """The disc round a loose mask of an animal, unless that is just the object again."""
-        # A small animal is seen better without the empty ground, and among made things, larger.
-        within = replace(self.frame, extent=self._outer and self._outer.things)
-        for side in _ANIMAL_SIDES[: 2 if self._outer and not self._outer.roi.grown else 1]:
-            cells = within.cells(side, multiple=4)
-            if (animal := find_animal(self.frame.pictures(cells[None])[0])) is not None:
-                break
-        if animal is None:
-            return None
-        places = cells[::2, ::2]
-        roi = self.around(places[animal], float((places[0, 1] - places[0, 0]).abs()))
-        found = self.object
-        if found and found.crisp and found.extent and roi.extent:
-            body = found.extent.at(roi.extent.points())
-            # The mask is loose, and several times the size of a slender body.
-            if (body * roi.extent.values).sum() > max(
-                0.6 * body.sum(), 0.2 * roi.extent.values.sum()
-            ):
-                return None
-        return roi
+    def descriptor(self) -> Tensor | None:
+        """Return the `descriptor` of the likeliest subject, even if that is the user's mask."""
+        chief = self.subjects[0]
+        if chief.descriptor is None and self.backbone.pretrained:
+            return _descriptor(chief.roi.extent, attend(chief.roi))
+        return chief.descriptor
 
-    def _find(self, finder: Finder) -> _Object | None:
-        first = _look(finder, *self.image.overview, self._marks)
-        if first is None:
-            return None
-        small, found = canvas, finer = first
-        disc = _disc(_raster(small, found.extent))
-        if finder is find_silhouette and disc.radius < _SMALL * THUMBNAIL_SIDE * small.step:
-            inside = small.points().numpy(force=True)[found.body]
-            canvas, finer = _look(finder, *self.image.reduced(_window(disc)), inside) or first
-        extent, alone, keep = _raster(canvas, finer.extent), _alone(small, found, disc), ~found.rig
-        if not alone or finder is find_nested:
-            keep &= (
-                ndimage.distance_transform_edt(~found.extent) * small.step
-                < _NEAR * disc.radius + 2 * small.step
-            )
-        roi = replace(
-            self._round("object", _disc(extent), None if keep.all() else _raster(small, keep)),
-            extent=extent,
-            silhouette=Pyramid(_raster(canvas, finer.body)),
-            crisp=finer.crisp,
-            grown=found.grown,
+    def has_twin(self, subject: Subject) -> bool:
+        """Whether the image holds another subject that is much like this one of its `subjects`."""
+        return subject.descriptor is not None and any(
+            other is not subject
+            and other.descriptor is not None
+            and other.weight > subject.weight / 2
+            and float(other.descriptor @ subject.descriptor) > _TWINS
+            for other in self.subjects
         )
-        return _Object(roi, _raster(small, found.things), alone)
+
+    def round(self, places: Tensor | np.ndarray) -> Roi:
+        """Return the disc round some complex pixels, in which all pixels count."""
+        return self._round("landmarks", Frame.round_points(places))
+
+    @cached_property
+    def _marks(self) -> np.ndarray:
+        landmarks = self.specimen.landmarks
+        return np.zeros(0, complex) if landmarks is None else known(landmarks) @ [1, 1j]
+
+    @cached_property
+    def _objects(self) -> list[Raster]:
+        small = _small(*self.image.overview)
+        masks = find_objects(small.values.numpy(force=True)) if small else []
+        return [_raster(small, mask) for mask in masks if small]
+
+    def _search(self) -> list[Subject]:
+        """What the network attends to, or else the objects on a plain ground; and the frame."""
+        attention = attend(self.frame) if self.backbone.pretrained else None
+        stand_out = attention is not None and attention.stand_out
+        masks = [] if stand_out else self._objects
+        sure = stand_out or bool(masks)
+        if attention and not masks:
+            masks = [_raster(attention.weight, piece) for piece in attention.pieces]
+        rough = _chief([(_weight(mask, attention), mask) for mask in masks])
+        rois = [roi for _, mask in rough for roi in self._traced(mask)]
+        chief = _chief([(_weight(roi.extent, attention), roi) for roi in rois])
+        total = sum(weight for weight, _ in chief) or 1.0
+        chief.append((total * (_UNLIKELY if sure else 1 / _UNLIKELY), self.frame))
+        return [
+            Subject(roi, weight, attention and _descriptor(roi.extent, attention))
+            for weight, roi in sorted(chief, key=lambda pair: -pair[0])
+        ]
+
+    def _traced(self, rough: Raster) -> list[Roi]:
+        """The regions of the objects that a rough mask holds; or if it has none, its own."""
+        error = max(rough.step, _ROUGH * _disc(rough).radius)
+        points = rough.points()[rough.values[0] > 0].numpy(force=True)
+        small = _small(*self.image.reduced(bounds(points, 3 * error)))
+        if small is None:
+            return []
+        inside = rough.at(small.points())[0].numpy(force=True) > 0.5
+        found = find_silhouettes(small.values.numpy(force=True), inside, error / small.step)
+        if not found:
+            extent, away = _raster(small, inside), ndimage.distance_transform_edt(~inside)
+            return [self._object(extent, away * small.step < _NEAR * _disc(extent).radius)]
+        rois = []
+        for one in found:
+            # Faint parts may have been missed, such as a wing's trailing edge, so take the hull.
+            extent = _raster(small, one.extent)
+            z = _disc(extent).to_disc(small.points())
+            hull = Region.hull(z.numpy(force=True)[one.extent].astype(complex), _NEAR)
+            roi = self._object(extent, (hull.distance(z) < 0).numpy(force=True) & ~one.others)
+            rois.append(replace(roi, silhouette=Pyramid(_raster(small, one.body)), crisp=one.crisp))
+        return rois
+
+    def _object(self, extent: Raster, counts: np.ndarray) -> Roi:
+        """The region round a mask, in which only the pixels of another mask count."""
+        disc, keep = _disc(extent), _raster(extent, counts)
+        # The edge of what counts is arbitrary, and a network would match it if it saw it.
+        whole = self._round("object", disc)
+        context = None if whole.valid else whole.pixels
+        return replace(self._round("object", disc, keep), extent=extent, context=context)
+
+    def _masked(self) -> Roi:
+        """The region of the user's mask. Its edge is matched only if it shows in the image."""
+        mask = self.image.overview[1]
+        assert mask is not None
+        frame = _disc(mask)
+        roi = self._round("mask", self._with_marks(frame))
+        valid = self.image.reduced(_square(roi.frame.centre, _WINDOW * roi.frame.radius))[1]
+        assert valid is not None
+        traced = _edge_is_visible(self.image, roi)
+        return replace(roi, extent=valid, silhouette=Pyramid(valid), crisp=traced)
+
+    def _widened(self, roi: Roi) -> Roi:
+        """A subject's region, with its disc widened if need be to hold the landmarks."""
+        frame = self._with_marks(roi.frame)
+        if frame == roi.frame or roi.extent is None:
+            return roi
+        wider = self._round(roi.kind, frame)
+        return replace(wider, extent=roi.extent, silhouette=roi.silhouette, crisp=roi.crisp)
 
     def _round(self, kind: str, frame: Frame, keep: Raster | None = None) -> Roi:
-        """A region round a disc and any landmarks, in which only what lies in `keep` counts."""
-        frame = Frame(frame.centre, self._with_marks(frame).radius * _MARGIN)
-        pixels, valid = self.image.reduced(_window(frame))
+        """The region round a disc, in which only what lies in `keep` counts."""
+        frame = Frame(frame.centre, max(frame.radius, 2 * self.image.source.step) * _MARGIN)
+        pixels, valid = self.image.reduced(_square(frame.centre, _WINDOW * frame.radius))
         if pixels is not None and keep is not None:
             share = keep.holding(blur(keep.values, 0.7)).at(pixels.points())
             pixels = pixels.holding(pixels.values * share)
             valid = pixels.holding(share if valid is None else share * valid.values)
-        roi = self._roi(kind, frame, pixels, valid)
-        if kind == "mask" and valid:
-            return replace(roi, extent=valid, silhouette=Pyramid(valid), crisp=True, grown=True)
-        return roi
+        return self._roi(kind, frame, pixels, valid)
 
     def _with_marks(self, frame: Frame) -> Frame:
-        """The disc widened to hold the landmarks, and a few pixels at least."""
-        reach = abs(self._marks - frame.centre).tolist()
-        return Frame(frame.centre, max(frame.radius, 2 * self.image.source.step, *reach))
+        return Frame(frame.centre, max([frame.radius, *abs(self._marks - frame.centre).tolist()]))
 
     def _roi(self, kind: str, frame: Frame, pixels: Raster | None, valid: Raster | None) -> Roi:
         if pixels is None:
             return Roi(kind, frame, self.image.box, None)
         scaled = Pyramid(pixels.holding(pixels.values / self.image.peak))
-        counts = Pyramid(valid) if valid else None
-        return Roi(kind, frame, self.image.box, scaled, counts, self.image.unit, boxed=self.boxed)
+        return Roi(kind, frame, self.image.box, scaled, valid and Pyramid(valid), self.image.unit)
 
 
-def _look(
-    finder: Finder, pixels: Raster | None, valid: Raster | None, hints: np.ndarray
-) -> tuple[Raster, Silhouette] | None:
-    """A thumbnail, and the object in it that lies at any of the complex `hints`."""
+def _chief(weighed: list) -> list:
+    """Of pairs (weight, thing), the few that are worth a look, heaviest first."""
+    ranked = sorted(weighed, key=lambda pair: -pair[0])[:_MOST_SUBJECTS]
+    return [pair for pair in ranked if pair[0] >= _WORTH_A_LOOK * ranked[0][0]]
+
+
+def _weight(mask: Raster, attention: Attention | None) -> float:
+    """The attention on a mask; or with no network, its area."""
+    density = attention.weight.at(mask.points()) if attention else 1
+    return float((mask.values * density).sum()) * mask.step**2
+
+
+def _descriptor(mask: Raster | None, attention: Attention) -> Tensor:
+    """The mean of the tokens on a mask, or on the whole picture, as a unit vector."""
+    tokens = attention.tokens
+    if mask is None:
+        return F.normalize(tokens.values.sum((1, 2)), dim=0)
+    cover = mask.sampled(tokens.origin, tokens.step, list(tokens.shape), tokens.step / 2)
+    return F.normalize((tokens.values * cover.values).sum((1, 2)), dim=0)
+
+
+def _holds(roi: Roi, marks: np.ndarray) -> bool:
+    """Whether most of some complex pixels lie on a region, or near it."""
+    if roi.extent is None:
+        return True
+    away = abs(marks[:, None] - roi.seeds.numpy(force=True)).min(1)
+    return bool(np.median(away) < _NEAR * roi.frame.radius)
+
+
+def _edge_is_visible(image: Prepared, roi: Roi) -> bool:
+    """Whether the image has an edge along the edge of its mask, or there is only the mask."""
+    if image.colours is None or image.mask is None:
+        return True
+    factor = round(roi.area**0.5 / 100)
+    colours, mask = (
+        Raster(r.cropped(roi.box).values).binned(factor).values for r in (image.colours, image.mask)
+    )
+    down, across = torch.gradient(blur(colours.nan_to_num(0, 0, 0), 1.0), dim=(1, 2))
+    edges, inside = (down**2 + across**2).sum(0).sqrt(), blur(mask[0], 1.0)
+    rim, interior = inside * (1 - inside), inside**8
+    on_rim, within = ((edges * where).sum() / where.sum() for where in (rim, interior))
+    return bool(on_rim >= _TRACED * within)
+
+
+def _small(pixels: Raster | None, valid: Raster | None) -> Raster | None:
+    """A thumbnail with values of at most 1; None if there are too few pixels to hold an object."""
     if pixels is None or min(pixels.shape) < 12:
         return None
     small = thumbnail(pixels, valid)
-    values = (small.values / small.values.abs().amax()).numpy(force=True)
-    found = finder(values, dilated(_drawn(small, hints), 3) if len(hints) else None)
-    if found is not None and valid is not None:
-        counts = valid.resized(THUMBNAIL_SIDE).values[0].numpy(force=True) > 0.5
-        found = found._replace(body=found.body & counts, extent=found.extent & counts)
-    return (small, found) if found and found.body.any() else None
-
-
-def _alone(small: Raster, found: Silhouette, frame: Frame) -> bool:
-    if not found.crisp and found.rig.sum() > found.extent.sum():
-        return False  # it may be a shadow, beside a specimen that was taken for rig with its card
-    energy = np.square(np.gradient(small.values.numpy(force=True), axis=(1, 2))).sum((0, 1))
-    energy *= ~(found.rig | found.others)
-    outside = (frame.to_disc(small.points()).abs() > _MARGIN).numpy(force=True)
-    return bool(energy[outside].sum() <= _CLUTTER * energy.sum())
-
-
-def _is_cut(roi: Roi) -> bool:
-    assert roi.extent is not None
-    return bool(roi.extent.values.sum() > roi.extent.values[:, 1:-1, 1:-1].sum())
-
-
-def _drawn(canvas: Raster, points: np.ndarray) -> np.ndarray:
-    """A mask of the samples that are nearest to complex points."""
-    mask, z = np.zeros(canvas.shape, bool), np.round((points - canvas.origin) / canvas.step)
-    mask.flat[
-        np.ravel_multi_index((z.imag.astype(int), z.real.astype(int)), mask.shape, "clip")
-    ] = 1
-    return mask
+    return small.holding(small.values / small.values.abs().amax())
 
 
 def _raster(canvas: Raster, mask: np.ndarray) -> Raster:
@@ -245,6 +293,5 @@ def _disc(mask: Raster) -> Frame:
     return Frame.round_points(mask.points()[mask.values[0] > 0], mask.step)
 
 
-def _window(frame: Frame) -> Box:
-    reach = _WINDOW * frame.radius * (1 + 1j)
-    return frame.centre - reach, frame.centre + reach
+def _square(centre: complex, reach: float) -> Box:
+    return centre - reach * (1 + 1j), centre + reach * (1 + 1j)

@@ -1,118 +1,94 @@
-"""Finding the specimen among the objects on a plain ground."""
+"""Objects on a plain ground, and their exact outlines, in small images (C, h, w)."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from ..imaging.morphology import dilated, eroded, filled, opened, reaching_rim
-from ..imaging.rig import made_parts
+from ..imaging.morphology import dilated, eroded, filled, opened
 from .ground import CONTRAST, Ground, fit_ground
 
-_FLOOR = 0.22  # how far in from the border the floor of a box is looked for
 _BODY, _FAINT = 0.25, 0.08  # thresholds, as shares of the object's typical contrast
-_REACH = 0.7  # of √area: how far the faint parts of an object in a box may extend
 _CRISP = 0.85  # an outline is trusted if the body is this share of body and faint parts together
-# What an object's area counts for, in the choice of the specimen:
-_MADE = 0.01  # a made thing wins only if there is next to nothing else
-_CUT = 0.3  # one that the frame cuts is more often a neighbour, or the bench
-_ALIKE = 0.5  # others with this share of the best one's worth belong to the specimen
-_MOST_PIECES = 4  # more such pieces are a scene, not a specimen
+_ALIKE = 0.5  # an object with this share of the largest one's area may be a specimen too
+_MOST_OBJECTS = 4  # more such objects are a scene
+_MOSTLY, _WHOLE = 0.75, 0.9
 
 
 class Silhouette(NamedTuple):
-    """Masks (h, w) of the specimen and of what is round it, and what is known of it."""
+    """Masks (h, w) of one object, and whether its outline hardly depends on the threshold."""
 
     body: np.ndarray
     extent: np.ndarray  # with what else may belong to it: faint parts, or a shadow
-    rig: np.ndarray  # the made things beside it
-    others: np.ndarray  # the lesser objects that lie apart from it, if it is whole
-    things: np.ndarray  # all that is not ground
-    crisp: bool  # whether the outline hardly depends on the threshold
-    grown: bool  # whether it is no made thing, and touches none
+    others: np.ndarray  # all else that is not ground
+    crisp: bool
 
 
-def find_silhouette(image: np.ndarray, hint: np.ndarray | None) -> Silhouette | None:
-    """The specimen in a small image (C, h, w), or None if nothing stands out from a plain ground.
+def find_objects(image: np.ndarray) -> list[np.ndarray]:
+    """Return masks of the largest objects; none, unless a few stand on an otherwise plain ground."""
+    ground = fit_ground(image)
+    if ground is None:
+        return []
+    things = _not_ground(ground, np.ones(image.shape[1:], bool))
+    energy = np.square(np.gradient(image, axis=(1, 2))).sum((0, 1))
+    found = _largest(things) if energy[dilated(things)].sum() > _MOSTLY * energy.sum() else []
+    return found if len(found) <= _MOST_OBJECTS else []
 
-    Objects count with all that they enclose, as a drawing or a wing needs. With a `hint` (h, w),
-    only those that it touches are considered.
+
+def find_silhouettes(image: np.ndarray, rough: np.ndarray, error: float) -> list[Silhouette]:
+    """Return the objects that a rough mask stands for, which may be `error` pixels out.
+
+    There are none if the ground is not plain, or if objects do not fill the mask. An object that
+    goes on far beyond the mask touches something else, such as a ruler, and is left out.
     """
-    ground = fit_ground(image, 0)
-    return ground and _worthiest(image, ground, hint, True)
+    ground = fit_ground(image)
+    if ground is None:
+        return []
+    things = _not_ground(ground, rough)
+    objects = _joined(things, rough)
+    if not objects.any():
+        return []
+    reached = ndimage.distance_transform_edt(~objects)[rough] < 2 * error
+    if reached.mean() < _MOSTLY:
+        return []
+    near = ndimage.distance_transform_edt(~rough) < error
+    whole = [one for one in _largest(objects) if near[one].mean() > _WHOLE]
+    return [found for one in whole if (found := _outlined(ground, one, things))]
 
 
-def find_nested(image: np.ndarray, hint: np.ndarray | None) -> Silhouette | None:
-    """As `find_silhouette`, but one solid object on the floor of a box, a dish or a slide."""
-    ground = fit_ground(image, _FLOOR)
-    return ground and _worthiest(image, ground, hint, False)
+def _not_ground(ground: Ground, sample: np.ndarray) -> np.ndarray:
+    """All that can be seen on the ground, with what it encloses, as a drawing or a wing needs."""
+    least = CONTRAST * ground.spread
+    typical = _contrast(ground, sample)
+    visible = ground.departure > max(0.75 * least, _FAINT * typical)
+    return opened(_enclosed(visible)) & (typical > 1.5 * least)
 
 
-def _worthiest(
-    image: np.ndarray, ground: Ground, hint: np.ndarray | None, outermost: bool
-) -> Silhouette | None:
-    departure, least = ground.departure, CONTRAST * ground.spread
-    if (strong := departure > least).sum() < 12:
+def _contrast(ground: Ground, mask: np.ndarray) -> float:
+    """How far the clearer parts of what lies in a mask depart from the ground; 0 if none does."""
+    strong = ground.departure[mask & (ground.departure > CONTRAST * ground.spread)]
+    return float(np.quantile(strong, 0.8)) if len(strong) else 0.0
+
+
+def _outlined(ground: Ground, extent: np.ndarray, things: np.ndarray) -> Silhouette | None:
+    """The solid body within an object's extent, by a threshold that suits its own contrast."""
+    threshold = max(CONTRAST * ground.spread, _BODY * _contrast(ground, extent))
+    clear = dilated(extent) & (ground.departure > threshold)
+    core = np.any(_largest(opened(_enclosed(clear))), 0)
+    if not core.any():
         return None
-    typical = np.quantile(departure[strong], 0.8)
-    clear = departure > max(least, _BODY * typical)
-    visible, solid = departure > max(0.75 * least, _FAINT * typical), opened(clear)
-    if outermost:
-        objects = opened(_enclosed(visible))
-        rig = made_parts(image, solid, objects)
-    else:  # a made outline, such as a slide's, does not count with what it encloses
-        clear, solid = (mask & ~reaching_rim(mask) for mask in (clear, solid))
-        rig = made_parts(image, solid)
-        objects = opened(_enclosed(clear & ~dilated(rig, 2)))
-        objects = objects & ~made_parts(image, objects) | filled(solid & ~rig)
-
-    beside_rig = dilated(rig, 2)
-    rest = opened(objects & ~beside_rig)
-    if rest.sum() < rig.sum():  # then what the frame cuts is the bench
-        rest &= ~reaching_rim(rest)
-    (extent, worth), (thing, size) = (_main_pieces(mask, hint) for mask in (rest, rig))
-    if made := worth < _MADE * size:
-        extent = thing
-    if not (extent & strong).any() or not (
-        outermost or (not made and ndimage.label(extent)[1] == 1)
-    ):
-        return None
-
-    # A black scale bar must not set the thresholds for a pale specimen, so take its own contrast.
-    typical = np.quantile(departure[extent & strong], 0.8)
-    if not outermost:  # its faint parts count, but only so far, or the box's lines would join in
-        near = ndimage.distance_transform_edt(~extent) < _REACH * extent.sum() ** 0.5
-        faint = departure > max(least, _BODY * typical)
-        extent = _joined(opened(_enclosed(faint & near & ~beside_rig)) | extent, extent)
-    found = dilated(extent) & (departure > max(least, _BODY * typical))
-    core = _main_pieces(opened(_enclosed(found)), None)[0]
-    if not 0 < core.mean() < 0.95 or typical < 1.5 * least:
-        return None
-    body, crisp = dilated(core) & _enclosed(found), core.sum() >= _CRISP * extent.sum()
-    extent = dilated(extent) & _enclosed(visible) | body
-    if (body & found).sum() > _CRISP * body.sum():
-        body &= found  # holes in a solid body are part of its shape; a drawing is filled
-
-    others = dilated(visible & ~beside_rig)
-    others &= ~_joined(others, extent)
-    others &= (rest & others).sum() < extent.sum() and not reaching_rim(extent).any()
-    grown = not (made or (_joined(solid, body) & rig).any())
-    rig = beside_rig & ~dilated(extent, 3)
-    return Silhouette(body, extent, rig, dilated(others), objects | rig, bool(crisp), grown)
+    body, crisp = dilated(core) & _enclosed(clear), core.sum() >= _CRISP * extent.sum()
+    if (body & clear).sum() > _CRISP * body.sum():
+        body &= clear  # holes in a solid body are part of its shape; a drawing is filled
+    others = dilated(things, 2) & ~dilated(extent, 3)
+    return Silhouette(body, extent | body, others, bool(crisp))
 
 
-def _main_pieces(mask: np.ndarray, hint: np.ndarray | None) -> tuple[np.ndarray, float]:
-    """The worthiest piece and any like it, and its worth; or nothing, if there are many such."""
-    pieces, count = ndimage.label(mask)
-    labels = np.arange(count + 1)
-    cut = np.isin(labels, pieces[reaching_rim(mask)])
-    worth = np.bincount(pieces.ravel()) * np.where(cut, _CUT, 1) * (labels > 0)
-    if hint is not None:
-        worth *= np.isin(labels, pieces[hint])
-    keep = (worth > _ALIKE * worth.max()) & ~cut
-    keep[worth.argmax()] = worth.max() > 0
-    keep &= keep.sum() <= _MOST_PIECES
-    return keep[pieces], float((worth * keep).max())
+def _largest(mask: np.ndarray) -> list[np.ndarray]:
+    """The largest piece of a mask, and those of nearly its size, largest first."""
+    pieces = ndimage.label(mask)[0]
+    areas = np.bincount(pieces.ravel())[1:]
+    return [pieces == k + 1 for k in np.argsort(-areas) if areas[k] > _ALIKE * areas.max()]
 
 
 def _joined(mask: np.ndarray, to: np.ndarray) -> np.ndarray:

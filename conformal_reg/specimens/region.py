@@ -25,12 +25,12 @@ def region_of(specimen: Specimen, frame: Frame, roi: Roi | None) -> Region:
     """From its mask, outline or silhouette; or else from its landmarks, its box or its frame."""
     points = np.zeros((0, 2)) if specimen.landmarks is None else known(specimen.landmarks)
     marks = frame.to_disc(points.astype(float) @ [1, 1j])
-    if roi is None or (len(marks) > 2 and not roi.grown):
+    if roi is None or (len(marks) > 2 and roi.silhouette is None):
         margin = _BARE_MARGIN if roi is None else _MARGIN
         return Region.hull(marks, margin * abs(marks - marks.mean()).max())
     if roi.extent is None:
         return _of_frame(roi, marks)
-    if roi.crisp and roi.silhouette:
+    if roi.silhouette and (roi.crisp or roi.kind == "mask"):
         return _round(roi.silhouette.base, frame, marks)
     # An edge that depends on the threshold has lost faint parts, such as a wing's trailing edge.
     return Region.hull(_round(roi.extent, frame, marks).corners, 0)

@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..imaging.descriptors import CELL
 from ..imaging.frames import ALIGN_CORNERS, Frame, in_image, lattice, to_square
 from ..imaging.pyramid import Box, Pyramid, Raster, blur, clip, disc_box
 
@@ -35,8 +34,6 @@ class Roi:
     silhouette: Pyramid | None = None
     context: Pyramid | None = None  # what the network is shown, if not just the pixels that count
     crisp: bool = False  # whether the silhouette is good enough to match
-    boxed: bool = False  # whether it lies in a box that the user gave
-    grown: bool = False  # whether it is plainly one specimen, with no rig in it
     features: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -71,11 +68,6 @@ class Roi:
         if self.silhouette is None:
             return self.area**0.5
         return float(self.silhouette.base.values.sum()) ** 0.5 * self.silhouette.base.step
-
-    @property
-    def tight(self) -> bool:
-        """Whether the specimen should about fill it."""
-        return self.grown or self.kind == "patch"
 
     @property
     def share(self) -> float:
@@ -121,34 +113,40 @@ class Roi:
         index = torch.arange(math.prod(raster.shape), device=raster.values.device)
         return index.view(raster.shape).rot90(_TURNS.index(self.upright)).flatten()
 
-    def cells(self, side: float, multiple: int = 2) -> Tensor:
-        """A lattice (h, w) of cells over `bounds`, for a picture of √area about `side` pixels."""
+    def unturned(self, values: Tensor) -> Tensor:
+        """Turn values (..., h, w) on a lattice of `cells` to lie as the image does."""
+        return values.rot90(-_TURNS.index(self.upright), (-2, -1))
+
+    def cells(self, count: float) -> Tensor:
+        """Return the centres (h, w) of about `count` square cells that cover `bounds`.
+
+        The centres are complex pixels, and their rows run across the `upright` view.
+        """
         (low, high), turn = self.bounds, self.upright
         size = high - low + self.step * (1 + 1j)
-        step = math.sqrt(size.real * size.imag) / side * CELL
+        step = math.sqrt(size.real * size.imag / count)
         across, down = abs((size / turn).real), abs((size / turn).imag)
-        h, w = (multiple * max(2, round(n / step / multiple)) + 1 for n in (down, across))
+        h, w = (max(4, round(n / step)) for n in (down, across))
         first = -step * complex(w - 1, h - 1) / 2
         return (low + high) / 2 + turn * lattice((h, w), self.base.values, first, step)
 
-    def pictures(self, cells: Tensor) -> tuple[Tensor, Tensor]:
-        """RGB pictures (K, 3, H, W) in [0, 1] through lattices (K, h, w); and their weights."""
-        _, h, w = cells.shape
+    def pictures(self, cells: Tensor, patch: int) -> tuple[Tensor, Tensor]:
+        """Draw the region through lattices (K, h, w) of complex pixels, which may be bent.
+
+        Returns RGB pictures (K, 3, patch h, patch w) in [0, 1], in which each point of a lattice
+        is the centre of a square of `patch` pixels; and how much each of those cells counts.
+        """
         spacings = (cells[:, 1:] - cells[:, :-1]).abs().mean((1, 2)).nan_to_num(0).tolist()
         pictures = []
         for one, spacing in zip(cells, spacings, strict=True):
-            source = self._filled.source(0.9 * spacing / CELL, self.box)
+            source = self._filled.source(0.9 * spacing / patch, self.box)
             grid = to_square((one - source.origin) / source.step, source.shape).permute(2, 0, 1)
-            shape = CELL * (h - 1) + 1, CELL * (w - 1) + 1
-            grid = F.interpolate(grid[None], shape, mode="bilinear", align_corners=True)
+            # One more cell all round, in a straight line, places the outer halves of the patches.
+            grid = 2 * F.pad(grid, (1,) * 4, "replicate") - F.pad(grid, (1,) * 4, "reflect")
+            grid = F.interpolate(grid[None], scale_factor=patch, mode="bilinear")
+            grid = grid[..., patch:-patch, patch:-patch].permute(0, 2, 3, 1)
             pictures.append(
-                F.grid_sample(
-                    source.values[None],
-                    grid.permute(0, 2, 3, 1),
-                    "bilinear",
-                    "border",
-                    ALIGN_CORNERS,
-                )
+                F.grid_sample(source.values[None], grid, "bilinear", "border", ALIGN_CORNERS)
             )
         weight = in_image((cells - self.base.origin) / self.step, self.base.shape).to(grid)
         if self.valid is not None:

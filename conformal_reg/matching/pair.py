@@ -1,0 +1,111 @@
+"""What corresponds to what in two images: subject, pose, refinement and check."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+
+from ..errors import InputError
+from ..fitting.correlation import Correlation
+from ..fitting.landmarks import Pairs
+from ..segmentation.locate import Locator, Subject
+from ..specimens.roi import Roi
+from .check import ODD_PART, TWINS, MatchedPair, check
+from .hypothesis import Pairing, Search
+from .pose import Start, vote
+from .propose import from_silhouettes, hypotheses
+from .refine import ROUNDS, refine, survivors
+from .scene import dusted, has_odd_patch, is_rig, match_scene
+from .templates import from_parts, from_templates
+
+_TEMPERATURE = 0.1  # subjects whose cosine is higher by this are e times as likely to be the pair
+
+
+@torch.inference_mode()  # spares each of its many small operations some bookkeeping
+def match_pair(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None) -> MatchedPair:
+    """Return the best diffeomorphic match between two specimens, and whether to believe it.
+
+    Two views of one scene are matched whole, by our own cues. Otherwise the subjects of the two
+    images are. If that match is doubted, one image may yet show a part of the other's scene.
+    """
+    scenes, rig = _scenes(fixed, moving, search, pairs), None
+    if scenes and (matches := match_scene(scenes, from_templates)):
+        if not is_rig(matches[0]):
+            return check(matches, matches)
+        rig = matches
+    found = _match_subjects(fixed, moving, search, pairs, on_rig=bool(rig))
+    if rig and (found.doubt or found.match.fixed.extent is None):
+        found = check(rig, rig)
+        return replace(found, doubt=ODD_PART) if has_odd_patch(found.match) else found
+    if scenes and found.doubt and not pairs and (matches := match_scene(scenes, from_parts)):
+        return check(matches, matches)
+    return found
+
+
+def _scenes(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None) -> Pairing | None:
+    """The pairing of all that two images show, if they could be two views of one scene."""
+    cues = tuple(cue for cue in search.cues if cue != "outline")
+    if not (cues and fixed.scene and moving.scene):
+        return None
+    return Pairing(*dusted(fixed.scene, moving.scene), Correlation(cues), pairs, search)
+
+
+def _match_subjects(
+    fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None, on_rig: bool
+) -> MatchedPair:
+    """Match the likeliest subject of each image. On a rig, that is not the frame."""
+    outlines_alone = search.cues == ("outline",) or not (
+        fixed.image.colours and moving.image.colours
+    )
+    choices = [_outlined(side) if outlines_alone else side.subjects for side in (fixed, moving)]
+    if on_rig:
+        choices = [[one for one in side if one.roi.extent] or side for side in choices]
+    own, other = max(itertools.product(*choices), key=lambda both: _odds(*both))
+    pairing = _pairing(own.roi, other.roi, search, pairs, outlines_alone)
+    matches = first = refine(hypotheses(pairing, _starts(pairing)), ROUNDS[0])
+    for before, stage in itertools.pairwise(ROUNDS):
+        matches = refine(survivors(matches, before.survivors), stage)
+    found = check(matches, first, masked=bool(fixed.image.mask or moving.image.mask))
+    if not (found.doubt or pairs) and (fixed.has_twin(own) or moving.has_twin(other)):
+        return replace(found, doubt=TWINS)
+    return found
+
+
+def _odds(own: Subject, other: Subject) -> float:
+    """How likely two subjects are to be the specimens: by their attention, and by being alike."""
+    if own.descriptor is None or other.descriptor is None:
+        return own.weight * other.weight
+    cosine = float(own.descriptor @ other.descriptor)
+    return own.weight * other.weight * torch.e ** (cosine / _TEMPERATURE)
+
+
+def _outlined(side: Locator) -> list[Subject]:
+    found = [subject for subject in side.subjects if subject.roi.silhouette]
+    if not found:
+        raise InputError(
+            f"only outlines can be matched here, but none was found in {side.image.role}, whose "
+            "background is not plain: give it a mask or an outline"
+        )
+    return found
+
+
+def _pairing(
+    own: Roi, other: Roi, search: Search, pairs: Pairs | None, outlines_alone: bool
+) -> Pairing:
+    """Two regions, with the cues that both have and the features' votes."""
+    if outlines_alone:
+        return Pairing(own, other, Correlation(("outline",)), pairs, search)
+    cues = tuple(cue for cue in search.cues if cue != "outline" or (own.crisp and other.crisp))
+    pairing = Pairing(own, other, Correlation(cues), pairs, search)
+    if pairing.identical or (extractor := search.backbone.coarse) is None:
+        return pairing
+    return replace(pairing, votes=vote(own, other, extractor))
+
+
+def _starts(pairing: Pairing) -> Iterator[list[Start]]:
+    """The poses that each source proposes."""
+    if pairing.votes:
+        yield pairing.votes.starts()
+    yield from_templates(pairing)
+    yield from_silhouettes(pairing)

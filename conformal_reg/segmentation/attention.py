@@ -1,0 +1,64 @@
+"""What a picture is of, according to DINOv2's attention: the specimen, and not the ruler or card."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy import ndimage
+
+from ..imaging import dinov2
+from ..imaging.morphology import dilated, filled
+from ..imaging.pyramid import Raster
+from ..specimens.roi import Roi
+
+_PATCHES = 450
+_SPIKES = 0.98  # a few patches of plain ground draw far more attention than this quantile
+_TEMPERATURE = 0.1  # a cosine higher by this makes a patch share e times as much attention
+_STANDS_OUT = 6  # a subject has this many times the attention of the rest, patch for patch
+
+
+class Attention(NamedTuple):
+    """On one lattice of patches: the `weight` (1, h, w) of each, and its `tokens` (384, h, w).
+
+    `pieces` are the connected masks (h, w) of the patches that have most weight. Unless they
+    `stand_out`, the subject is more likely the whole picture.
+    """
+
+    weight: Raster
+    tokens: Raster
+    pieces: list[np.ndarray]
+    stand_out: bool
+
+
+def attend(frame: Roi) -> Attention:
+    """Show the network a whole region, and return where it attends.
+
+    The class token attends to a subject's most telling parts. Sharing its attention among patches
+    that look alike spreads it over the whole subject.
+    """
+    from skimage.filters import threshold_otsu
+
+    cells = frame.cells(_PATCHES)
+    picture, counts = frame.pictures(cells[None], dinov2.PATCH)
+    (tokens,), attention = dinov2.dinov2(picture, (12,))
+    cells, tokens, attention, counts = (
+        frame.unturned(values) for values in (cells, tokens[0], attention[0], counts[0])
+    )
+    raw = (attention * counts).numpy(force=True)
+    tamed = (ndimage.median_filter(raw, 3) + raw.clip(max=np.quantile(raw, _SPIKES))) / 2
+    centred = F.normalize(tokens.flatten(1) - tokens.flatten(1).mean(1, keepdim=True), dim=0)
+    shares = (centred.T @ centred / _TEMPERATURE).softmax(1)
+    weight = (shares @ torch.from_numpy(tamed).to(shares).flatten()).view_as(counts) * counts
+
+    spread = weight.numpy(force=True)
+    inside = spread > threshold_otsu(spread)
+    outside = ~inside & (counts.numpy(force=True) > 0.5)
+    stand_out = inside.any() and outside.any()
+    stand_out = stand_out and tamed[inside].mean() > _STANDS_OUT * tamed[outside].mean()
+    # What lies only along the frame is the bench or a neighbour, and would join all else up.
+    inner = ndimage.binary_closing(np.pad(inside[1:-1, 1:-1], 1), np.ones((2, 2)))
+    labels, count = ndimage.label(inner)
+    pieces = [filled(dilated(labels == k) & (inside | inner)) for k in range(1, count + 1)]
+    raster = Raster(weight[None], complex(cells[0, 0]), float((cells[0, 1] - cells[0, 0]).real))
+    return Attention(raster, raster.holding(tokens), pieces, bool(stand_out))
