@@ -90,6 +90,23 @@ def staged(drawing, shape, scale, angle, centre, background=None):
     return result, xy((drawing.landmarks @ [1, 1j] - own) * turn + centre)
 
 
+def bend(z, angle):
+    """Curls the segment from -1 to 1 through an angle."""
+    return (np.exp(0.5j * angle * z) - 1) / (0.5j * angle)
+
+
+def bent_fish(angle=np.pi / 2):
+    """Our fish, straight and bent: each as an image and its landmarks."""
+    fish = drawings()["fish"][0]
+    centre, half = fish.landmarks.mean(0) @ [1, 1j], np.ptp(fish.landmarks[:, 0]) / 2
+    k, there = 0.5j * angle / half, 350 + 250j
+    at = centre + np.log(1 + k * (pixels((600, 700)) - there)) / k
+    channels = fish.image.transpose(2, 0, 1) / 255
+    image = np.dstack([sampled(c, at, order=1, cval=c[0, 0]) for c in channels])
+    truth = there + half * bend((fish.landmarks @ [1, 1j] - centre) / half, angle)
+    return (fish.image, fish.landmarks), (image, xy(truth))
+
+
 def chain_of_textures():
     """Three pictures, of which the middle one shares half its detail with each of the others.
 

@@ -6,7 +6,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from problems import MAPS, drawings, landmark_pair, pixels, relative_error, sampled, xy
+from problems import (
+    MAPS,
+    bend,
+    bent_fish,
+    drawings,
+    landmark_pair,
+    pixels,
+    relative_error,
+    xy,
+)
 from skimage import measure
 
 import conformal_reg as cr
@@ -18,22 +27,6 @@ STRIP = np.add.outer(1j * np.linspace(-0.2, 0.2, 4), np.linspace(-1, 1, 12)).rav
 def on_specimen(z, w, *arguments, **options):
     marks = Specimen(landmarks=xy(z)), Specimen(landmarks=xy(w))
     return cr.register(*marks, *arguments, region="specimen", **options)
-
-
-def bend(z, angle):
-    """Curls the segment from -1 to 1 through an angle."""
-    return (np.exp(0.5j * angle * z) - 1) / (0.5j * angle)
-
-
-def bent_fish():
-    fish = drawings()["fish"][0]
-    centre, half = fish.landmarks.mean(0) @ [1, 1j], np.ptp(fish.landmarks[:, 0]) / 2
-    k, there = 0.25j * np.pi / half, 350 + 250j
-    at = centre + np.log(1 + k * (pixels((600, 700)) - there)) / k
-    channels = fish.image.transpose(2, 0, 1) / 255
-    image = np.dstack([sampled(c, at, order=1, cval=c[0, 0]) for c in channels])
-    truth = there + half * bend((fish.landmarks @ [1, 1j] - centre) / half, np.pi / 2)
-    return (fish.image, fish.landmarks), (image, xy(truth))
 
 
 @pytest.mark.parametrize("region", ["disc", "specimen"])
