@@ -1,10 +1,5 @@
 """The learned features: our copy of the network, when it is loaded, and users' own backbones."""
 
-import subprocess
-import sys
-from pathlib import Path
-
-import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F

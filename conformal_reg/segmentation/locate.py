@@ -15,7 +15,7 @@ from ..imaging.descriptors import Backbone
 from ..imaging.frames import Frame
 from ..imaging.pyramid import Box, Pyramid, Raster, blur, bounds
 from ..specimens.points import known
-from ..specimens.prepared import THUMBNAIL_SIDE, Prepared, thumbnail
+from ..specimens.prepared import Prepared, thumbnail
 from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
 from .attention import Attention, attend
