@@ -16,7 +16,6 @@ from ..fitting.level import Candidates
 from ..fitting.terms import LandmarkTerm
 from ..imaging.descriptors import Backbone
 from ..specimens.roi import Roi
-from .pose import Votes
 
 SAME_POSE = 0.3
 """Two maps that are nearer than this, in radii, match the same parts with each other."""
@@ -38,7 +37,7 @@ class Search(NamedTuple):
 class Pairing:
     """A region of each image, and the means to compare the two.
 
-    With no `votes`, no learned features are used.
+    Unless it is `learned`, only our own cues compare them, and no network is loaded.
     """
 
     fixed: Roi
@@ -46,7 +45,7 @@ class Pairing:
     loss: Correlation
     pairs: Pairs | None
     search: Search
-    votes: Votes | None = None
+    learned: bool = False
 
     @property
     def outlines_alone(self) -> bool:
@@ -89,7 +88,6 @@ class Match:
     points: int = 0  # of the lattice that it was fitted on
     soft: SoftMatches | None = None
     support: float = 0.0  # the share of the learned features' own matches that agree with it
-    votes: float = 0.0  # those of `Pairing.votes` that agree with it
     whitening: Tensor | None = None  # see `Fit`
 
     @property

@@ -93,19 +93,17 @@ def _outlined(side: Locator) -> list[Subject]:
 def _pairing(
     own: Roi, other: Roi, search: Search, pairs: Pairs | None, outlines_alone: bool
 ) -> Pairing:
-    """Two regions, with the cues that both have and the features' votes."""
+    """Two regions, with the cues that both have, and learned features if there are any."""
     if outlines_alone:
         return Pairing(own, other, Correlation(("outline",)), pairs, search)
     cues = tuple(cue for cue in search.cues if cue != "outline" or (own.crisp and other.crisp))
     pairing = Pairing(own, other, Correlation(cues), pairs, search)
-    if pairing.identical or (extractor := search.backbone.coarse) is None:
-        return pairing
-    return replace(pairing, votes=vote(own, other, extractor))
+    return replace(pairing, learned=not pairing.identical and search.backbone.coarse is not None)
 
 
 def _starts(pairing: Pairing) -> Iterator[list[Start]]:
     """The poses that each source proposes."""
-    if pairing.votes:
-        yield pairing.votes.starts()
+    if pairing.learned and (extractor := pairing.search.backbone.coarse):
+        yield vote(pairing.fixed, pairing.moving, extractor)
     yield from_templates(pairing)
     yield from_silhouettes(pairing)

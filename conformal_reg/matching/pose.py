@@ -12,18 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fitting.level import Candidates
 from ..fitting.terms import LandmarkTerm
 from ..geometry.tensors import squared
 from ..imaging.descriptors import Extractor
 from ..imaging.pyramid import blur
 from ..specimens.roi import Roi
 
-_SIDE = 180  # √area, in pixels, of the pictures that the network sees
+_SIDE = 225  # √area, in pixels, of the pictures that the network sees
 _TRIALS = 400
 _AGREEING = 0.07  # of that side: a vote this near to a map agrees with it
-_PULLING = 2.5  # times that: a vote this near to a map pulls on it
-_STRENGTH = 300  # of the mismatch, against the action
 
 
 class Start(NamedTuple):
@@ -43,64 +40,6 @@ class Start(NamedTuple):
         return Start(self.score, a, b, self.mirrored)
 
 
-class Votes(NamedTuple):
-    """Where the P fixed cells `z` lie on the moving disc, according to each of eight views.
-
-    The views are (2, 4): plain and mirrored, by quarter turns. A mirrored view's `partners` are on
-    the mirrored disc. `weight` is 0 for a cell with no partner, and sums to at most 1 for a view.
-    """
-
-    z: Tensor
-    partners: Tensor  # (2, 4, P)
-    weight: Tensor  # (2, 4, P)
-    slopes: Tensor  # (2, 4): the turn and scale that make each view's two pictures alike
-    tolerance: float  # on the moving disc
-
-    def starts(self) -> list[Start]:
-        """Return the similarity that most of each view's votes agree with, by RANSAC."""
-        # Two irrational strides visit the pairs of votes evenly, with no random state.
-        trials, found = torch.arange(1, _TRIALS + 1, device=self.z.device), []
-        for view in range(8):
-            weight, slope = self.weight.flatten(0, 1)[view], self.slopes.flatten()[view]
-            cast = weight > 0
-            z, w, weight = self.z[cast], self.partners.flatten(0, 1)[view][cast], weight[cast]
-            if len(z) < 3:
-                continue
-            p, q = ((trials * k % 1 * len(z)).long() % len(z) for k in (0.754877666, 0.569840291))
-            b = (w[p] - w[q]) / (z[p] - z[q])
-            b = torch.where((b / slope).log().abs() < 1, b, slope)[:, None]
-            agreeing = self._nearness(w[p, None] + b * (z - z[p, None]) - w) * weight
-            best = agreeing[agreeing.sum(1).argmax()]
-            pose = LandmarkTerm(z, w[None], best[None]).similarity()[0].tolist()
-            found.append(Start(float(best.sum()), *pose, mirrored=view >= 4))
-        return [start for start in found if cmath.isfinite(start.b) and start.b]
-
-    def agreeing(self, candidates: Candidates) -> Tensor:
-        """Return the votes (K,) that agree with each map, in the view that favours it most."""
-        _, gaps, weight = self._best_view(candidates)
-        return (self._nearness(gaps) * weight).sum(1)
-
-    def term(self, candidates: Candidates) -> LandmarkTerm:
-        """Return the mismatch that draws each map towards the votes that lie near it."""
-        w, gaps, weight = self._best_view(candidates)
-        weight = weight * self._nearness(gaps / _PULLING)
-        weight = weight * (_STRENGTH / (weight.sum(1, keepdim=True) + 0.01))
-        scale = squared(candidates.parameters[:, 1:2])
-        return LandmarkTerm(self.z, w + gaps, weight / scale, self.tolerance)
-
-    def _best_view(self, candidates: Candidates) -> tuple[Tensor, Tensor, Tensor]:
-        """For each map (K, P): the cells' images, the ways from there to their votes, the weights."""
-        w = candidates.group.jet(candidates.parameters, self.z)[0]
-        sides = [int(mirrored) for mirrored in candidates.mirrored]
-        gaps, weight = self.partners[sides] - w[:, None], self.weight[sides]
-        view = (self._nearness(gaps) * weight).sum(2).argmax(1)
-        each = torch.arange(len(w), device=w.device)
-        return w, gaps[each, view], weight[each, view]
-
-    def _nearness(self, gaps: Tensor) -> Tensor:
-        return (squared(gaps) / (-2 * self.tolerance**2)).clamp_(min=-20).exp_()
-
-
 class _View(NamedTuple):
     """The cells (P,) of a region on its disc, their descriptors and weights; and a row's step."""
 
@@ -110,10 +49,13 @@ class _View(NamedTuple):
     step: complex
 
 
-def vote(fixed: Roi, moving: Roi, extractor: Extractor) -> Votes:
-    """Return the mutual nearest neighbours of two regions, in each of eight views."""
-    theirs = [_view(moving, extractor, turns, False) for turns in range(4)]
-    partners, weights, slopes = [], [], []
+def vote(fixed: Roi, moving: Roi, extractor: Extractor) -> list[Start]:
+    """Return the similarity that most votes agree with, for each of eight views of two regions.
+
+    The views are plain and mirrored, by quarter turns. A start's score is its share of the votes
+    that two identical regions would give.
+    """
+    theirs, starts = [_view(moving, extractor, turns, False) for turns in range(4)], []
     for mirrored in (False, True):
         own = _view(fixed, extractor, 0, mirrored)
         for other in theirs:
@@ -121,16 +63,32 @@ def vote(fixed: Roi, moving: Roi, extractor: Extractor) -> Votes:
             best, nearest = cosines.max(1)
             mutual = best >= cosines.amax(0)[nearest]
             weight = mutual * best.clamp(min=0) * own.weight * other.weight[nearest]
-            weights.append(weight / (own.weight.sum() * other.weight.sum()).sqrt().clamp(min=1))
-            partners.append(other.z[nearest].conj_physical() if mirrored else other.z[nearest])
-            slopes.append((other.step.conjugate() if mirrored else other.step) / own.step)
-    return Votes(
-        own.z,
-        torch.stack(partners).view(2, 4, -1),
-        torch.stack(weights).view(2, 4, -1),
-        own.z.new_tensor(slopes).view(2, 4),
-        _AGREEING * _SIDE / extractor.patch * abs(other.step),
-    )
+            weight = weight / (own.weight.sum() * other.weight.sum()).sqrt().clamp(min=1)
+            cast = weight > 0
+            if cast.sum() < 3:
+                continue
+            w, step = other.z[nearest[cast]], other.step
+            w, step = (w.conj_physical(), step.conjugate()) if mirrored else (w, step)
+            tolerance = _AGREEING * _SIDE / extractor.patch * abs(step)
+            found = _consensus(own.z[cast], w, weight[cast], step / own.step, tolerance)
+            starts.append(found._replace(mirrored=mirrored))
+    return [start for start in starts if cmath.isfinite(start.b) and start.b]
+
+
+def _consensus(z: Tensor, w: Tensor, weight: Tensor, slope: complex, tolerance: float) -> Start:
+    """The similarity that takes most of the points z to within `tolerance` of their w, by RANSAC.
+
+    Its turn and scale are near `slope`, under which the network saw the two pictures alike.
+    """
+    # Two irrational strides visit the pairs of votes evenly, with no random state.
+    trials = torch.arange(1, _TRIALS + 1, device=z.device)
+    p, q = ((trials * k % 1 * len(z)).long() % len(z) for k in (0.754877666, 0.569840291))
+    b = (w[p] - w[q]) / (z[p] - z[q])
+    b = torch.where((b / slope).log().abs() < 1, b, slope)[:, None]
+    gaps = w[p, None] + b * (z - z[p, None]) - w
+    agreeing = (squared(gaps) / (-2 * tolerance**2)).clamp_(min=-20).exp_() * weight
+    best = agreeing[agreeing.sum(1).argmax()]
+    return Start(float(best.sum()), *LandmarkTerm(z, w[None], best[None]).similarity()[0].tolist())
 
 
 def _view(roi: Roi, extractor: Extractor, turns: int, mirrored: bool) -> _View:

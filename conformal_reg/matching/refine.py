@@ -38,7 +38,6 @@ _BENDING_CHARGE = 0.22  # of correlation, for each unit of the prior
 _BENDING_FACTOR = 0.5  # the same charge, on the logarithm of the score
 _LEARNED_SHARE = 0.6  # of the score's logarithm: the features rank better than our own cues
 _TRAILING = 0.7  # a hypothesis with less than this share of the best score drops out
-_VOTES_SHARE = 0.25
 _MIRROR_ADVANTAGE = 1.5  # a specimen with two like sides is a little nearer one way or the other
 _SURE = 0.85  # with this correlation, the features are not worth finding afresh for the last round
 _TWINS = 0.08  # of the radius: hypotheses nearer than this have met
@@ -87,7 +86,7 @@ def refine(matches: list[Match], stage: Round, most_terms: int = 2) -> list[Matc
     parameters = group.grown(torch.cat([one.map.parameters for one in matches]), size)
     candidates = Candidates(group, parameters, tuple(one.mirrored for one in matches))
     sure = stage is ROUNDS[-1] and len(matches) == 1 and matches[0].correlation > _SURE
-    if pairing.votes and not sure:
+    if pairing.learned and not sure:
         rois, extractor = (pairing.fixed, pairing.moving), pairing.search.backbone.fine
         soft = extractor and SoftMatches.find(*rois, extractor, candidates, stage.cells)
     return sorted(fit_round(pairing, candidates, stage, soft), key=lambda match: -match.score)
@@ -118,12 +117,10 @@ def fit_round(
     each specimen takes part. So a small patch that happens to agree does not win.
     """
     loss, marks = pairing.loss, pairing.marks(candidates.mirrored)
-    votes = pairing.votes
     level = Level(pairing.fixed, pairing.moving, loss, candidates, stage.points)
     for _ in range(stage.passes):
         terms: list[Term] = [loss.term(level, level.warp(candidates)), *marks, *held]
         terms += [soft.term(candidates)] if soft else []
-        terms += [votes.term(candidates)] if votes and stage is ROUNDS[0] else []
         found = fit(
             candidates.group,
             candidates.parameters,
@@ -145,10 +142,8 @@ def fit_round(
         agreeing, support = soft.agreement(candidates)
         score = _odds(own.clamp(min=0.01)) ** (1 - _LEARNED_SHARE) * agreeing**_LEARNED_SHARE
         score = score * (-_BENDING_FACTOR * bending).exp() * most**0.5 * least**0.4
-    voted = votes.agreeing(candidates) if votes else torch.ones_like(own)
-    score = score * voted**_VOTES_SHARE
     score = torch.where(level.sign < 0, score / _MIRROR_ADVANTAGE, score)
-    rows = torch.stack([score, likeness, most, support, voted], 1)
+    rows = torch.stack([score, likeness, most, support], 1)
     rows = torch.cat([rows, rho], 1).nan_to_num(0, 0, 0)
     return [
         Match(
@@ -161,10 +156,9 @@ def fit_round(
             stage.points,
             soft and soft.pick(i),
             support,
-            voted,
             found.whitening[i],
         )
-        for i, (score, likeness, overlap, support, voted, *correlations) in enumerate(rows.tolist())
+        for i, (score, likeness, overlap, support, *correlations) in enumerate(rows.tolist())
     ]
 
 
