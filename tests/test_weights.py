@@ -120,7 +120,11 @@ def hub():
             return weights.find()
 
         def do_GET(self):
-            self.wfile.write(self.do_HEAD().read_bytes())
+            if self.path.endswith(".safetensors"):
+                self.wfile.write(self.do_HEAD().read_bytes())
+            else:  # the Hub's client has errands of its own
+                requests.append(self.path)
+                self.send_error(404)
 
         def log_message(self, *arguments):
             pass

@@ -56,7 +56,7 @@ class Pairing:
         """Whether there are landmarks enough to settle the pose."""
         return self.pairs is not None and len(self.pairs) > 1
 
-    @property
+    @cached_property
     def identical(self) -> bool:
         """Whether the two regions are one, with no landmarks to say that it has moved."""
         fixed, moving = self.fixed, self.moving

@@ -31,13 +31,13 @@ def match_pair(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | N
     """
     scenes, rig = _scenes(fixed, moving, search, pairs), None
     if scenes and (matches := match_scene(scenes, from_templates)):
-        if not is_rig(matches[0]):
+        if not is_rig(matches[0], fixed.marks):
             return check(matches, matches)
         rig = matches
     found = _match_subjects(fixed, moving, search, pairs, on_rig=bool(rig))
     if rig and (found.doubt or found.match.fixed.extent is None):
         found = check(rig, rig)
-        return replace(found, doubt=ODD_PART) if has_odd_patch(found.match) else found
+        return replace(found, doubt=ODD_PART) if has_odd_patch(found.match, fixed.marks) else found
     if scenes and found.doubt and not pairs and (matches := match_scene(scenes, from_parts)):
         return check(matches, matches)
     return found

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fitting.terms import LandmarkTerm
 from ..geometry.tensors import squared
 from ..imaging.descriptors import Extractor
 from ..imaging.pyramid import blur
@@ -21,19 +20,23 @@ from ..specimens.roi import Roi
 _SIDE = 225  # √area, in pixels, of the pictures that the network sees
 _TRIALS = 400
 _AGREEING = 0.07  # of that side: a vote this near to a map agrees with it
+_GROWTH = 12  # steps in which a pose is stretched and bent to reach further votes
+_REACH = 1.5  # in those tolerances: a vote this far from it then has a quarter of its say
+_STIFFNESS = 0.005  # the charge for stretching and bending, against the votes' mean square miss
 
 
 class Start(NamedTuple):
-    """The map a + bz + c z̄ between two discs, and how its source rates it."""
+    """The map a + bz + c z̄ + dz² between two discs, and how its source rates it."""
 
     score: float
     a: complex
     b: complex
     mirrored: bool = False
     c: complex = 0j
+    d: complex = 0j
 
     def reversed(self) -> "Start":
-        """Return the inverse of a start that has no stretch."""
+        """Return the inverse of a start that is a similarity."""
         a, b = -self.a / self.b, 1 / self.b
         if self.mirrored:
             a, b = a.conjugate(), b.conjugate()
@@ -50,10 +53,10 @@ class _View(NamedTuple):
 
 
 def vote(fixed: Roi, moving: Roi, extractor: Extractor) -> list[Start]:
-    """Return the similarity that most votes agree with, for each of eight views of two regions.
+    """Return the pose that most votes agree with, for each of eight views of two regions.
 
-    The views are plain and mirrored, by quarter turns. A start's score is its share of the votes
-    that two identical regions would give.
+    The views are plain and mirrored, by quarter turns. A start's score is the share that its
+    similarity has of the votes that two identical regions would give.
     """
     theirs, starts = [_view(moving, extractor, turns, False) for turns in range(4)], []
     for mirrored in (False, True):
@@ -70,13 +73,15 @@ def vote(fixed: Roi, moving: Roi, extractor: Extractor) -> list[Start]:
             w, step = other.z[nearest[cast]], other.step
             w, step = (w.conj_physical(), step.conjugate()) if mirrored else (w, step)
             tolerance = _AGREEING * _SIDE / extractor.patch * abs(step)
-            found = _consensus(own.z[cast], w, weight[cast], step / own.step, tolerance)
-            starts.append(found._replace(mirrored=mirrored))
+            z, weight = own.z[cast], weight[cast]
+            agreeing = _consensus(z, w, weight, step / own.step, tolerance)
+            a, b, c, d = _grown(z, w, weight, agreeing, tolerance)
+            starts.append(Start(float(agreeing.sum()), a, b, mirrored, c, d))
     return [start for start in starts if cmath.isfinite(start.b) and start.b]
 
 
-def _consensus(z: Tensor, w: Tensor, weight: Tensor, slope: complex, tolerance: float) -> Start:
-    """The similarity that takes most of the points z to within `tolerance` of their w, by RANSAC.
+def _consensus(z: Tensor, w: Tensor, weight: Tensor, slope: complex, tolerance: float) -> Tensor:
+    """The weights of the votes z -> w that one similarity meets within `tolerance`, by RANSAC.
 
     Its turn and scale are near `slope`, under which the network saw the two pictures alike.
     """
@@ -87,8 +92,22 @@ def _consensus(z: Tensor, w: Tensor, weight: Tensor, slope: complex, tolerance: 
     b = torch.where((b / slope).log().abs() < 1, b, slope)[:, None]
     gaps = w[p, None] + b * (z - z[p, None]) - w
     agreeing = (squared(gaps) / (-2 * tolerance**2)).clamp_(min=-20).exp_() * weight
-    best = agreeing[agreeing.sum(1).argmax()]
-    return Start(float(best.sum()), *LandmarkTerm(z, w[None], best[None]).similarity()[0].tolist())
+    return agreeing[agreeing.sum(1).argmax()]
+
+
+def _grown(z: Tensor, w: Tensor, weight: Tensor, say: Tensor, tolerance: float) -> list[complex]:
+    """The coefficients of a `Start` that is fitted to the votes with a `say`, and then to more.
+
+    A similarity fits only a part of a bent or stretched specimen. Each step fits the votes near the
+    last map, and so reaches a little further along it.
+    """
+    basis = torch.stack([torch.ones_like(z), z, z.conj(), z * z], 1)
+    charge = z.new_tensor([1e-6, 1e-6, _STIFFNESS, _STIFFNESS]).diag()
+    for _ in range(_GROWTH):
+        rows = basis.mH * (say / say.sum())
+        coefficients = torch.linalg.solve((rows @ basis + charge).cpu(), (rows @ w).cpu()).to(z)
+        say = weight / (1 + squared(basis @ coefficients - w) / (_REACH * tolerance) ** 2) ** 2
+    return coefficients.tolist()
 
 
 def _view(roi: Roi, extractor: Extractor, turns: int, mirrored: bool) -> _View:

@@ -70,7 +70,7 @@ def hypotheses(pairing: Pairing, sources: Iterable[list[Start]]) -> list[Match]:
     group = diffeomorphic_on(fixed, pairing.search.alpha)
     like = fixed.base.values.new_zeros(()) * 1j
     return [
-        Match(pairing, Candidates(group, like.new_tensor([[s.a, s.b, s.c]]), (s.mirrored,)))
+        Match(pairing, Candidates(group, like.new_tensor([[s.a, s.b, s.c, s.d]]), (s.mirrored,)))
         for s in starts
     ]
 
@@ -88,7 +88,7 @@ def _marked(pairing: Pairing, start: Start) -> Start:
     """A start shifted onto the one landmark, and rated the less for how far that is."""
     (term,) = pairing.marks([start.mirrored])
     z = complex(term.z)
-    gap = complex(term.target) - (start.a + start.b * z + start.c * z.conjugate())
+    gap = complex(term.target) - (start.a + start.b * z + start.c * z.conjugate() + start.d * z * z)
     return start._replace(
         score=start.score / (1 + abs(gap / start.b / _BASIN) ** 2), a=start.a + gap
     )
@@ -96,7 +96,7 @@ def _marked(pairing: Pairing, start: Start) -> Start:
 
 def _near(one: Start, other: Start) -> bool:
     """Whether a fit from either would end at the same place."""
-    apart = abs(one.a - other.a) + abs(one.b - other.b) + abs(one.c - other.c)
+    apart = abs(one.a - other.a) + abs(one.b - other.b) + abs(one.c - other.c) + abs(one.d - other.d)
     return one.mirrored == other.mirrored and apart < _BASIN * min(abs(one.b), 1.5)
 
 

@@ -129,7 +129,8 @@ def fit_round(
             tolerance=0.03,
             evaluations=stage.evaluations,
         )
-        candidates = candidates.moved(found.parameters)
+        if not pairing.identical:  # or the cues' rounding would move it off the identity
+            candidates = candidates.moved(found.parameters)
 
     warped = level.warp(candidates)
     rho = loss.strength(loss.moments(level, warped)[3])

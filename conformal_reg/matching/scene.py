@@ -10,6 +10,7 @@ from scipy import ndimage
 from ..fitting.groups import Affine
 from ..fitting.level import Candidates, Level
 from ..fitting.terms import LandmarkTerm
+from ..geometry.tensors import from_array
 from ..imaging.morphology import reaching_rim
 from ..imaging.pyramid import Pyramid, blur
 from ..imaging.specks import without_dust
@@ -37,22 +38,30 @@ def match_scene(pairing: Pairing, source: Callable[[Pairing], list[Start]]) -> l
     return matches if matches[0].unmistakable else []
 
 
-def is_rig(match: Match) -> bool:
-    """Whether a scene keeps its shape, as a box or a stage does, but for something on it."""
+def is_rig(match: Match, marks: np.ndarray) -> bool:
+    """Whether a scene keeps its shape, as a box or a stage does, but for something on it.
+
+    If the fixed image has landmarks, the complex pixels `marks`, they must lie on that thing.
+    """
     z = match.fixed.frame.to_disc(match.fixed.seeds)
     w = match.map.group.jet(match.map.parameters, z)[0]
     pose = Affine().grown(LandmarkTerm(z, w, torch.ones_like(w.real)).similarity(), 3)
     start = Candidates(Affine(), pose, match.map.mirrored)
     (solid,) = fit_round(match.pairing, start, ROUNDS[1], None)
-    return solid.correlation > _RIGID * match.correlation and has_odd_patch(solid)
+    return solid.correlation > _RIGID * match.correlation and has_odd_patch(solid, marks)
 
 
-def has_odd_patch(match: Match) -> bool:
-    """Whether a map leaves a patch unexplained, away from the edge of the picture."""
+def has_odd_patch(match: Match, marks: np.ndarray) -> bool:
+    """Whether a map leaves an inner patch of the picture unexplained, and most of any `marks`."""
     level = Level(match.fixed, match.moving, match.loss, match.map, ROUNDS[1].points)
     warped = level.warp(match.map)
     residual = blur(level.as_images(match.loss.unexplained(level, warped) * warped.weight), 1.5)[0]
-    odd = (residual > _ODD + 3 * level.at_points(residual).median()).numpy(force=True)
+    excess = residual - _ODD - 3 * level.at_points(residual).median()
+    if len(marks):
+        z = match.fixed.frame.to_disc(from_array(marks, level.z))
+        if level.at_points(excess)[(level.z - z[:, None]).abs().argmin(1)].median() < 0:
+            return False
+    odd = (excess > 0).numpy(force=True)
     sizes = np.bincount(ndimage.label(odd & ~reaching_rim(odd))[0].ravel())
     return bool(sizes[1:].max(initial=0) > _PATCH * len(level.z))
 

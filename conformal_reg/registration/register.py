@@ -28,7 +28,7 @@ from .uncertainty import Uncertainty, of_landmarks, of_match
 _STUDY_TOLERANCE = 1e-6  # of each of its many paths; the length's error is the square of that
 _LOST = 0.25  # of the radius: a result that expects a larger error is a poor match
 _UNCERTAIN = (
-    "the best {} map is expected to miss corresponding points by {:.0%} of the radius: the change "
+    "the best {} map is expected to miss some points by {:.0%} of the radius: the change "
     "may be of another kind, which compare would name; or give a few landmarks"
 )
 _UNCHECKED = (
@@ -240,9 +240,12 @@ def _result(
 
 
 def _expected_error(match: Match, mapping: Mapping, uncertainty: Uncertainty) -> float:
-    """The mean uncertainty over the specimen, as a share of the moving specimen's radius."""
-    mean = float(uncertainty.at(match.fixed.frame.to_disc(match.fixed.seeds)).mean())
-    return mean * mapping.size / radius_of(match.images)
+    """The uncertainty that a tenth of the specimen exceeds, as a share of the moving one's radius.
+
+    Landmarks mostly lie at the edge, where it is larger than its mean.
+    """
+    errors = uncertainty.at(match.fixed.frame.to_disc(match.fixed.seeds)).sort().values
+    return float(errors[len(errors) * 9 // 10]) * mapping.size / radius_of(match.images)
 
 
 def _is_batch(value: Any) -> bool:

@@ -57,6 +57,7 @@ def attend(frame: Roi) -> Attention:
     stand_out = inside.any() and outside.any()
     stand_out = stand_out and tamed[inside].mean() > _STANDS_OUT * tamed[outside].mean()
     # What lies only along the frame is the bench or a neighbour, and would join all else up.
+    weight = F.pad(weight[1:-1, 1:-1], (1, 1, 1, 1))
     inner = ndimage.binary_closing(np.pad(inside[1:-1, 1:-1], 1), np.ones((2, 2)))
     labels, count = ndimage.label(inner)
     pieces = [filled(dilated(labels == k) & (inside | inner)) for k in range(1, count + 1)]

@@ -106,7 +106,7 @@ class Locator:
             return [Subject(self._masked())]
         if not self._found:
             self._found.extend(self._search())
-        found, marks = self._found, self._marks
+        found, marks = self._found, self.marks
         if len(marks):
             found = [one for one in found if _holds(one.roi, marks)]
         if self.paired and self.specimen.box is None:
@@ -136,7 +136,8 @@ class Locator:
         return self._round("landmarks", Frame.round_points(places))
 
     @cached_property
-    def _marks(self) -> np.ndarray:
+    def marks(self) -> np.ndarray:
+        """The specimen's landmarks as complex pixels, less the missing ones."""
         landmarks = self.specimen.landmarks
         return np.zeros(0, complex) if landmarks is None else known(landmarks) @ [1, 1j]
 
@@ -224,7 +225,7 @@ class Locator:
         return self._roi(kind, frame, pixels, valid)
 
     def _with_marks(self, frame: Frame) -> Frame:
-        return Frame(frame.centre, max([frame.radius, *abs(self._marks - frame.centre).tolist()]))
+        return Frame(frame.centre, max([frame.radius, *abs(self.marks - frame.centre).tolist()]))
 
     def _roi(self, kind: str, frame: Frame, pixels: Raster | None, valid: Raster | None) -> Roi:
         if pixels is None:
