@@ -1,6 +1,5 @@
 """Checking a match: whether it is to be believed, and if not, the likely cause."""
 
-import cmath
 from dataclasses import dataclass, replace
 
 from ..fitting.landmarks import Pairs
@@ -51,7 +50,7 @@ def _choose(ranked: list[Match]) -> MatchedPair:
     best = next(one for one in ranked if one.allowed)
     rivals = [one for one in ranked if one is not best and one.mirrored == best.mirrored]
     tied = [one for one in rivals if one.score > _TIE * best.score and _differ(one, best)]
-    match = min([best, *tied], key=_turn)
+    match = min([best, *tied], key=lambda one: one.turn)
     others = tuple(one for one in (best, *rivals) if one is not match)
     if tied and (match.same_scene or match.pairing.outlines_alone):
         # The specimen is symmetric, and each of the poses is as right as the others.
@@ -104,12 +103,6 @@ def evidence(match: Match, tried: list[Match]) -> float:
 
 def _differ(one: Match, other: Match) -> bool:
     return other.apart(one) > _OTHER_POSE
-
-
-def _turn(match: Match) -> float:
-    """The angle that a match turns through; for a mirror image, from the nearer of the two flips."""
-    angle = abs(cmath.phase(match.map.group.pose(match.map.parameters[0])))
-    return min(angle, cmath.pi - angle) if match.mirrored else angle
 
 
 def doubt_of_landmarks(pairs: Pairs, match: Match | None) -> str:

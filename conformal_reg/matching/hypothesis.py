@@ -1,5 +1,6 @@
 """What the stages of matching hand to each other."""
 
+import cmath
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -110,6 +111,12 @@ class Match:
     def allowed(self) -> bool:
         """False for a mirror image that competes only so that it can be named."""
         return self.pairing.search.allow_mirror or not self.mirrored
+
+    @property
+    def turn(self) -> float:
+        """The angle that it turns through; for a mirror image, from the nearer of the two flips."""
+        angle = abs(cmath.phase(self.map.group.pose(self.map.parameters[0])))
+        return min(angle, cmath.pi - angle) if self.mirrored else angle
 
     @property
     def same_scene(self) -> bool:

@@ -93,12 +93,18 @@ def refine(matches: list[Match], stage: Round, most_terms: int = 2) -> list[Matc
 
 
 def survivors(ranked: list[Match], count: int) -> list[Match]:
-    """Return the best few hypotheses that differ, and always the best one that is allowed."""
+    """Return the best few hypotheses that differ, best first.
+
+    The best that is allowed always stays. So does the one that turns least, which would win a tie.
+    """
+    close = [match for match in ranked if match.score >= _TRAILING * ranked[0].score]
     first, kept = next(match for match in ranked if match.allowed), []
+    peers = [match for match in close if match.mirrored == first.mirrored]
+    upright = min([first, *peers], key=lambda match: match.turn)
     for match in ranked:
-        close = len(kept) < count and match.score >= _TRAILING * ranked[0].score
+        wanted = match is upright or (len(kept) < count and match in close)
         if match is first or (
-            close and all(m.mirrored != match.mirrored or match.apart(m) > _TWINS for m in kept)
+            wanted and all(m.mirrored != match.mirrored or match.apart(m) > _TWINS for m in kept)
         ):
             kept.append(match)
     return kept

@@ -1,0 +1,133 @@
+"""Pairs that are easy to match wrongly. Each must be right, or else doubted."""
+
+import csv
+import importlib.util
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from problems import bent_fish, drawings, pixels, relative_error, staged, xy
+
+import conformal_reg as cr
+from conformal_reg.imaging.descriptors import Backbone
+from conformal_reg.matching import pose
+from conformal_reg.segmentation.locate import Locator
+from conformal_reg.specimens.prepared import Prepared
+
+pytestmark = pytest.mark.filterwarnings("ignore::conformal_reg.ConformalWarning")
+
+
+def assert_right_or_doubted(result, points, truth, within):
+    assert relative_error(result, points, truth) < within or result.status == "poor_match"
+
+
+def squeezed(image, points, times):
+    """An image and its points, with that many times fewer columns."""
+    width = image.shape[1] // times
+    narrow = Image.fromarray(image[:, : width * times]).resize((width, len(image)))
+    return np.array(narrow), (points + 0.5) / [times, 1] - 0.5
+
+
+def rosette(turn):
+    """A flower with four like petals, turned about the centre of its picture."""
+    z = (pixels((241, 241)) - (120 + 120j)) * np.exp(-1j * turn)
+    petals = np.clip(75 + 28 * np.cos(4 * np.angle(z)) - abs(z), 0, 1)
+    return 0.9 - petals * (0.5 + 0.15 * np.cos(abs(z) / 4) * np.cos(8 * np.angle(z)))
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_fish_bent_through_135_degrees(way):
+    (fixed, points), (moving, truth) = bent_fish(0.75 * np.pi)[::way]
+    assert_right_or_doubted(cr.register(fixed, moving, region="specimen"), points, truth, 0.05)
+
+
+@pytest.mark.parametrize("group", ["conformal", "affine"])
+def test_a_fish_squeezed_to_a_third(group):
+    fish = drawings()["fish"][0]
+    narrow, truth = squeezed(*fish, 3)
+    assert_right_or_doubted(cr.register(fish.image, narrow, group), fish.landmarks, truth, 0.05)
+
+
+@pytest.mark.parametrize("group", ["conformal", "affine"])
+def test_a_photograph_squeezed_to_a_third(shared, group):
+    folder = shared / "data" / "photographs" / "suckers"
+    record = cr.read_landmarks(folder / "landmarks.csv")[0]
+    image = np.array(Image.open(folder / record.name))
+    narrow, truth = squeezed(image, record.points, 3)
+    assert_right_or_doubted(cr.register(image, narrow, group), record.points, truth, 0.05)
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_two_like_specimens_in_one_picture_are_named(way):
+    one, other = drawings()["fish"]
+    halves = [staged(other, (200, 320), 0.42, angle, 160 + 100j)[0] for angle in (0.1, -0.2)]
+    result = cr.register(*[one.image, np.vstack(halves)][::way])
+    assert result.status == "poor_match" and "two or more like specimens" in result.message
+
+
+@pytest.mark.parametrize("index", range(3))
+def test_the_ends_of_a_time_lapse_whose_pattern_changes_wholly(shared, index):
+    spec = importlib.util.spec_from_file_location("score", shared / "score.py")
+    spec.loader.exec_module(score := importlib.util.module_from_spec(spec))
+    lapse = list(score.planted_series())[index]
+    result = cr.register(lapse.frames[0], lapse.frames[-1])
+    assert_right_or_doubted(result, lapse.points, lapse.truth[-1], 0.1)
+
+
+def test_of_poses_that_tie_the_one_that_turns_least_is_taken_and_said():
+    result = cr.register(rosette(0), rosette(1.2), "similarity", allow_mirror=True)
+    tips = 90 * 1j ** np.arange(4)
+    expected = xy(120 + 120j + tips * np.exp(1j * (1.2 - np.pi / 2)))
+    np.testing.assert_allclose(result.to_moving(xy(120 + 120j + tips)), expected, atol=0.5)
+    assert not result.mirrored and "turns least" in result.message
+
+
+def test_a_result_that_expects_to_be_lost_is_not_converged():
+    fish = drawings()["fish"][0]
+    result = cr.register(fish.image, squeezed(*fish, 3)[0], "similarity")
+    assert result.status == "poor_match" and "expected to miss" in result.message
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.parametrize("turns", range(4))
+def test_a_patch_votes_from_where_its_pixels_are(turns, mirrored):
+    """A spot is planted off the centre. Half a patch, the slip to fear, is 7 pixels each way."""
+    spot = 131.3 + 88.6j
+    specimen = cr.Specimen(np.exp(-(abs(pixels((225, 225)) - spot) ** 2) / 500))
+    roi = Locator(specimen, Prepared(specimen, "fixed", torch.device("cpu")), Backbone()).frame
+
+    def brightness(picture, weight):
+        return torch.nn.functional.avg_pool2d(picture[:, 0] - picture.min(), 14).flatten(1)
+
+    brightness.patch = 14
+    view = pose._view(roi, brightness, turns, mirrored)
+    centroid = (view.z * view.descriptors).sum() / view.descriptors.sum()
+    assert abs(roi.frame.to_pixels(centroid) - spot) < 0.5
+
+
+def transferred(case, **options):
+    """The transfer of a shared case, and each specimen's mean error in pixels."""
+    found = cr.transfer(case / "templates.csv", case / "images", workers=1, **options)
+    rows = list(csv.DictReader((case / "truth.csv").read_text().splitlines()))
+    truth = [[(r["x"], r["y"]) for r in rows if r["specimen"] == name] for name in found.names]
+    errors = np.linalg.norm(found.points - np.array(truth, float), axis=2).mean(1)
+    return found, dict(zip(found.names, errors, strict=True))
+
+
+def test_fish_that_face_the_other_way_are_named_or_mirrored(shared):
+    case, right = shared / "cases" / "fish-facing-the-other-way", [f"fish-{k}.jpg" for k in "5678"]
+    found, errors = transferred(case)
+    assert list(found.failures) == right and not found.through
+    assert all("mirror" in reason for reason in found.failures.values())
+    found, errors = transferred(case, allow_mirror=True)
+    assert list(found.mirrored) == [name in right for name in found.names]
+    assert max(errors.values()) < 2.5
+
+
+def test_a_symmetric_specimen_stays_unmirrored(shared):
+    found, errors = transferred(
+        shared / "cases" / "symmetric-specimen-allow-mirror", allow_mirror=True
+    )
+    assert not any(found.mirrored) and max(errors.values()) < 0.25
+    assert np.isfinite(list(found.left_out.values())).all()
