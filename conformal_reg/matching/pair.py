@@ -14,7 +14,7 @@ from ..specimens.roi import Roi
 from .check import ODD_PART, TWINS, MatchedPair, check
 from .hypothesis import Pairing, Search
 from .pose import Start, vote
-from .propose import from_silhouettes, hypotheses
+from .propose import hypotheses
 from .refine import ROUNDS, refine, survivors
 from .scene import dusted, has_odd_patch, is_rig, match_scene
 from .templates import from_parts, from_templates
@@ -106,4 +106,3 @@ def _starts(pairing: Pairing) -> Iterator[list[Start]]:
     if pairing.learned and (extractor := pairing.search.backbone.coarse):
         yield vote(pairing.fixed, pairing.moving, extractor)
     yield from_templates(pairing)
-    yield from_silhouettes(pairing)

@@ -33,14 +33,15 @@ _CELL = 8  # pixels between the places at which a template's bending is computed
 # For pictures of so many pixels to the radius: the log odds for a unit of correlation, of each of
 # ResNet's three stages and of some cues. They were fitted to people's landmarks.
 _EVIDENCE = {
-    80: ((0, 0, 50), {}),
-    300: ((30, 50, 30), {"contrast": 8, "edges": 8, "direction": 9}),
+    80: ((0, 0, 65), {}),
+    300: ((70, 85, 100), {"edges": 30, "direction": 35}),
 }
+_MOST_ENLARGED = (
+    1.5  # or a window would hold too few of the image's own pixels to tell places apart
+)
 _LAYER_WINDOW, _CUE_WINDOW = 1, 4  # Gaussian widths, in their own samples
-# A template's say at a point grows as a power of its best odds there: when the odds are pooled, and
-# when the places that each chooses alone are averaged. The answer is half way between the two.
-_CHOOSINESS = 0.23, 0.08
-_FIRMNESS, _SLACK = 25, 0.048  # of the pull to where a point was, which is Student's t
+_CHOOSINESS = 0.025  # a template's say at a point grows as this power of its best odds there
+_FIRMNESS, _SLACK = 25, 0.036  # of the pull to where a point was, which is Student's t
 _STILL_OPEN = 0.25  # the share of a rough point's variance that no window can vouch for
 
 
@@ -87,9 +88,10 @@ def refined(specimen: Marked, errors: Tensor, templates: list[Marked]) -> tuple[
     some = z.isfinite()
     roi = specimen.side.round(frame.to_pixels(z[some] / turn))
     odds = 0 * variance[some, None]
+    finest = max(_MOST_ENLARGED * frame.radius, min(_EVIDENCE))
     for pixels, (layers, cues) in _EVIDENCE.items():
         weights = layers if specimen.side.backbone.pretrained else (), cues
-        cells = _cells(z[some], _CELL / pixels)
+        cells = _cells(z[some], _CELL / min(pixels, finest))
         own = list(_features(roi, frame.to_pixels(cells / turn), cells, weights))
         odds = odds + torch.stack(
             [
@@ -187,16 +189,19 @@ def _correlations(image: Raster, z: Tensor, template: Raster, sites: Tensor, sig
 
 
 def _posterior(odds: Tensor, has: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """From K templates' odds (K, P, places²): each point's expected move, and its variance."""
+    """From K templates' odds (K, P, places²): each point's expected move, and its variance.
+
+    The move is half way between what the pooled odds choose, and the mean of each one's own choice.
+    """
     places = _places(variance)
     pull = -_FIRMNESS * (squared(places) / (4 * (variance[:, None] + _SLACK**2))).log1p()
     best = odds.amax(2).masked_fill(~has, -torch.inf)
-    pooled, alone = ((power * best).softmax(0) for power in _CHOOSINESS)
-    chances = ((pooled[..., None] * odds).sum(0) + pull).softmax(1)
+    say = (_CHOOSINESS * best).softmax(0)
+    chances = ((say[..., None] * odds).sum(0) + pull).softmax(1)
     choices = ((odds + pull).softmax(2) * places).sum(2)
-    move = ((chances * places).sum(1) + (alone * choices).sum(0)) / 2
+    move = ((chances * places).sum(1) + (say * choices).sum(0)) / 2
     within = (chances * squared(places - move[:, None])).sum(1)
-    return move, within + (alone * squared(choices - move)).sum(0) + _STILL_OPEN * variance
+    return move, within + (say * squared(choices - move)).sum(0) + _STILL_OPEN * variance
 
 
 def _square(half: int, like: Tensor) -> Tensor:
