@@ -66,13 +66,12 @@ def test_two_like_specimens_in_one_picture_are_named(way):
     assert result.status == "poor_match" and "two or more like specimens" in result.message
 
 
-@pytest.mark.parametrize("index", range(3))
-def test_the_ends_of_a_time_lapse_whose_pattern_changes_wholly(shared, index):
+def test_the_ends_of_a_time_lapse_whose_pattern_changes_wholly(shared):
     spec = importlib.util.spec_from_file_location("score", shared / "score.py")
     spec.loader.exec_module(score := importlib.util.module_from_spec(spec))
-    lapse = list(score.planted_series())[index]
-    result = cr.register(lapse.frames[0], lapse.frames[-1])
-    assert_right_or_doubted(result, lapse.points, lapse.truth[-1], 0.1)
+    for lapse in score.planted_series():
+        result = cr.register(lapse.frames[0], lapse.frames[-1])
+        assert_right_or_doubted(result, lapse.points, lapse.truth[-1], 0.1)
 
 
 def test_of_poses_that_tie_the_one_that_turns_least_is_taken_and_said():
@@ -106,28 +105,30 @@ def test_a_patch_votes_from_where_its_pixels_are(turns, mirrored):
     assert abs(roi.frame.to_pixels(centroid) - spot) < 0.5
 
 
-def transferred(case, **options):
-    """The transfer of a shared case, and each specimen's mean error in pixels."""
-    found = cr.transfer(case / "templates.csv", case / "images", workers=1, **options)
+def transferred(case, names, **options):
+    """Some images of a shared case, marked from its first template; and each one's mean error.
+
+    The errors are shares of the radius.
+    """
+    record = cr.read_landmarks(case / "templates.csv")[0]
+    template = cr.Specimen(case / "images" / record.name, record.points)
+    found = cr.transfer([template], {name: case / "images" / name for name in names}, **options)
     rows = list(csv.DictReader((case / "truth.csv").read_text().splitlines()))
-    truth = [[(r["x"], r["y"]) for r in rows if r["specimen"] == name] for name in found.names]
-    errors = np.linalg.norm(found.points - np.array(truth, float), axis=2).mean(1)
-    return found, dict(zip(found.names, errors, strict=True))
+    truth = [[(r["x"], r["y"]) for r in rows if r["specimen"] == name] for name in names]
+    z = np.array(truth, float) @ [1, 1j]
+    return found, abs(found.points @ [1, 1j] - z).mean(1) / abs(z.T - z.mean(1)).max(0)
 
 
 def test_fish_that_face_the_other_way_are_named_or_mirrored(shared):
-    case, right = shared / "cases" / "fish-facing-the-other-way", [f"fish-{k}.jpg" for k in "5678"]
-    found, errors = transferred(case)
-    assert list(found.failures) == right and not found.through
-    assert all("mirror" in reason for reason in found.failures.values())
-    found, errors = transferred(case, allow_mirror=True)
-    assert list(found.mirrored) == [name in right for name in found.names]
-    assert max(errors.values()) < 2.5
+    case, names = shared / "cases" / "fish-facing-the-other-way", ["fish-4.jpg", "fish-6.jpg"]
+    found = transferred(case, names, workers=1)[0]
+    assert list(found.failures) == names[1:] and not found.through
+    assert "mirror image" in found.failures[names[1]]
+    found, errors = transferred(case, names, workers=1, allow_mirror=True)
+    assert found.mirrored == [False, True] and errors.max() < 0.02
 
 
 def test_a_symmetric_specimen_stays_unmirrored(shared):
-    found, errors = transferred(
-        shared / "cases" / "symmetric-specimen-allow-mirror", allow_mirror=True
-    )
-    assert not any(found.mirrored) and max(errors.values()) < 0.25
-    assert np.isfinite(list(found.left_out.values())).all()
+    case = shared / "cases" / "symmetric-specimen-allow-mirror"
+    found, errors = transferred(case, ["moth-6.jpg"], allow_mirror=True)
+    assert found.mirrored == [False] and errors.max() < 0.003

@@ -53,7 +53,7 @@ def _dinov2_layers(pictures: Tensor) -> list[Tensor]:
 
 @cache
 def _blind_to_position(device: torch.device) -> list[Tensor]:
-    """For each layer, the projection off the main directions in which a blank picture's tokens vary.
+    """For each layer, the projection off the main ways in which a blank picture's tokens vary.
 
     Without it, any two pictures vote for the pose in which they happen to lie.
     """

@@ -53,7 +53,7 @@ class Weights(NamedTuple):
         return load_file(self.checked())
 
     def checked(self) -> Path:
-        """Return the file that `find` gives, or raise `InputError` if it is not the published one."""
+        """Return the file that `find` gives; raise `InputError` if it is not the published one."""
         path = self.find()
         if _sha256(path, path.stat().st_mtime_ns) != self.sha256:
             raise InputError(

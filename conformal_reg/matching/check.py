@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 from ..fitting.landmarks import Pairs
 from ..specimens.specimen import REAL_UNITS
-from .hypothesis import SAME_POSE, Match
+from .hypothesis import Match
 
-_OTHER_POSE = 1.5 * SAME_POSE
 _TIE = 0.8  # another pose with this share of the best score may be the right one
 _ENOUGH = 0.6  # of support x √lead
 _CLEAR_LEAD = 3.0  # a larger lead says no more
@@ -49,13 +48,13 @@ def _choose(ranked: list[Match]) -> MatchedPair:
     """Return the best of the refined hypotheses; or of poses that tie, the one that turns least."""
     best = next(one for one in ranked if one.allowed)
     rivals = [one for one in ranked if one is not best and one.mirrored == best.mirrored]
-    tied = [one for one in rivals if one.score > _TIE * best.score and _differ(one, best)]
+    tied = [one for one in rivals if one.score > _TIE * best.score and best.other_pose(one)]
     match = min([best, *tied], key=lambda one: one.turn)
     others = tuple(one for one in (best, *rivals) if one is not match)
     if tied and (match.same_scene or match.pairing.outlines_alone):
         # The specimen is symmetric, and each of the poses is as right as the others.
         return MatchedPair(
-            match, tuple(one for one in others if not _differ(one, match)), "", _TIED
+            match, tuple(one for one in others if not match.other_pose(one)), "", _TIED
         )
     return MatchedPair(match, others, _TIED if tied else "")
 
@@ -96,13 +95,9 @@ def evidence(match: Match, tried: list[Match]) -> float:
     if match.unmistakable:
         return 1.0
     peers = [one for one in tried if one.mirrored == match.mirrored]
-    own = max((one.score for one in peers if not _differ(one, match)), default=0.0)
-    other = max((one.score for one in peers if _differ(one, match)), default=0.0)
+    own = max((one.score for one in peers if not match.other_pose(one)), default=0.0)
+    other = max((one.score for one in peers if match.other_pose(one)), default=0.0)
     return match.support * (own / max(other, own / _CLEAR_LEAD, 1e-9)) ** 0.5
-
-
-def _differ(one: Match, other: Match) -> bool:
-    return other.apart(one) > _OTHER_POSE
 
 
 def doubt_of_landmarks(pairs: Pairs, match: Match | None) -> str:

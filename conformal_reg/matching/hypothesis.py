@@ -148,6 +148,10 @@ class Match:
         theirs = other.images if other.fixed is self.fixed else other.to_moving(self.fixed.seeds)
         return float((self.images - theirs).abs().mean()) / radius_of(self.images)
 
+    def other_pose(self, other: "Match") -> bool:
+        """Whether another match is so far from this one that they match different parts."""
+        return self.apart(other) > 1.5 * SAME_POSE
+
 
 def radius_of(points: Tensor) -> float:
     """The furthest distance of complex points from their centroid."""

@@ -1,7 +1,6 @@
 """What corresponds to what in two images: subject, pose, refinement and check."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -63,7 +62,7 @@ def _match_subjects(
         choices = [[one for one in side if one.roi.extent] or side for side in choices]
     own, other = max(itertools.product(*choices), key=lambda both: _odds(*both))
     pairing = _pairing(own.roi, other.roi, search, pairs, outlines_alone)
-    matches = first = refine(hypotheses(pairing, _starts(pairing)), ROUNDS[0])
+    matches = first = refine(hypotheses(pairing, SOURCES), ROUNDS[0])
     for before, stage in itertools.pairwise(ROUNDS):
         matches = refine(survivors(matches, before.survivors), stage)
     found = check(matches, first, masked=bool(fixed.image.mask or moving.image.mask))
@@ -101,8 +100,11 @@ def _pairing(
     return replace(pairing, learned=not pairing.identical and search.backbone.coarse is not None)
 
 
-def _starts(pairing: Pairing) -> Iterator[list[Start]]:
-    """The poses that each source proposes."""
-    if pairing.learned and (extractor := pairing.search.backbone.coarse):
-        yield vote(pairing.fixed, pairing.moving, extractor)
-    yield from_templates(pairing)
+def _from_votes(pairing: Pairing) -> list[Start]:
+    """The poses that the learned features vote for, if there are any features."""
+    extractor = pairing.search.backbone.coarse if pairing.learned else None
+    return vote(pairing.fixed, pairing.moving, extractor) if extractor else []
+
+
+SOURCES = _from_votes, from_templates
+"""What proposes poses for two subjects."""

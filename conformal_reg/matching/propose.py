@@ -1,18 +1,20 @@
 """The hypotheses that a match starts from."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from ..fitting.level import Candidates
 from .hypothesis import Match, Pairing
 from .pose import Start
 from .refine import diffeomorphic_on, through
 
+Source = Callable[[Pairing], list[Start]]
+
 _BASIN = 0.36  # of the radius: how far apart two starts must be to count as two
 _MOST = 3  # starts from one source
 _TRAILING = 0.6  # a start with less than this share of its source's best score is dropped
 
 
-def hypotheses(pairing: Pairing, sources: Iterable[list[Start]]) -> list[Match]:
+def hypotheses(pairing: Pairing, sources: Iterable[Source]) -> list[Match]:
     """Return maps to refine: the best few starts of each source, of which one is not mirrored.
 
     Two or more landmarks give the only one, and the sources are not asked. The maps need not be
@@ -23,9 +25,9 @@ def hypotheses(pairing: Pairing, sources: Iterable[list[Start]]) -> list[Match]:
         return [through(pairing, pairing.marks([pairs.mirrored])[0], pairs.mirrored)]
     # A symmetric specimen matches itself in several poses, and the one wanted is where it lies.
     sources = () if pairing.identical else sources
-    starts = _distinct(start for found in sources for start in _best(pairing, found))
-    if all(start.mirrored for start in starts):
-        starts.append(Start(1, 0, 1))
+    starts = _distinct(start for source in sources for start in _best(pairing, source(pairing)))
+    if not pairing.learned or all(start.mirrored for start in starts):
+        starts.append(Start(1, 0, 1))  # as they lie
     group = diffeomorphic_on(fixed, pairing.search.alpha)
     like = fixed.base.values.new_zeros(()) * 1j
     return [

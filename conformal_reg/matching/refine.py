@@ -95,14 +95,16 @@ def refine(matches: list[Match], stage: Round, most_terms: int = 2) -> list[Matc
 def survivors(ranked: list[Match], count: int) -> list[Match]:
     """Return the best few hypotheses that differ, best first.
 
-    The best that is allowed always stays. So does the one that turns least, which would win a tie.
+    The best that is allowed always stays. So that a tie will be seen and settled, so do its nearest
+    rival in another pose and the one that turns least, unless they trail it.
     """
     close = [match for match in ranked if match.score >= _TRAILING * ranked[0].score]
     first, kept = next(match for match in ranked if match.allowed), []
     peers = [match for match in close if match.mirrored == first.mirrored]
     upright = min([first, *peers], key=lambda match: match.turn)
+    rival = next(filter(first.other_pose, peers), first)
     for match in ranked:
-        wanted = match is upright or (len(kept) < count and match in close)
+        wanted = match in (upright, rival) or (len(kept) < count and match in close)
         if match is first or (
             wanted and all(m.mirrored != match.mirrored or match.apart(m) > _TWINS for m in kept)
         ):

@@ -1,6 +1,5 @@
 """Two views of one scene, which our own cues match with no network; and rigs, which look so."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +15,7 @@ from ..imaging.pyramid import Pyramid, blur
 from ..imaging.specks import without_dust
 from ..specimens.roi import Roi
 from .hypothesis import Match, Pairing
-from .pose import Start
-from .propose import hypotheses
+from .propose import Source, hypotheses
 from .refine import ROUNDS, fit_round, refine, survivors
 
 _PROMISING = 0.7  # a lower correlation on the coarsest level is not one scene seen twice
@@ -27,9 +25,9 @@ _ODD = 0.4  # the share of the cues' variance that a map leaves unexplained in a
 _PATCH = 0.008  # the least share of a picture that such a patch takes
 
 
-def match_scene(pairing: Pairing, source: Callable[[Pairing], list[Start]]) -> list[Match]:
+def match_scene(pairing: Pairing, source: Source) -> list[Match]:
     """Return the hypotheses that last, best first, if the two regions show one scene; or none."""
-    matches = refine(hypotheses(pairing, map(source, [pairing])), ROUNDS[0])
+    matches = refine(hypotheses(pairing, [source]), ROUNDS[0])
     if matches[0].correlation < _PROMISING:
         return []
     matches = refine(survivors(matches, ROUNDS[0].survivors), ROUNDS[1])

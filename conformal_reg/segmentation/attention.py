@@ -1,4 +1,4 @@
-"""What a picture is of, according to DINOv2's attention: the specimen, and not the ruler or card."""
+"""What a picture is of, by DINOv2's attention: the specimen, and not the ruler or card."""
 
 from typing import NamedTuple
 

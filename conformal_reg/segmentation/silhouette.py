@@ -25,7 +25,7 @@ class Silhouette(NamedTuple):
 
 
 def find_objects(image: np.ndarray) -> list[np.ndarray]:
-    """Return masks of the largest objects; none, unless a few stand on an otherwise plain ground."""
+    """Return masks of the largest objects; none, unless just a few stand on a plain ground."""
     ground = fit_ground(image)
     if ground is None:
         return []
