@@ -8,6 +8,7 @@ import argparse
 import warnings
 
 from benchmarks import (
+    ablation,
     accuracy,
     geodesics,
     matching,
@@ -29,6 +30,8 @@ SUITES = {
     "real": registration.real,
     "statuses": matching.statuses,
     "diffeomorphic": lambda: matching.statuses("diffeomorphic"),
+    "drawings": matching.drawings,
+    "ablation": ablation.ablation,
     "unlisted": matching.unlisted,
     "turns": matching.quarter_turns,
     "steadiness": regions.steadiness,

@@ -11,6 +11,7 @@ from ..fitting.landmarks import Pairs
 from ..segmentation.locate import Locator, Subject
 from ..specimens.roi import Roi
 from .check import ODD_PART, TWINS, MatchedPair, check
+from .ellipses import from_silhouettes
 from .hypothesis import Pairing, Search
 from .pose import Start, vote
 from .propose import hypotheses
@@ -106,5 +107,5 @@ def _from_votes(pairing: Pairing) -> list[Start]:
     return vote(pairing.fixed, pairing.moving, extractor) if extractor else []
 
 
-SOURCES = _from_votes, from_templates
+SOURCES = _from_votes, from_templates, from_silhouettes
 """What proposes poses for two subjects."""

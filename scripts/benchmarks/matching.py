@@ -19,6 +19,11 @@ def statuses(group: str = "conformal") -> None:
     _report("all", everything)
 
 
+def drawings() -> None:
+    """Thompson's pairs, few of which are conformal."""
+    _report("drawings", list(_rows(sets.drawings(), "diffeomorphic")))
+
+
 def unlisted() -> None:
     """Other pairs of the same photographs: from each listed pair's moving one, two back."""
     pairs = []

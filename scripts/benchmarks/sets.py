@@ -2,6 +2,7 @@
 
 import csv
 import os
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,3 +60,12 @@ def pairs(folder: Path) -> list[Pair]:
             Pair(folder / fixed, folder / moving, marks[fixed][:count], marks[moving][:count])
         )
     return found
+
+
+def drawings() -> list[Pair]:
+    """All of Thompson's pairs. Those in `more-pairs.csv` each have points of their own."""
+    folder, rows = find("specimens/thompson"), defaultdict(list)
+    for row in csv.DictReader((folder / "more-pairs.csv").read_text().splitlines()):
+        places = [float(row[f"{axis}_{side}"]) for side in ("fixed", "moving") for axis in "xy"]
+        rows[folder / row["fixed"], folder / row["moving"]].append(places)
+    return pairs(folder) + [Pair(*both, *np.hsplit(np.array(at), 2)) for both, at in rows.items()]

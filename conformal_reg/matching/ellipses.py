@@ -1,0 +1,47 @@
+"""Poses from the silhouettes' ellipses of inertia."""
+
+import cmath
+import math
+
+from ..geometry.tensors import squared
+from ..specimens.roi import Roi
+from .hypothesis import Pairing
+from .pose import Start
+
+_TURNS = 48
+
+
+def from_silhouettes(pairing: Pairing) -> list[Start]:
+    """The stretches that take one silhouette's ellipse of inertia to the other's.
+
+    No similarity comes near two specimens of unlike proportions, and a quarter turn would
+    otherwise match them best.
+    """
+    fixed, moving = pairing.fixed, pairing.moving
+    if not (fixed.crisp and moving.crisp):
+        return []
+    assert moving.silhouette is not None
+    (centre, p, q), (image, r, s) = _ellipse(fixed), _ellipse(moving)
+    turns = [cmath.exp(2j * math.pi * k / _TURNS) for k in range(_TURNS)]
+    # The inverse of u -> p u + q ū, then a turn, then u -> r u + s ū.
+    b = [(r * t * p - s * (t * q).conjugate()) / (p * p - abs(q) ** 2) for t in turns]
+    c = [(s * t.conjugate() * p - r * t * q) / (p * p - abs(q) ** 2) for t in turns]
+    z = fixed.frame.to_disc(fixed.seeds) - centre
+    w = image + z.new_tensor(b)[:, None] * z + z.new_tensor(c)[:, None] * z.conj()
+    inside = moving.silhouette.base.at(moving.frame.to_pixels(w))[0].mean(1).tolist()
+    return [
+        Start(inside[k], image - b[k] * centre - c[k] * centre.conjugate(), b[k], c=c[k])
+        for k in range(_TURNS)
+        if inside[k - 1] <= inside[k] >= inside[(k + 1) % _TURNS] and 0.1 < abs(c[k] / b[k]) < 0.6
+    ]
+
+
+def _ellipse(roi: Roi) -> tuple[complex, float, complex]:
+    """The map centre + p u + q ū that gives a round cloud the moments of a silhouette."""
+    assert roi.silhouette is not None
+    raster = roi.silhouette.base
+    z = roi.frame.to_disc(raster.points()[raster.values[0] > 0.5 * raster.values.max()])
+    centre = complex(z.mean())
+    spread, skew = float(squared(z - centre).mean()) + 1e-4, complex((z - centre).square().mean())
+    p = math.sqrt((spread + math.sqrt(spread**2 - abs(skew) ** 2)) / 2)
+    return centre, p, skew / (2 * p)
