@@ -86,9 +86,8 @@ def refine(matches: list[Match], stage: Round, most_terms: int = 2) -> list[Matc
     parameters = group.grown(torch.cat([one.map.parameters for one in matches]), size)
     candidates = Candidates(group, parameters, tuple(one.mirrored for one in matches))
     sure = stage is ROUNDS[-1] and len(matches) == 1 and matches[0].correlation > _SURE
-    if pairing.learned and not sure:
-        rois, extractor = (pairing.fixed, pairing.moving), pairing.search.backbone.fine
-        soft = extractor and SoftMatches.find(*rois, extractor, candidates, stage.cells)
+    if pairing.learned and not sure and (extractor := pairing.search.backbone.fine):
+        soft = SoftMatches.find(pairing.fixed, pairing.moving, extractor, candidates, stage.cells)
     return sorted(fit_round(pairing, candidates, stage, soft), key=lambda match: -match.score)
 
 
@@ -99,10 +98,11 @@ def survivors(ranked: list[Match], count: int) -> list[Match]:
     rival in another pose and the one that turns least, unless they trail it.
     """
     close = [match for match in ranked if match.score >= _TRAILING * ranked[0].score]
-    first, kept = next(match for match in ranked if match.allowed), []
+    first = next(match for match in ranked if match.allowed)
     peers = [match for match in close if match.mirrored == first.mirrored]
     upright = min([first, *peers], key=lambda match: match.turn)
     rival = next(filter(first.other_pose, peers), first)
+    kept: list[Match] = []
     for match in ranked:
         wanted = match in (upright, rival) or (len(kept) < count and match in close)
         if match is first or (

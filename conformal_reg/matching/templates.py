@@ -80,9 +80,8 @@ class Template:
         """The mean correlation (turns, places) with each part of the other ROI's cues."""
         cues, footprint = self.loss.cues, self.footprint
         energy = self.loss.by_cue(F.conv2d(window.square()[:, None], footprint).flatten(1).T).T
-        energy += (
-            0.1 * energy.mean(1, keepdim=True) + 1e-12
-        )  # or a blank patch could match anything
+        # With no floor, a blank patch could match anything.
+        energy += 0.1 * energy.mean(1, keepdim=True) + 1e-12
         channels = [cue.channels for cue in cues]
         images, kernels = window[None].split(channels, 1), self.kernels.split(channels, 1)
         scores = window.new_zeros(len(self.kernels), energy.shape[1])

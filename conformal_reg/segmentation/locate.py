@@ -29,9 +29,7 @@ _ROUGH = 0.12  # a rough mask may be out by this much, or by a patch if that is 
 
 _WORTH_A_LOOK = 0.2  # a subject has at least this share of the chief one's attention
 _MOST_SUBJECTS = 4
-_UNLIKELY = (
-    0.05  # the odds of the frame against parts that stand out, and of other parts against it
-)
+_UNLIKELY = 0.05  # the odds of the frame against parts that stand out, and of others against it
 _TWINS = 0.85  # the cosine between the descriptors of two specimens of one kind
 _TRACED = 1.5  # a mask traces the specimen if the image's edges are this much stronger on its rim
 
@@ -157,7 +155,7 @@ class Locator:
             masks = [_raster(attention.weight, piece) for piece in attention.pieces]
         rough = _chief([(_weight(mask, attention), mask) for mask in masks])
         rois = [roi for _, mask in rough for roi in self._traced(mask)]
-        chief = _chief([(_weight(roi.extent, attention), roi) for roi in rois])
+        chief = _chief([(_weight(roi.extent, attention), roi) for roi in rois if roi.extent])
         total = sum(weight for weight, _ in chief) or 1.0
         chief.append((total * (_UNLIKELY if sure else 1 / _UNLIKELY), self.frame))
         return [
@@ -231,7 +229,8 @@ class Locator:
         if pixels is None:
             return Roi(kind, frame, self.image.box, None)
         scaled = Pyramid(pixels.holding(pixels.values / self.image.peak))
-        return Roi(kind, frame, self.image.box, scaled, valid and Pyramid(valid), self.image.unit)
+        counts = Pyramid(valid) if valid else None
+        return Roi(kind, frame, self.image.box, scaled, counts, self.image.unit)
 
 
 def _chief(weighed: list) -> list:

@@ -1,12 +1,10 @@
 """A specimen's pixels, checked, cleaned and reduced to a manageable size."""
 
-import copy
 import math
 from typing import Any
 
 import torch
 from scipy import ndimage
-from torch import Tensor
 
 from ..errors import InputError
 from ..imaging.arrays import full_scale
@@ -68,13 +66,6 @@ class Prepared:
     def unit(self) -> float:
         """`peak` as a share of the image's full scale."""
         return 1.0 if self.colours is None else self.peak / full_scale(self.colours.values.dtype)
-
-    def holding(self, values: Tensor) -> "Prepared":
-        """A copy whose overview has other pixels."""
-        pixels, valid = self.overview
-        other = copy.copy(self)
-        other.overview = pixels and pixels.holding(values), valid
-        return other
 
     def _crop(self, box: Box) -> None:
         self.source = self.source.cropped(box)
