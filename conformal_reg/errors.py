@@ -34,11 +34,13 @@ class Status(StrEnum):
 
 
 def warn(message: str) -> None:
-    """Issue a `ConformalWarning` that points at the first caller outside this package."""
-    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package + os.sep):
+    """Issue a `ConformalWarning` that points at the line which called into this package."""
+    package, frame, level, outermost = os.path.dirname(__file__), inspect.currentframe(), 1, 1
+    while frame is not None:  # decorators put other frames between our own
+        if frame.f_code.co_filename.startswith(package + os.sep):
+            outermost = level
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConformalWarning, stacklevel=level)
+    warnings.warn(message, ConformalWarning, stacklevel=outermost + 1)
 
 
 @contextmanager

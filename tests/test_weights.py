@@ -15,7 +15,7 @@ from problems import drawings, relative_error, staged
 
 import conformal_reg as cr
 from conformal_reg.imaging import dinov2, resnet
-from conformal_reg.imaging.descriptors import WEIGHTS
+from conformal_reg.imaging.descriptors import WEIGHTS, Backbone
 from conformal_reg.imaging.weights import FOLDER_VARIABLE
 
 MEAN, SPREAD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
@@ -85,6 +85,7 @@ def test_a_match_does_not_depend_on_bfloat16(monkeypatch):
     for dtype in (torch.float32, torch.bfloat16):
         monkeypatch.setattr(dinov2, "precision", lambda device, dtype=dtype: dtype)
         found.append(cr.register(fixed, moving))
+    assert found[0].disc == found[1].disc
     assert relative_error(found[0], points, found[1].to_moving(points)) < 0.001
 
 
@@ -166,7 +167,7 @@ def test_a_folder_of_weights_is_checked(tmp_path, monkeypatch):
         cr.study(leaves)
 
 
-def test_without_them_our_cues_match_and_the_results_are_not_reused(tmp_path):
+def test_without_them_our_cues_match_and_the_results_are_not_reused(tmp_path, monkeypatch):
     program = f"""
 import pytest, conformal_reg as cr
 from problems import drawings, relative_error
@@ -178,7 +179,7 @@ for work in (
 ):
     with pytest.warns(cr.ConformalWarning, match="{FOLDER_VARIABLE}") as caught:
         assert work()
-    assert len(caught) == 1
+    assert [one.filename for one in caught] == ["<string>"]
 """
     run(program, HF_HUB_CACHE=str(tmp_path / "empty"), HF_HUB_OFFLINE="1")
     a, b = drawings()["fish"]
@@ -186,3 +187,8 @@ for work in (
     found = cr.transfer([cr.Specimen(*a)], [b.image], folder=tmp_path)
     assert found.reused == 0
     np.testing.assert_allclose(found.points[0], b.landmarks, atol=3)
+
+    monkeypatch.setattr(Backbone, "went_without", True)
+    with pytest.raises(cr.InputError, match="made with the networks' weights"):
+        cr.transfer([cr.Specimen(*a)], [b.image], folder=tmp_path)
+    assert not (tmp_path / "earlier-1").exists()

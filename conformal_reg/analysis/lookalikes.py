@@ -85,11 +85,11 @@ def look(entry: Entry, backbone: Backbone) -> np.ndarray | None:
     try:
         specimen = entry.load()
         image = Prepared(specimen, "specimen", torch.device("cpu"))
+        if not (image.has_pixels and image.colours):
+            return None
+        descriptor = Locator(specimen, image, backbone).descriptor()
     except InputError:
         return None
-    if not (image.has_pixels and image.colours):
-        return None
-    descriptor = Locator(specimen, image, backbone).descriptor()
     return None if descriptor is None else descriptor.numpy()
 
 

@@ -60,18 +60,23 @@ class Shelf(NamedTuple):
     def outdated(self, entries: list[Entry]) -> list[Path]:
         """Return the files that this run would replace, and that another method made.
 
-        Those made without the weights were only a stopgap, and are not worth keeping.
+        Those made without the weights were only a stopgap, and are not worth keeping. Raises
+        `InputError` rather than let such a stopgap replace results that had the weights.
         """
         if self.folder is None:
             return []
-        files = []
+        methods = {}
         for entry in entries:
             with suppress(InputError):
                 values = self.read(file := self.folder / entry.file_name)
-                ours = values.get("method") in (self.method, _NO_WEIGHTS)
-                if not ours and values.get("inputs") != self._key(entry):
-                    files.append(file)
-        return files
+                if values.get("inputs") != self._key(entry):
+                    methods[file] = values.get("method")
+        if self.method == _NO_WEIGHTS and _MATCHING in methods.values():
+            raise InputError(
+                f"{self.folder.parent} holds results that were made with the networks' weights, "
+                "which are not at hand now: fetch them, or give another folder"
+            )
+        return [file for file, made in methods.items() if made not in (self.method, _NO_WEIGHTS)]
 
     def _key(self, entry: Entry) -> str:
         return hashlib.sha256(f"{self.common} {entry.fingerprint()}".encode()).hexdigest()

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import InputError, warn
 from ..geometry.threads import callers_threads
 from . import dinov2, resnet
-from .weights import FOLDER_VARIABLE, Unreachable
+from .weights import Unreachable
 
 WEIGHTS = dinov2.WEIGHTS, resnet.WEIGHTS
 _LATE_LAYERS = 9, 12
@@ -94,14 +94,10 @@ class Backbone:
         The answer is kept, and goes with the backbone to any worker.
         """
         try:
-            for weights in WEIGHTS:
+            for weights in WEIGHTS if self.function is None else [dinov2.WEIGHTS]:
                 weights.checked()
         except Unreachable as error:
-            warn(
-                f"{error}, so the images are matched without them, which often fails on "
-                "photographs. Run this once with an internet connection, or put the weights in a "
-                f"folder and set {FOLDER_VARIABLE} to it, as docs/matching.md says"
-            )
+            warn(f"{error}. Until then, matching goes without them, and often fails on photographs")
             return False
         return True
 

@@ -28,16 +28,20 @@ _WIDTH, _HEADS, _EPSILON = 384, 6, 1e-6
 _TRAINED_SIDE = 37  # in patches, of the square that the position embeddings cover
 
 
-def dinov2(pictures: Tensor, layers: tuple[int, ...]) -> tuple[list[Tensor], Tensor]:
+def dinov2(
+    pictures: Tensor, layers: tuple[int, ...], exact: bool = False
+) -> tuple[list[Tensor], Tensor]:
     """Run the network on RGB pictures (B, 3, 14 h, 14 w) in [0, 1], up to the last of `layers`.
 
     Returns the layer-normed tokens (B, 384, h, w) of each of `layers`, counted from 1 to 12; and
     the last one's attention (B, h, w) from the class token to the patches, averaged over its heads.
+    It computes in the device's `precision`, or if `exact` in float32.
 
     The last few answers are kept, as a collection shows the same templates over and over. They
     must not be changed in place.
     """
-    return _forward(_Shown(pictures, _digest(pictures)), layers, precision(pictures.device))
+    dtype = torch.float32 if exact else precision(pictures.device)
+    return _forward(_Shown(pictures, _digest(pictures)), layers, dtype)
 
 
 @dataclass(frozen=True)

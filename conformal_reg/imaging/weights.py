@@ -78,7 +78,9 @@ class Weights(NamedTuple):
         except Exception as error:  # the kinds differ with the release of the Hub's HTTP client
             cause = str(error).partition("\n")[0][:120] or type(error).__name__
             raise Unreachable(
-                f"the weights of {self.repository} could not be fetched ({cause})"
+                f"the weights of {self.repository} could not be fetched ({cause}). Run this once "
+                "with an internet connection, or put the weights in a folder and set "
+                f"{FOLDER_VARIABLE} to it, as docs/matching.md says"
             ) from None
 
 

@@ -41,7 +41,8 @@ def attend(frame: Roi) -> Attention:
 
     cells = frame.cells(_PATCHES)
     picture, counts = frame.pictures(cells[None], dinov2.PATCH)
-    (tokens,), attention = dinov2.dinov2(picture, (12,))
+    # A study's maps must share one disc, on whichever machines they are found.
+    (tokens,), attention = dinov2.dinov2(picture, (12,), exact=True)
     cells, tokens, attention, counts = (
         frame.unturned(values) for values in (cells, tokens[0], attention[0], counts[0])
     )

@@ -121,9 +121,12 @@ class Locator:
 
     def has_twin(self, subject: Subject) -> bool:
         """Whether the image holds another subject that is much like this one of its `subjects`."""
-        return subject.descriptor is not None and any(
+        if subject.descriptor is None or subject.roi.extent is None:
+            return False
+        return any(
             other is not subject
             and other.descriptor is not None
+            and other.roi.extent is not None
             and other.weight > subject.weight / 2
             and float(other.descriptor @ subject.descriptor) > _TWINS
             for other in self.subjects
