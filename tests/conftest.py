@@ -1,10 +1,13 @@
 import os
 import shutil
+from functools import lru_cache
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
+
+from conformal_reg.imaging import dinov2
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -15,6 +18,9 @@ DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.i
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+# Many tests show the network the same few drawings, so it remembers more answers than in use.
+dinov2._forward = lru_cache(maxsize=1000)(dinov2._forward.__wrapped__)
 
 
 @pytest.fixture(params=DEVICES)
