@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import torch
 import torch.nn.functional as F
@@ -15,6 +15,7 @@ from .weights import Unreachable
 
 WEIGHTS = dinov2.WEIGHTS, resnet.WEIGHTS
 _LATE_LAYERS = 9, 12
+_POSITIONAL = 12  # directions, of 384
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,27 @@ class Extractor:
 
 
 def _dinov2_layers(pictures: Tensor) -> list[Tensor]:
-    return dinov2.dinov2(pictures, _LATE_LAYERS)[0]
+    """Two late layers, less the part of each token that only says where in the picture it lies."""
+    layers = dinov2.dinov2(pictures, _LATE_LAYERS)[0]
+    return [
+        torch.einsum("ck,bkhw->bchw", keep, layer)
+        for keep, layer in zip(_blind_to_position(pictures.device), layers, strict=True)
+    ]
+
+
+@cache
+def _blind_to_position(device: torch.device) -> list[Tensor]:
+    """For each layer, the projection off the main ways in which a blank picture's tokens vary.
+
+    Without it, any two pictures vote for the pose in which they happen to lie.
+    """
+    blank = torch.full((1, 3, *[13 * dinov2.PATCH] * 2), 0.5, dtype=torch.float32, device=device)
+    projections = []
+    for layer in dinov2.dinov2(blank, _LATE_LAYERS)[0]:
+        tokens = layer[0].flatten(1).cpu()
+        main = torch.linalg.svd(tokens - tokens.mean(1, True), False).U[:, :_POSITIONAL]
+        projections.append((torch.eye(len(main)).to(main) - main @ main.T).to(device))
+    return projections
 
 
 def _resnet_layers(pictures: Tensor) -> list[Tensor]:

@@ -30,6 +30,7 @@ SWITCHES = {
     "silhouettes": (locate, "find_silhouettes", _nothing),
     "votes": (pair, "SOURCES", pair.SOURCES[1:]),
     "stretching and bending": (pose, "_STIFFNESS", 1e6),
+    "blindness to position": (descriptors, "_POSITIONAL", 0),
     "template starts": (pair, "SOURCES", pair.SOURCES[::2]),
     "silhouette starts": (pair, "SOURCES", pair.SOURCES[:2]),
     "ResNet": (descriptors, "_FINE", None),
