@@ -66,6 +66,16 @@ def test_two_like_specimens_in_one_picture_are_named(way):
     assert result.status == "poor_match" and "two or more like specimens" in result.message
 
 
+@pytest.mark.parametrize(
+    "names", [("guppies-in-a-dish", "trilobite-heads"), ("trilobite-heads", "suckers")]
+)
+def test_things_of_two_kinds_are_doubted_though_one_can_be_bent_onto_the_other(shared, names):
+    own, other = (shared / "data" / "photographs" / name for name in names)
+    fixed = own / cr.read_landmarks(own / "landmarks.csv")[1].name
+    moving = other / cr.read_landmarks(other / "landmarks.csv")[2].name
+    assert "little in common" in cr.register(fixed, moving, "diffeomorphic").message
+
+
 def test_the_ends_of_a_time_lapse_whose_pattern_changes_wholly(shared):
     spec = importlib.util.spec_from_file_location("score", shared / "score.py")
     spec.loader.exec_module(score := importlib.util.module_from_spec(spec))

@@ -6,9 +6,12 @@ from ..fitting.landmarks import Pairs
 from ..specimens.specimen import REAL_UNITS
 from .hypothesis import Match
 
+ENOUGH = 0.6
+"""A match with more `evidence` than this is believed."""
+
 _TIE = 0.8  # another pose with this share of the best score may be the right one
-_ENOUGH = 0.6  # of support x √lead
 _CLEAR_LEAD = 3.0  # a larger lead says no more
+_ONE_KIND = 0.5  # nor does a larger resemblance; that of unrelated things is mostly under 0.3
 _LEAST_OUTLINE_SCORE = 0.7
 _LEAST_OVERLAP = 0.3
 _LEAST_WITH_LANDMARKS = 0.12  # mean correlation; landmarks are trusted with very unlike species
@@ -69,9 +72,9 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
     match, pairs = found.match, found.match.pairing.pairs
     if pairs is not None and match.pairing.pinned:
         return replace(found, doubt=doubt_of_landmarks(pairs, match))
-    if not ranked[0].allowed and evidence(ranked[0], tried) > _ENOUGH:
+    if not ranked[0].allowed and evidence(ranked[0], tried) > ENOUGH:
         return replace(found, doubt=MIRRORED)
-    if evidence(match, tried) > _ENOUGH:
+    if evidence(match, tried) > ENOUGH:
         return found
     remedy = "check that the masks cover the same parts" if masked else _BOX
     doubt = (
@@ -84,12 +87,13 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
 def evidence(match: Match, tried: list[Match]) -> float:
     """Return how far a match is borne out by what its fit did not optimise.
 
-    That is its support, times the root of its lead. The support is the share of the features'
-    matches, sought over the whole of both aligned pictures, that agree with it. The lead is the
-    score of its pose over that of the best other pose, when all had had the same brief fit.
+    That is its support, times the root of its lead, and less if the subjects hardly resemble each
+    other. The support is the share of the features' matches, sought over the whole of both aligned
+    pictures, that agree with it. The lead is the score of its pose over that of the best other
+    pose, when all had had the same brief fit.
     """
     if match.pairing.outlines_alone:
-        return match.likeness * _ENOUGH / _LEAST_OUTLINE_SCORE
+        return match.likeness * ENOUGH / _LEAST_OUTLINE_SCORE
     if match.overlap < _LEAST_OVERLAP:
         return 0.0
     if match.unmistakable:
@@ -97,7 +101,8 @@ def evidence(match: Match, tried: list[Match]) -> float:
     peers = [one for one in tried if one.mirrored == match.mirrored]
     own = max((one.score for one in peers if not match.other_pose(one)), default=0.0)
     other = max((one.score for one in peers if match.other_pose(one)), default=0.0)
-    return match.support * (own / max(other, own / _CLEAR_LEAD, 1e-9)) ** 0.5
+    lead = own / max(other, own / _CLEAR_LEAD, 1e-9)
+    return match.support * lead**0.5 * min(max(match.pairing.resemblance, 0) / _ONE_KIND, 1)
 
 
 def doubt_of_landmarks(pairs: Pairs, match: Match | None) -> str:

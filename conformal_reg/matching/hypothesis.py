@@ -38,7 +38,8 @@ class Search(NamedTuple):
 class Pairing:
     """A region of each image, and the means to compare the two.
 
-    Unless it is `learned`, only our own cues compare them, and no network is loaded.
+    Unless it is `learned`, only our own cues compare them, and no network is loaded. `resemblance`
+    is the cosine between the network's descriptors of the two, or 1 if either has none.
     """
 
     fixed: Roi
@@ -47,6 +48,7 @@ class Pairing:
     pairs: Pairs | None
     search: Search
     learned: bool = False
+    resemblance: float = 1.0
 
     @property
     def outlines_alone(self) -> bool:

@@ -1,6 +1,7 @@
 """What corresponds to what in two images: subject, pose, refinement and check."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import torch
@@ -63,6 +64,8 @@ def _match_subjects(
         choices = [[one for one in side if one.roi.extent] or side for side in choices]
     own, other = max(itertools.product(*choices), key=lambda both: _odds(*both))
     pairing = _pairing(own.roi, other.roi, search, pairs, outlines_alone)
+    if search.backbone.function is None:  # a user's features may see a likeness that ours do not
+        pairing = replace(pairing, resemblance=_resemblance(own, other))
     matches = first = refine(hypotheses(pairing, SOURCES), ROUNDS[0])
     for before, stage in itertools.pairwise(ROUNDS):
         matches = refine(survivors(matches, before.survivors), stage)
@@ -74,10 +77,14 @@ def _match_subjects(
 
 def _odds(own: Subject, other: Subject) -> float:
     """How likely two subjects are to be the specimens: by their attention, and by being alike."""
+    return own.weight * other.weight * math.exp(_resemblance(own, other) / _TEMPERATURE)
+
+
+def _resemblance(own: Subject, other: Subject) -> float:
+    """The cosine between two subjects' descriptors, or 1 if either has none."""
     if own.descriptor is None or other.descriptor is None:
-        return own.weight * other.weight
-    cosine = float(own.descriptor @ other.descriptor)
-    return own.weight * other.weight * torch.e ** (cosine / _TEMPERATURE)
+        return 1.0
+    return float(own.descriptor @ other.descriptor)
 
 
 def _outlined(side: Locator) -> list[Subject]:
