@@ -8,7 +8,7 @@ import torch
 from ..errors import InputError
 from ..geometry.tensors import as_array, from_array
 from ..imaging.descriptors import Backbone
-from ..matching.check import MIRRORED, TWINS
+from ..matching.check import ENOUGH, MIRRORED, TWINS
 from ..matching.hypothesis import SAME_POSE
 from ..matching.sites import Marked, refined
 from ..registration.problem import Problem
@@ -97,6 +97,7 @@ class _Vote(NamedTuple):
     mirrored: bool
     score: float
     doubt: str
+    evidence: float  # see `MatchedPair`
     voter: str
 
     def agrees(self, other: "_Vote") -> bool:
@@ -146,6 +147,9 @@ class Placer(NamedTuple):
         prepared: dict = {}
         votes = [self._vote(voter, specimen, prepared) for voter in neighbours or templates]
         agreeing, failure = _elected(votes)
+        if failure == _UNMATCHED and not neighbours:
+            looks = [look(one.entry, self.backbone) for one in templates]
+            agreeing, failure = _elected(_corroborated(votes, looks))
         if failure:
             return Placed(failure=failure, height=specimen.shape[0])
 
@@ -196,6 +200,7 @@ class Placer(NamedTuple):
             match.mirrored != voter.mirrored,
             match.score,
             problem.doubt,
+            problem.verdict.evidence,
             voter.entry.name,
         )
 
@@ -223,6 +228,26 @@ def _elected(votes: list[_Vote]) -> tuple[list[_Vote], str]:
     if any(not leader.agrees(v) and support(v) > _CONTESTED * support(leader) for v in believed):
         return [], _DISAGREE
     return [leader, *(vote for vote in votes if vote is not leader and leader.agrees(vote))], ""
+
+
+def _corroborated(votes: list[_Vote], looks: list[np.ndarray | None]) -> list[_Vote]:
+    """Return the votes, with the doubt lifted from any that has enough evidence with the others'.
+
+    The evidence of votes that agree adds in squares. Templates that look alike make the same
+    mistakes, so another's counts only as far as the two templates' `looks` differ.
+    """
+
+    def together(vote: _Vote, own: np.ndarray | None) -> float:
+        return vote.evidence**2 + sum(
+            other.evidence**2 * (1 - max(float(own @ theirs), 0))
+            for other, theirs in zip(votes, looks, strict=True)
+            if own is not None and theirs is not None and vote.agrees(other)
+        )
+
+    return [
+        vote._replace(doubt="") if vote.evidence and together(vote, own) > ENOUGH**2 else vote
+        for vote, own in zip(votes, looks, strict=True)
+    ]
 
 
 def _combined(votes: list[_Vote]) -> tuple[np.ndarray, np.ndarray]:

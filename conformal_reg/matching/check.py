@@ -38,13 +38,15 @@ class MatchedPair:
     """The chosen match, and the other hypotheses that lasted to the end.
 
     `doubt` says why the match is not to be believed, and `note` what else the user should know.
-    Either may be empty.
+    Either may be empty. A match that is doubted only for having too little `evidence` has the
+    amount here, and any other has 0.
     """
 
     match: Match
     rivals: tuple[Match, ...] = ()
     doubt: str = ""
     note: str = ""
+    evidence: float = 0.0
 
 
 def _choose(ranked: list[Match]) -> MatchedPair:
@@ -74,14 +76,16 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
         return replace(found, doubt=doubt_of_landmarks(pairs, match))
     if not ranked[0].allowed and evidence(ranked[0], tried) > ENOUGH:
         return replace(found, doubt=MIRRORED)
-    if evidence(match, tried) > ENOUGH:
+    if (amount := evidence(match, tried)) > ENOUGH:
         return found
     remedy = "check that the masks cover the same parts" if masked else _BOX
     doubt = (
         f"the specimens have little in common (score {match.likeness:.2f}). "
         f"They may be unrelated, or lost in clutter: {remedy}, or give a few landmarks"
     )
-    return replace(found, doubt=f"{doubt}. Also, {found.doubt}" if found.doubt else doubt)
+    if found.doubt:
+        return replace(found, doubt=f"{doubt}. Also, {found.doubt}")
+    return replace(found, doubt=doubt, evidence=amount if ranked[0].allowed else 0.0)
 
 
 def evidence(match: Match, tried: list[Match]) -> float:

@@ -70,8 +70,8 @@ def _match_subjects(
     for before, stage in itertools.pairwise(ROUNDS):
         matches = refine(survivors(matches, before.survivors), stage)
     found = check(matches, first, masked=bool(fixed.image.mask or moving.image.mask))
-    if not (found.doubt or pairs) and (fixed.has_twin(own) or moving.has_twin(other)):
-        return replace(found, doubt=TWINS)
+    if not pairs and (fixed.has_twin(own) or moving.has_twin(other)):
+        return replace(found, doubt=found.doubt or TWINS, evidence=0.0)
     return found
 
 
