@@ -29,11 +29,11 @@ def squeezed(image, points, times):
     return np.array(narrow), (points + 0.5) / [times, 1] - 0.5
 
 
-def rosette(turn):
-    """A flower with four like petals, turned about the centre of its picture."""
+def rosette(turn, count=4, length=28):
+    """A flower with like petals, turned about the centre of its picture."""
     z = (pixels((241, 241)) - (120 + 120j)) * np.exp(-1j * turn)
-    petals = np.clip(75 + 28 * np.cos(4 * np.angle(z)) - abs(z), 0, 1)
-    return 0.9 - petals * (0.5 + 0.15 * np.cos(abs(z) / 4) * np.cos(8 * np.angle(z)))
+    petals = np.clip(75 + length * np.cos(count * np.angle(z)) - abs(z), 0, 1)
+    return 0.9 - petals * (0.5 + 0.15 * np.cos(abs(z) / 4) * np.cos(2 * count * np.angle(z)))
 
 
 @pytest.mark.parametrize("way", [1, -1])
@@ -90,6 +90,15 @@ def test_of_poses_that_tie_the_one_that_turns_least_is_taken_and_said():
     expected = xy(120 + 120j + tips * np.exp(1j * (1.2 - np.pi / 2)))
     np.testing.assert_allclose(result.to_moving(xy(120 + 120j + tips)), expected, atol=0.5)
     assert not result.mirrored and "turns least" in result.message
+
+
+@pytest.mark.parametrize("count", [5, 8])
+def test_the_least_turn_is_found_among_many_that_tie(count):
+    result = cr.register(rosette(0, count), rosette(2.2, count, 20), "similarity")
+    centre, tip = result.to_moving([(120, 120), (200, 120)]) @ [1, 1j]
+    least = np.angle(np.exp(2.2j * count)) / count
+    assert np.angle(tip - centre) == pytest.approx(least, abs=0.01)
+    assert "turns least" in result.message
 
 
 def test_a_result_that_expects_to_be_lost_is_not_converged():

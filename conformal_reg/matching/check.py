@@ -9,7 +9,9 @@ from .hypothesis import Match
 ENOUGH = 0.6
 """A match with more `evidence` than this is believed."""
 
-_TIE = 0.8  # another pose with this share of the best score may be the right one
+TIE = 0.8
+"""Another pose with this share of the best score may be the right one."""
+
 _CLEAR_LEAD = 3.0  # a larger lead says no more
 _ONE_KIND = 0.5  # nor does a larger resemblance; that of unrelated things is mostly under 0.3
 _LEAST_OUTLINE_SCORE = 0.7
@@ -53,7 +55,7 @@ def _choose(ranked: list[Match]) -> MatchedPair:
     """Return the best of the refined hypotheses; or of poses that tie, the one that turns least."""
     best = next(one for one in ranked if one.allowed)
     rivals = [one for one in ranked if one is not best and one.mirrored == best.mirrored]
-    tied = [one for one in rivals if one.score > _TIE * best.score and best.other_pose(one)]
+    tied = [one for one in rivals if one.score > TIE * best.score and best.other_pose(one)]
     match = min([best, *tied], key=lambda one: one.turn)
     others = tuple(one for one in (best, *rivals) if one is not match)
     if tied and (match.same_scene or match.pairing.outlines_alone):

@@ -1,8 +1,10 @@
 """The hypotheses that a match starts from."""
 
+import cmath
 from collections.abc import Callable, Iterable
 
 from ..fitting.level import Candidates
+from .check import TIE
 from .hypothesis import Match, Pairing
 from .pose import Start
 from .refine import diffeomorphic_on, through
@@ -37,12 +39,17 @@ def hypotheses(pairing: Pairing, sources: Iterable[Source]) -> list[Match]:
 
 
 def _best(pairing: Pairing, found: list[Start]) -> list[Start]:
-    """The best few of one source's starts that differ, plain and then mirrored."""
+    """The best few of one source's starts that differ, plain and then mirrored.
+
+    A starfish has more poses than those few, so the one that turns least is kept too if it ties.
+    """
     found = [_marked(pairing, start) for start in found] if pairing.pairs else found
     found = sorted(found, key=lambda start: -start.score)
     found = _distinct(start for start in found if start.score >= _TRAILING * found[0].score)
     plain, mirrored = ([s for s in found if s.mirrored == side] for side in (False, True))
-    return plain[:_MOST] + mirrored[: _MOST if pairing.search.allow_mirror else 1]
+    tied = [start for start in plain if start.score >= TIE * plain[0].score]
+    upright = sorted(tied, key=lambda start: abs(cmath.phase(start.b)))[:1]
+    return plain[:_MOST] + upright + mirrored[: _MOST if pairing.search.allow_mirror else 1]
 
 
 def _marked(pairing: Pairing, start: Start) -> Start:
