@@ -36,7 +36,7 @@ def match_pair(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | N
             return check(matches, matches)
         rig = matches
     found = _match_subjects(fixed, moving, search, pairs, on_rig=bool(rig))
-    if rig and (found.doubt or found.match.fixed.extent is None):
+    if rig and (found.doubt or not _is_part(found.match.fixed, fixed)):
         found = check(rig, rig)
         return replace(found, doubt=ODD_PART) if has_odd_patch(found.match, fixed.marks) else found
     if scenes and found.doubt and not pairs and (matches := match_scene(scenes, from_parts)):
@@ -55,13 +55,16 @@ def _scenes(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None
 def _match_subjects(
     fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None, on_rig: bool
 ) -> MatchedPair:
-    """Match the likeliest subject of each image. On a rig, that is not the frame."""
+    """Match the likeliest subject of each image. On a rig, that is a part of the picture."""
     outlines_alone = search.cues == ("outline",) or not (
         fixed.image.colours and moving.image.colours
     )
     choices = [_outlined(side) if outlines_alone else side.subjects for side in (fixed, moving)]
     if on_rig:
-        choices = [[one for one in side if one.roi.extent] or side for side in choices]
+        choices = [
+            [one for one in subjects if _is_part(one.roi, side)] or subjects
+            for side, subjects in zip((fixed, moving), choices, strict=True)
+        ]
     own, other = max(itertools.product(*choices), key=lambda both: _odds(*both))
     pairing = _pairing(own.roi, other.roi, search, pairs, outlines_alone)
     if search.backbone.function is None:  # a user's features may see a likeness that ours do not
@@ -73,6 +76,11 @@ def _match_subjects(
     if not pairs and (fixed.has_twin(own) or moving.has_twin(other)):
         return replace(found, doubt=found.doubt or TWINS, evidence=0.0)
     return found
+
+
+def _is_part(roi: Roi, side: Locator) -> bool:
+    """Whether a region is a subject that takes under half of its picture, and so is no rig."""
+    return roi.extent is not None and roi.area < side.frame.area / 2
 
 
 def _odds(own: Subject, other: Subject) -> float:
