@@ -45,9 +45,14 @@ def match_pair(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | N
 
 
 def _scenes(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None) -> Pairing | None:
-    """The pairing of all that two images show, if they could be two views of one scene."""
+    """The pairing of all that two images show, if they could be two views of one scene.
+
+    Two images of objects on a plain ground are not, as each object may have moved on its own.
+    """
     cues = tuple(cue for cue in search.cues if cue != "outline")
     if not (cues and fixed.scene and moving.scene):
+        return None
+    if fixed.shows_objects and moving.shows_objects:
         return None
     return Pairing(*dusted(fixed.scene, moving.scene), Correlation(cues), pairs, search)
 

@@ -89,13 +89,18 @@ class Locator:
     def scene(self) -> Roi | None:
         """All that the image shows, to compare with another view of the same scene.
 
-        None if it shows a few objects on a plain ground, which may each have moved on their own.
+        None if a mask traces the specimen, or if the `single` subject is only a part of the image.
         """
         if self.image.mask or self.single:
             only = self.subjects[0].roi
             loose = not only.crisp if self.image.mask else only.extent is None
             return only if loose else None
-        return None if self._objects else self.frame
+        return self.frame
+
+    @property
+    def shows_objects(self) -> bool:
+        """Whether the image shows a few objects on a plain ground, and has no mask."""
+        return not self.image.mask and bool(self._objects)
 
     @cached_property
     def subjects(self) -> list[Subject]:
