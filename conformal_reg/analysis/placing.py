@@ -97,7 +97,7 @@ class _Vote(NamedTuple):
     mirrored: bool
     score: float
     doubt: str
-    evidence: float  # see `MatchedPair`
+    evidence: float  # of the match, if having too little is its only doubt; otherwise 0
     voter: str
 
     def agrees(self, other: "_Vote") -> bool:

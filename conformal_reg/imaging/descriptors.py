@@ -55,7 +55,7 @@ def _dinov2_layers(pictures: Tensor) -> list[Tensor]:
 def _blind_to_position(device: torch.device) -> list[Tensor]:
     """For each layer, the projection off the main ways in which a blank picture's tokens vary.
 
-    Without it, any two pictures vote for the pose in which they happen to lie.
+    Those ways encode a patch's position, which favours the pose that two pictures already have.
     """
     blank = torch.full((1, 3, *[13 * dinov2.PATCH] * 2), 0.5, dtype=torch.float32, device=device)
     projections = []
