@@ -1,12 +1,16 @@
 """Problems with known answers. Nothing here uses the library's own warping or fitting."""
 
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from conformal_reg.plots.drawings import specimens
+
+ROOT = Path(__file__).parents[1]
+SAMPLES = ROOT / "tests" / "samples"
 
 drawings = cache(specimens)
 

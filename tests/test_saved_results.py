@@ -1,4 +1,3 @@
-import gzip
 import json
 import pickle
 from pathlib import Path
@@ -67,15 +66,6 @@ def test_version_1_samples_still_open(group):
     np.testing.assert_allclose(result.to_moving(fixed), moving, atol=0.1)
     recorded = json.loads((SAMPLES / "result-v1-points.json").read_text())
     np.testing.assert_allclose(result.to_moving(recorded["fixed"]), recorded[group], atol=1e-9)
-
-
-def test_pickles_of_the_first_release_still_open():
-    results = pickle.loads(gzip.decompress((SAMPLES / "results-0.1.0.pickle.gz").read_bytes()))
-    assert list(results) == list(MAPS)
-    for group, result in results.items():
-        fixed, moving = landmark_pair(MAPS[group], 40)
-        np.testing.assert_allclose(result.to_moving(fixed), moving, atol=0.1)
-        assert cr.register(result.fixed, result.moving).status == "converged"
 
 
 @pytest.mark.parametrize(

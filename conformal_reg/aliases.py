@@ -1,0 +1,32 @@
+"""Lets pickles from earlier releases load, though the classes that they name have since moved.
+
+A pickle names each class by its module. So when a class that users may have pickled is moved or
+renamed, it gets a line in one of these tables.
+"""
+
+import sys
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+_MODULES = {
+    "registration.groups": "fitting.groups",
+    "registration.pliant": "fitting.diffeomorphic",
+    "registration.specimen": "specimens.specimen",
+}
+_NAMES = {"Pliant": "Diffeomorphic"}
+
+
+def add_old_modules() -> None:
+    """Make each old module importable. Its successor is imported only when a class is asked for."""
+    for old, new in _MODULES.items():
+        module = sys.modules[f"{__package__}.{old}"] = ModuleType(f"{__package__}.{old}")
+        vars(module)["__getattr__"] = partial(_moved_class, new)
+
+
+def _moved_class(module: str, name: str) -> Any:
+    """Return the class of a module of this package that an earlier release called `name`."""
+    if not name[:1].isupper():  # tools probe every loaded module for names such as __file__
+        raise AttributeError(name)
+    return getattr(import_module(f".{module}", __package__), _NAMES.get(name, name))
