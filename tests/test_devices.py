@@ -12,8 +12,8 @@ from problems import MAPS, landmark_pair, planted
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import conformal_reg as cr
-from conformal_reg.geometry import threads
-from conformal_reg.geometry.contexts import solving
+from conformal_reg.runtime import threads
+from conformal_reg.runtime.contexts import solving
 
 PAIR = planted(lambda z: 0.95 * z + 0.05j * z**2 + 0.02, (48, 64))
 
@@ -78,7 +78,7 @@ def test_the_precision_is_put_back_by_the_last_thread_out():
 def test_a_precision_that_was_set_for_one_backend_is_put_back():
     program = """
 import torch, conformal_reg as cr
-from conformal_reg.geometry.contexts import solving
+from conformal_reg.runtime.contexts import solving
 backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
 backends[0].fp32_precision = "tf32"
 before = [backend.fp32_precision for backend in backends]

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..checks import one_of
 from ..errors import InputError, Status, warn
-from ..geometry.contexts import solving
 from ..registration.problem import Problem
 from ..registration.register import conclude, fitted
 from ..registration.result import Registration
 from ..registration.settings import GROUPS, Settings
+from ..runtime.contexts import solving
 from ..specimens.specimen import as_specimen
 from .heldout import HeldOut, left_out_blocks, left_out_landmarks
 

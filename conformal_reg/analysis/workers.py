@@ -20,8 +20,8 @@ from tqdm import tqdm
 
 from ..checks import whole_number
 from ..errors import ExecutorClosed
-from ..geometry.contexts import solving
-from ..geometry.threads import alone
+from ..runtime.contexts import solving
+from ..runtime.threads import alone
 
 _IN_FLIGHT = 256  # bounds the memory of queued jobs, and still fills a large cluster
 _DIED = "every worker that tried this died; it may be too large for their memory"

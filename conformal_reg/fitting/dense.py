@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry.contexts import solving
 from ..geometry.polynomials import pad, powers
 from ..geometry.tensors import squared
 from ..imaging.frames import Frame
 from ..imaging.pyramid import Raster, blur, centred_lattice
 from ..imaging.sampler import Sampler
+from ..runtime.contexts import solving
 from .groups import Conformal
 from .solve import Fit, PathCost, fit
 from .terms import PixelTerm, users_loss

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import MAX_STEPS, real_number, within_limit
 from ..errors import InputError
-from .contexts import full_precision
+from ..runtime.contexts import full_precision
 from .lagrangian import Lagrangian as Lagrangian
 from .lagrangian import lagrangian_on, split
 from .polynomials import as_coefficients, differentiate, evaluate

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ..runtime.contexts import solving
 from .action import corner_term
-from .contexts import solving
 from .geodesic import Geodesic, warn_if_failed
 from .lagrangian import lagrangian_on
 from .solve import checked_ends, checked_region, connect

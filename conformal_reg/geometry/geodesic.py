@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..checks import real_number
 from ..errors import InputError, Status, warn
-from .contexts import solving
+from ..runtime.contexts import solving
 from .embedding import path_is_embedded
 from .lagrangian import lagrangian_on
 from .maps import ConformalMap

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError
-from .contexts import solving
+from ..runtime.contexts import solving
 from .embedding import is_embedding
 from .inversion import disc_seeds, invert, with_gradient
 from .polynomials import as_coefficients, differentiate, evaluate

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .contexts import solving
+from ..runtime.contexts import solving
 from .geodesic import Geodesic, conclude
 from .lagrangian import lagrangian_on, split
 from .lbfgs import minimise

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..runtime.contexts import full_precision, solving
 from .bases import Modes, modes
-from .contexts import full_precision, solving
 from .geodesic import Geodesic, warn_if_failed
 from .lagrangian import Lagrangian, RegionLagrangian
 from .regions import Region

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from ..runtime.contexts import solving
 from .bases import arnoldi, modes
-from .contexts import solving
 from .geodesic import Geodesic
 from .lagrangian import lagrangian_on
 from .polynomials import identity

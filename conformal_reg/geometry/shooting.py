@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .contexts import solving
+from ..runtime.contexts import solving
 from .geodesic import Geodesic, conclude, warn_if_failed
 from .lagrangian import Lagrangian, lagrangian_on
 from .solve import checked_ends, checked_region

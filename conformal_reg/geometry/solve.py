@@ -16,8 +16,8 @@ from ..checks import (
     within_limit,
 )
 from ..errors import InputError
+from ..runtime.contexts import solving
 from .bases import held_terms
-from .contexts import solving
 from .geodesic import Geodesic, conclude, warn_if_failed
 from .lagrangian import lagrangian_on
 from .lbfgs import Minimum, minimise

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..errors import InputError, warn
-from ..geometry.threads import callers_threads
+from ..runtime.threads import callers_threads
 from . import dinov2, resnet
 from .weights import Unreachable
 

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..geometry.threads import threads_while_free
+from ..runtime.threads import threads_while_free
 from .weights import Weights, standardised
 
 WEIGHTS = Weights(

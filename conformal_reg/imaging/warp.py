@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..checks import one_of
 from ..errors import InputError
-from ..geometry.contexts import no_autocast, products_are_rounded
 from ..geometry.polynomials import as_coefficients, evaluate, powers
 from ..geometry.tensors import has_values
+from ..runtime.contexts import no_autocast, products_are_rounded
 from .arrays import as_channels, checked_shape, like_input, restore_type, working_type
 from .frames import ALIGN_CORNERS, Frame, lattice
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..geometry.contexts import solving
+from ..runtime.contexts import solving
 
 _STEPS = {torch.float32: 0.07, torch.float64: 1e-5}  # of a unit move, which is about 0.7 pixels
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..checks import one_of
 from ..errors import InputError, Status, warn
-from ..geometry.contexts import solving
 from ..geometry.geodesic import ADVICE, Geodesic
 from ..geometry.polynomials import identity
 from ..geometry.shape import nearest_polynomial
@@ -16,6 +15,7 @@ from ..geometry.solve import TOLERANCE, connect
 from ..geometry.tensors import from_array, squared
 from ..imaging.descriptors import Backbone
 from ..matching.hypothesis import Match, radius_of
+from ..runtime.contexts import solving
 from ..specimens.specimen import as_specimen
 from .fit_images import fit_images, slides
 from .fit_landmarks import fit_landmarks, fit_together

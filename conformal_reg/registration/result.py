@@ -14,14 +14,14 @@ from ..errors import InputError, Status, warn
 from ..files.disk import is_path, refuse_to_overwrite
 from ..files.fields import check_field_path, write_field
 from ..files.images import read_picture, to_float
-from ..geometry.contexts import full_precision
 from ..geometry.geodesic import ADVICE, Geodesic
 from ..geometry.maps import ConformalMap
 from ..geometry.regions import Region
 from ..geometry.shape import shape_geodesic
-from ..geometry.threads import one_thread
 from ..imaging.arrays import as_channels, checked_shape, like_input
 from ..imaging.resample import PointMap, resample
+from ..runtime.contexts import full_precision
+from ..runtime.threads import one_thread
 from ..specimens.points import as_points
 from ..specimens.specimen import Specimen
 from .field import UNIT_SPACING, displacements, on_images, pixel_sizes

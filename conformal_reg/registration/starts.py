@@ -9,11 +9,11 @@ from ..errors import InputError
 from ..fitting.groups import Conformal
 from ..fitting.solve import settle
 from ..fitting.terms import LandmarkTerm
-from ..geometry.contexts import solving
 from ..geometry.inversion import disc_seeds
 from ..geometry.polynomials import as_coefficients, with_terms
 from ..geometry.tensors import as_array, from_array
 from ..imaging.frames import Frame, in_image
+from ..runtime.contexts import solving
 from .result import Registration
 
 _FOLLOWED_TO = 1e-4  # in radii

@@ -1,0 +1,1 @@
+"""The PyTorch settings that we run under: threads, autocast and the precision of products."""
