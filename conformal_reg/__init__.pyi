@@ -21,14 +21,14 @@ from .geometry.path import GeodesicPath as GeodesicPath
 from .geometry.shooting import shoot as shoot
 from .geometry.solve import solve_geodesic as solve_geodesic
 from .imaging.warp import warp as warp
+from .nn.alignment import Alignment as Alignment
+from .nn.objective import RegistrationObjective as RegistrationObjective
 from .plots.axes import plot_anisotropy as plot_anisotropy
 from .plots.axes import plot_grid as plot_grid
 from .plots.axes import plot_growth as plot_growth
 from .plots.axes import plot_overlay as plot_overlay
 from .plots.morphospace import plot_morphospace as plot_morphospace
-from .registration.alignment import Alignment as Alignment
 from .registration.estimator import ConformalTransform as ConformalTransform
-from .registration.objective import RegistrationObjective as RegistrationObjective
 from .registration.register import register as register
 from .registration.result import Registration as Registration
 from .registration.result import load as load

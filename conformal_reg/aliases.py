@@ -14,6 +14,8 @@ _MODULES = {
     "registration.groups": "fitting.groups",
     "registration.pliant": "fitting.diffeomorphic",
     "registration.specimen": "specimens.specimen",
+    "registration.alignment": "nn.alignment",
+    "registration.objective": "nn.objective",
 }
 _NAMES = {"Pliant": "Diffeomorphic"}
 

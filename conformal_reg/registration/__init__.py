@@ -1,1 +1,1 @@
-"""`register`, the objective module, and the result with its saved form."""
+"""`register`, its result, and the result's saved form."""

@@ -13,8 +13,8 @@ from ..geometry.inversion import disc_seeds
 from ..geometry.polynomials import as_coefficients, with_terms
 from ..geometry.tensors import as_array, from_array
 from ..imaging.frames import Frame, in_image
+from ..registration.result import Registration
 from ..runtime.contexts import solving
-from .result import Registration
 
 _FOLLOWED_TO = 1e-4  # in radii
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..fitting.groups import Conformal
+from ..fitting.solve import Fit, PathCost, fit
+from ..fitting.terms import PixelTerm, users_loss
 from ..geometry.polynomials import pad, powers
 from ..geometry.tensors import squared
 from ..imaging.frames import Frame
 from ..imaging.pyramid import Raster, blur, centred_lattice
 from ..imaging.sampler import Sampler
 from ..runtime.contexts import solving
-from .groups import Conformal
-from .solve import Fit, PathCost, fit
-from .terms import PixelTerm, users_loss
 
 _COARSEST = 12  # samples, as √area: no level has fewer
 _SMOOTHING = 0.6  # of a coarse level, in its own samples

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from ..checks import real_number, whole_number
 from ..errors import InputError
-from ..fitting.dense import Images
 from ..fitting.solve import PathCost
 from ..fitting.terms import wants_weights
 from ..geometry.lagrangian import Lagrangian, split
@@ -18,6 +17,7 @@ from ..geometry.tensors import has_values
 from ..geometry.whitening import integrate, term_scales, velocities
 from ..imaging.arrays import as_channels, full_scale
 from .alignment import Alignment, align, warped
+from .dense import Images
 from .starts import start_of
 
 

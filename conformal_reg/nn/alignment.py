@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..errors import Status
-from ..fitting.dense import Descent, Images, descend
 from ..fitting.groups import Conformal
 from ..fitting.solve import Fit, PathCost
 from ..geometry.geodesic import ADVICE, Geodesic, warn_of_statuses
@@ -16,6 +15,7 @@ from ..geometry.polynomials import identity
 from ..geometry.solve import MAX_EVALUATIONS, connect, shortest_paths
 from ..imaging.warp import warp
 from ..runtime.contexts import solving
+from .dense import Descent, Images, descend
 from .implicit import Implicit
 
 _SETTLED = 1e-3  # what may be left to gain, where a shift of one pixel costs 1

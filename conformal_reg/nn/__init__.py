@@ -1,0 +1,1 @@
+"""`RegistrationObjective`, the module for training loops, with its batched solve and gradient."""
