@@ -16,6 +16,7 @@ _MODULES = {
     "registration.specimen": "specimens.specimen",
     "registration.alignment": "nn.alignment",
     "registration.objective": "nn.objective",
+    "files.records": "files.landmarks.records",
 }
 _NAMES = {"Pliant": "Diffeomorphic"}
 

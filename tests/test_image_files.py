@@ -8,8 +8,8 @@ import tifffile
 from PIL import Image, ImageOps
 
 import conformal_reg as cr
-from conformal_reg.files.decoding import Picture
-from conformal_reg.files.images import read_picture, write_picture
+from conformal_reg.files.images.decoding import Picture
+from conformal_reg.files.images.io import read_picture, write_picture
 
 RANDOM = np.random.default_rng(0)
 RGB = RANDOM.integers(0, 256, (5, 7, 3), np.uint8)

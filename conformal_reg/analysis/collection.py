@@ -17,8 +17,8 @@ from torch import Tensor
 from ..checks import one_of, real_number
 from ..errors import InputError, warn
 from ..files.disk import is_path
-from ..files.landmarks import read_landmarks
-from ..files.records import LandmarkRecord
+from ..files.landmarks.io import read_landmarks
+from ..files.landmarks.records import LandmarkRecord
 from ..fitting.landmarks import places
 from ..geometry.tensors import as_array
 from ..specimens.curves import layout

@@ -7,10 +7,10 @@ from typing import Any
 
 from ..errors import InputError
 from ..files.disk import files_in
-from ..files.images import IMAGE_SUFFIXES
-from ..files.landmarks import landmark_files, read_files, stem
-from ..files.readers import LANDMARK_SUFFIXES
-from ..files.source import Source
+from ..files.images.io import IMAGE_SUFFIXES
+from ..files.landmarks.io import landmark_files, read_files, stem
+from ..files.landmarks.readers import LANDMARK_SUFFIXES
+from ..files.landmarks.source import Source
 
 _WORDS = "(landmarks?|lms?|points?|pts|marks|coords?|shapes?|roi(set)?|results|xy)"
 _NOT_NAME = re.compile(f"[-_. ]+{_WORDS}$|^{_WORDS}[-_. ]+")

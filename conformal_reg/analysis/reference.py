@@ -10,7 +10,7 @@ import torch
 
 from ..errors import InputError
 from ..files.documents import read_document, write_document
-from ..files.landmarks import stem
+from ..files.landmarks.io import stem
 from ..geometry.tensors import as_array
 from ..registration.settings import Settings
 from ..specimens.points import as_points

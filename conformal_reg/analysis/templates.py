@@ -9,8 +9,8 @@ import torch
 
 from ..errors import InputError, warn
 from ..files.disk import is_path
-from ..files.landmarks import read_landmarks
-from ..files.records import LandmarkRecord
+from ..files.landmarks.io import read_landmarks
+from ..files.landmarks.records import LandmarkRecord
 from ..fitting.landmarks import Pairs, places
 from ..geometry.tensors import as_array
 from ..specimens.points import known

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..errors import InputError, Status, warn
 from ..files.disk import is_path, refuse_to_overwrite
 from ..files.documents import read_document, write_document
-from ..files.landmarks import write_landmarks, write_wide
-from ..files.records import LandmarkRecord
+from ..files.landmarks.io import write_landmarks, write_wide
+from ..files.landmarks.records import LandmarkRecord
 from ..imaging.descriptors import Backbone
 from ..registration.settings import checked_device
 from ..specimens.points import as_xy

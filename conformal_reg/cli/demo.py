@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import Status
-from ..files.decoding import Picture
-from ..files.images import write_picture
-from ..files.landmarks import write_landmarks
-from ..files.records import LandmarkRecord
+from ..files.images.decoding import Picture
+from ..files.images.io import write_picture
+from ..files.landmarks.io import write_landmarks
+from ..files.landmarks.records import LandmarkRecord
 from ..plots.drawings import Drawing, shoal, specimens
 from ..registration.register import register
 from .inputs import prepare_output

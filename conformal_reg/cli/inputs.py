@@ -9,9 +9,9 @@ from typing import Any
 
 from ..errors import InputError, warn
 from ..files.disk import existing_file, refuse_to_overwrite
-from ..files.images import IMAGE_SUFFIXES
-from ..files.landmarks import read_record
-from ..files.readers import LANDMARK_SUFFIXES
+from ..files.images.io import IMAGE_SUFFIXES
+from ..files.landmarks.io import read_record
+from ..files.landmarks.readers import LANDMARK_SUFFIXES
 from ..specimens.specimen import Specimen
 
 # Workbooks, ROIs and HDF5 too, so that each is read, or refused by its name.

@@ -10,9 +10,9 @@ from tqdm import tqdm
 from ..analysis.folders import Images
 from ..errors import InputError, warn
 from ..files.disk import files_in, write_text
-from ..files.images import IMAGE_SUFFIXES
-from ..files.landmarks import read_landmarks
-from ..files.records import LandmarkRecord
+from ..files.images.io import IMAGE_SUFFIXES
+from ..files.landmarks.io import read_landmarks
+from ..files.landmarks.records import LandmarkRecord
 from ..files.text import counts_up
 from ..plots.marking import Sheet, marking_page
 from ..specimens.specimen import Specimen

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from ..analysis.compare import adjective
 from ..errors import InputError, Status
-from ..files.decoding import Picture
-from ..files.fields import check_field_path, write_field
-from ..files.images import suffix_for, write_picture
+from ..files.images.decoding import Picture
+from ..files.images.fields import check_field_path, write_field
+from ..files.images.io import suffix_for, write_picture
 from ..plots.figures import registration_figure, save_figure, summary_line
 from ..plots.morph import save_morph
 from ..registration.field import displacements, pixel_sizes

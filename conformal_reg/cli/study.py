@@ -11,10 +11,10 @@ from ..analysis.regression import Regression, parsed
 from ..analysis.study import Study, study
 from ..checks import one_of
 from ..errors import InputError, Status
-from ..files.decoding import Picture
 from ..files.disk import files_in, write_text
-from ..files.images import IMAGE_SUFFIXES, write_picture
-from ..files.landmarks import read_landmarks, write_wide
+from ..files.images.decoding import Picture
+from ..files.images.io import IMAGE_SUFFIXES, write_picture
+from ..files.landmarks.io import read_landmarks, write_wide
 from ..files.text import write_table
 from ..geometry.tensors import pairs
 from ..plots.figures import save_figure

@@ -12,7 +12,7 @@ from ..analysis.collection import Entry
 from ..analysis.transfer import Transfer, transfer
 from ..errors import InputError
 from ..files.disk import write_text
-from ..files.landmarks import read_landmarks
+from ..files.landmarks.io import read_landmarks
 from ..files.text import write_table
 from ..plots.marking import Sheet, marking_page
 from .cluster import cluster

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..errors import InputError, Status, warn
 from ..files.disk import is_path, refuse_to_overwrite
-from ..files.fields import check_field_path, write_field
-from ..files.images import read_picture, to_float
+from ..files.images.fields import check_field_path, write_field
+from ..files.images.io import read_picture, to_float
 from ..geometry.geodesic import ADVICE, Geodesic
 from ..geometry.maps import ConformalMap
 from ..geometry.regions import Region

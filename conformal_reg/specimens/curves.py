@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.records import LandmarkRecord
+from ..files.landmarks.records import LandmarkRecord
 from .specimen import Specimen
 
 _MOST_POINTS = 400  # of more, an even sample of the curves' is used

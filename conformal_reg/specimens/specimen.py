@@ -9,9 +9,9 @@ from torch import Tensor
 from ..checks import MAX_LANDMARKS, one_of, real_number, within_limit
 from ..errors import InputError, warn
 from ..files.disk import is_path
-from ..files.images import read_mask, read_picture
-from ..files.landmarks import read_record
-from ..files.records import LandmarkRecord
+from ..files.images.io import read_mask, read_picture
+from ..files.landmarks.io import read_record
+from ..files.landmarks.records import LandmarkRecord
 from ..geometry.tensors import as_array
 from ..imaging.arrays import as_channels, split_alpha
 from ..imaging.masks import as_mask

@@ -2,7 +2,7 @@
 
 import re
 
-from ...errors import InputError
+from ....errors import InputError
 from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, to_points
 

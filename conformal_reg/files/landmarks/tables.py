@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from ..errors import InputError
+from ...errors import InputError
+from ..text import counts_up, decimal_mark, is_missing, is_number, split_rows, to_number
 from .columns import Columns, alternating, read_heading
 from .grouping import Row, long_records, wide_records
 from .records import THREE_DIMENSIONS, LandmarkRecord
-from .text import counts_up, decimal_mark, is_missing, is_number, split_rows, to_number
 
 _SEPARATORS = "\t;|, "
 _LINES_TO_SNIFF = 200

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...checks import MAX_POINTS, within_limit
-from ...errors import InputError
+from ....checks import MAX_POINTS, within_limit
+from ....errors import InputError
 from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, point_cells, to_numbers
 

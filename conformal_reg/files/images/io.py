@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, ignoring, warn
+from ...errors import InputError, ignoring, warn
+from ..disk import existing_file, replacing
 from .decoding import Choice, Picture, decode
-from .disk import existing_file, replacing
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp"}
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

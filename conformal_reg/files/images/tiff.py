@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..checks import MAX_PIXELS, within_limit
-from ..errors import InputError
+from ...checks import MAX_PIXELS, within_limit
+from ...errors import InputError
 from .decoding import ORIENTATION, Choice, Picture, decode_page, turned, upright
 from .series import chosen_planes
 

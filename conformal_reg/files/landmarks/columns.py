@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ..errors import InputError
+from ...errors import InputError
 from .records import THREE_DIMENSIONS
 
 _SPECIMEN = [

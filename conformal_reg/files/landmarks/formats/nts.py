@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from ...errors import InputError
+from ....errors import InputError
 from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, to_numbers
 

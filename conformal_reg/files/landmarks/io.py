@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import MAX_POINTS, one_of, within_limit
-from ..errors import InputError, warn
-from .disk import existing_file, files_in, is_path, write_text
+from ...checks import MAX_POINTS, one_of, within_limit
+from ...errors import InputError, warn
+from ..disk import existing_file, files_in, is_path, write_text
+from ..text import counts_up, write_table
 from .formats.tps import format_tps, is_tps
 from .readers import LANDMARK_SUFFIXES, read_any
 from .records import BOX_COLUMN, LandmarkRecord
 from .source import Source
-from .text import counts_up, write_table
 
 _STAND_INS = (-1, -999, -9999)
 _OVERHANG = 0.25  # of the largest coordinate: how far off its image a point may have been put

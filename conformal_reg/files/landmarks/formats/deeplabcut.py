@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from ...errors import InputError
+from ....errors import InputError
+from ...text import split_rows
 from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, to_numbers
-from ..text import split_rows
 
 _FIRST = re.compile(r"^[ \"]*scorer[ \"]*([,;\t|])", re.MULTILINE | re.IGNORECASE)
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..checks import MAX_PIXELS, whole_number, within_limit
-from ..errors import InputError
+from ...checks import MAX_PIXELS, whole_number, within_limit
+from ...errors import InputError
 
 ORIENTATION = 0x0112
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP")

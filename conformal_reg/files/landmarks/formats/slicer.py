@@ -8,10 +8,10 @@ import re
 
 import numpy as np
 
-from ...errors import InputError
+from ....errors import InputError
+from ...text import split_rows
 from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, to_numbers
-from ..text import split_rows
 
 _FLAT = 1e-4  # the most that points may spread along the third axis, as a share of their extent
 _LABEL, _STATUS, _DEFINED = 11, 14, "2"  # in an .fcsv

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ...errors import InputError, warn
+from ..text import from_text, is_missing, is_number, numbers_in
 from .columns import Columns, in_order
 from .records import BOX_COLUMN, LandmarkRecord
-from .text import from_text, is_missing, is_number, numbers_in
 
 
 class Row(NamedTuple):

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ...errors import InputError
+from ....errors import InputError
 from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, to_numbers, to_points
 

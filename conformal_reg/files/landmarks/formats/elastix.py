@@ -2,7 +2,7 @@
 
 import re
 
-from ...errors import InputError
+from ....errors import InputError
 from ..records import LandmarkRecord
 from ..source import Source, to_points
 

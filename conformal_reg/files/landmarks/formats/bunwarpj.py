@@ -2,10 +2,10 @@
 
 import re
 
-from ...errors import InputError
+from ....errors import InputError
+from ...text import split_rows
 from ..records import LandmarkRecord
 from ..source import Source, to_numbers
-from ..text import split_rows
 
 _HEADING = re.compile(
     r"index\"?([\t,; ])\W*xsource\W+ysource\W+xtarget\W+ytarget[^\w\n]*$", re.I | re.MULTILINE

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from .disk import replacing
+from ...errors import InputError
+from ..disk import replacing
 
 _SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".mha")
 

@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from ..errors import InputError, warn
+from ...errors import InputError, warn
 from .formats import (
     bunwarpj,
     deeplabcut,

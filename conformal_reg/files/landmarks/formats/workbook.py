@@ -4,10 +4,10 @@ import csv
 import io
 from collections.abc import Iterator
 
-from ...checks import MAX_POINTS, within_limit
-from ...errors import InputError, ignoring
+from ....checks import MAX_POINTS, within_limit
+from ....errors import InputError, ignoring
+from ...text import is_number
 from ..source import Source
-from ..text import is_number
 
 
 def is_workbook(source: Source) -> bool:

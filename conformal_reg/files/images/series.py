@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ...errors import InputError
 from .decoding import chosen_page
 
 _SLIDES = ("svs", "ndpi", "bif", "scn", "qpi", "philips")  # their other series are labels, mostly

@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from ...errors import InputError
+from ....errors import InputError
 from ..records import LandmarkRecord
 from ..source import Source
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..checks import MAX_TEXT_BYTES, within_limit
-from ..errors import InputError
+from ...checks import MAX_TEXT_BYTES, within_limit
+from ...errors import InputError
+from ..text import decoded, to_number
 from .records import THREE_DIMENSIONS
-from .text import decoded, to_number
 
 _BINARY = (b"PK\3\4", b"Iout")
 _DAMAGED = (zipfile.BadZipFile, zlib.error, NotImplementedError, RuntimeError, EOFError, ValueError)
