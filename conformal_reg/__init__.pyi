@@ -1,10 +1,10 @@
-from .analysis.compare import Comparison as Comparison
-from .analysis.compare import compare as compare
-from .analysis.findings import Study as Study
-from .analysis.regression import Regression as Regression
-from .analysis.study import study as study
-from .analysis.transfer import Transfer as Transfer
-from .analysis.transfer import transfer as transfer
+from .analysis.compare.run import Comparison as Comparison
+from .analysis.compare.run import compare as compare
+from .analysis.study.regression import Regression as Regression
+from .analysis.study.result import Study as Study
+from .analysis.study.run import study as study
+from .analysis.transfer.run import Transfer as Transfer
+from .analysis.transfer.run import transfer as transfer
 from .errors import ConformalWarning as ConformalWarning
 from .errors import InputError as InputError
 from .errors import Status as Status

@@ -17,6 +17,9 @@ _MODULES = {
     "registration.alignment": "nn.alignment",
     "registration.objective": "nn.objective",
     "files.records": "files.landmarks.records",
+    "analysis.findings": "analysis.study.result",
+    "analysis.placing": "analysis.transfer.placing",
+    "analysis.regression": "analysis.study.regression",
 }
 _NAMES = {"Pliant": "Diffeomorphic"}
 

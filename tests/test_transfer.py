@@ -6,7 +6,7 @@ from PIL import Image
 from problems import chain_of_textures, drawings, staged, texture
 
 import conformal_reg as cr
-from conformal_reg.analysis import placing
+from conformal_reg.analysis.transfer import placing
 
 SHAPE = 320, 340
 

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..analysis.compare import compare, named_groups
+from ..analysis.compare.run import compare, named_groups
 from ..errors import Status
 from ..files.disk import write_text
 from ..plots.figures import comparison_figure, save_figure

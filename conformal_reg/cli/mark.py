@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ..analysis.folders import Images
+from ..analysis.collection.folders import Images
 from ..errors import InputError, warn
 from ..files.disk import files_in, write_text
 from ..files.images.io import IMAGE_SUFFIXES

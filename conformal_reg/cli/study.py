@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.folders import in_folder
-from ..analysis.regression import Regression, parsed
-from ..analysis.study import Study, study
+from ..analysis.collection.folders import in_folder
+from ..analysis.study.regression import Regression, parsed
+from ..analysis.study.run import Study, study
 from ..checks import one_of
 from ..errors import InputError, Status
 from ..files.disk import files_in, write_text

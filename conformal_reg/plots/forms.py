@@ -5,8 +5,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis.findings import Study
-from ..analysis.regression import Regression
+from ..analysis.study.regression import Regression
+from ..analysis.study.result import Study
 from ..errors import ConformalWarning, ignoring
 from ..geometry.maps import ConformalMap
 from ..imaging.canvas import blank

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..analysis.findings import Study
+from ..analysis.study.result import Study
 from ..checks import one_of, whole_number
 from ..errors import ignoring
 from ..files.text import numbers_in

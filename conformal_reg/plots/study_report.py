@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..analysis.findings import Study
-from ..analysis.regression import Regression, parsed
+from ..analysis.study.regression import Regression, parsed
+from ..analysis.study.result import Study
 from ..errors import Status
 from .forms import regression_line
 from .html import Html, page, picture, table, tag

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import InputError, warn
-from ..files.disk import is_path
-from ..files.landmarks.io import read_landmarks
-from ..files.landmarks.records import LandmarkRecord
-from ..fitting.landmarks import Pairs, places
-from ..geometry.tensors import as_array
-from ..specimens.points import known
-from ..specimens.prepared import Prepared
-from ..specimens.specimen import Specimen
-from .collection import Entry, collect
-from .folders import Images
+from ...errors import InputError, warn
+from ...files.disk import is_path
+from ...files.landmarks.io import read_landmarks
+from ...files.landmarks.records import LandmarkRecord
+from ...fitting.landmarks import Pairs, places
+from ...geometry.tensors import as_array
+from ...specimens.points import known
+from ...specimens.prepared import Prepared
+from ...specimens.specimen import Specimen
+from ..collection.folders import Images
+from ..collection.gather import Entry, collect
 from .placing import Template
 
 

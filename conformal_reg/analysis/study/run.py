@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import InputError, Status, warn
-from ..geometry.maps import ConformalMap
-from ..registration.result import Registration
-from ..registration.settings import Settings, checked_device
-from ..specimens.points import as_xy
-from .average import average_image
-from .batch import Batch, Outcome
-from .collection import (
+from ...errors import InputError, Status, warn
+from ...geometry.maps import ConformalMap
+from ...registration.result import Registration
+from ...registration.settings import Settings, checked_device
+from ...specimens.points import as_xy
+from ..collection.gather import (
     Entry,
     collect,
     first_few,
@@ -24,15 +22,17 @@ from .collection import (
     reading_options,
     with_common_curves,
 )
-from .compare import ENOUGH_LANDMARKS
-from .findings import Study as Study  # where pickles look for it
+from ..compare.run import ENOUGH_LANDMARKS
+from ..runner.cache import set_aside
+from ..runner.workers import working
+from .average import average_image
 from .outliers import outliers
 from .procrustes import procrustes
 from .reference import choose_reference, remember_reference
-from .resume import set_aside
+from .registrations import Batch, Outcome
+from .result import Study as Study  # where pickles look for it
 from .shares import variance_shares
 from .statistics import Metric, distance_matrix, principal_modes
-from .workers import working
 
 _WORTH_A_WORKER = {"images": 2, "landmarks": 150}
 _STAND_INS = 30  # points of the match, where there are no landmarks

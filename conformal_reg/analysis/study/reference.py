@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import InputError
-from ..files.documents import read_document, write_document
-from ..files.landmarks.io import stem
-from ..geometry.tensors import as_array
-from ..registration.settings import Settings
-from ..specimens.points import as_points
-from .batch import Batch
-from .collection import Entry
-from .workers import Workers
+from ...errors import InputError
+from ...files.documents import read_document, write_document
+from ...files.landmarks.io import stem
+from ...geometry.tensors import as_array
+from ...registration.settings import Settings
+from ...specimens.points import as_points
+from ..collection.gather import Entry
+from ..runner.workers import Workers
+from .registrations import Batch
 
 _FORMAT, _VERSION = "conformal-reg study reference", 1
 _NOTE = "reference.json"

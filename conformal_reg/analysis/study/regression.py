@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import one_of, whole_number
-from ..errors import InputError
-from ..files.text import is_missing, is_number, numbers_in
-from ..geometry.maps import ConformalMap
-from ..geometry.tensors import as_array
+from ...checks import one_of, whole_number
+from ...errors import InputError
+from ...files.text import is_missing, is_number, numbers_in
+from ...geometry.maps import ConformalMap
+from ...geometry.tensors import as_array
 
 _FORMULA = re.compile(r"(log|factor)(?:\((.+)\)|[ _](.+))")
 

@@ -14,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import one_of, real_number
-from ..errors import InputError, warn
-from ..files.disk import is_path
-from ..files.landmarks.io import read_landmarks
-from ..files.landmarks.records import LandmarkRecord
-from ..fitting.landmarks import places
-from ..geometry.tensors import as_array
-from ..specimens.curves import layout
-from ..specimens.points import as_points
-from ..specimens.specimen import UNITS, FileFacts, Specimen
+from ...checks import one_of, real_number
+from ...errors import InputError, warn
+from ...files.disk import is_path
+from ...files.landmarks.io import read_landmarks
+from ...files.landmarks.records import LandmarkRecord
+from ...fitting.landmarks import places
+from ...geometry.tensors import as_array
+from ...specimens.curves import layout
+from ...specimens.points import as_points
+from ...specimens.specimen import UNITS, FileFacts, Specimen
 from .folders import Images, in_folder
 
 

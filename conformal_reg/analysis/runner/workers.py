@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 import torch
 from tqdm import tqdm
 
-from ..checks import whole_number
-from ..errors import ExecutorClosed
-from ..runtime.contexts import solving
-from ..runtime.threads import alone
+from ...checks import whole_number
+from ...errors import ExecutorClosed
+from ...runtime.contexts import solving
+from ...runtime.threads import alone
 
 _IN_FLIGHT = 256  # bounds the memory of queued jobs, and still fills a large cluster
 _DIED = "every worker that tried this died; it may be too large for their memory"

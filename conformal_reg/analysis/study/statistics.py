@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.embedding import path_is_embedded
-from ..geometry.lagrangian import lagrangian_on
-from ..geometry.regions import Region
-from ..geometry.solve import MAX_EVALUATIONS, Paths, shortest_paths
-from .workers import Workers
+from ...geometry.embedding import path_is_embedded
+from ...geometry.lagrangian import lagrangian_on
+from ...geometry.regions import Region
+from ...geometry.solve import MAX_EVALUATIONS, Paths, shortest_paths
+from ..runner.workers import Workers
 
 _AT_ONCE = 200  # geodesics
 _PAIRS_IN_A_JOB = 5 * _AT_ONCE

@@ -8,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError, warn
-from ..imaging.descriptors import Backbone
-from .collection import Entry
+from ...errors import InputError, warn
+from ...imaging.descriptors import Backbone
+from ..collection.gather import Entry
 from .workers import Workers
 
 Values = dict[str, Any]

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from ..errors import InputError
-from ..files.disk import files_in
-from ..files.images.io import IMAGE_SUFFIXES
-from ..files.landmarks.io import landmark_files, read_files, stem
-from ..files.landmarks.readers import LANDMARK_SUFFIXES
-from ..files.landmarks.source import Source
+from ...errors import InputError
+from ...files.disk import files_in
+from ...files.images.io import IMAGE_SUFFIXES
+from ...files.landmarks.io import landmark_files, read_files, stem
+from ...files.landmarks.readers import LANDMARK_SUFFIXES
+from ...files.landmarks.source import Source
 
 _WORDS = "(landmarks?|lms?|points?|pts|marks|coords?|shapes?|roi(set)?|results|xy)"
 _NOT_NAME = re.compile(f"[-_. ]+{_WORDS}$|^{_WORDS}[-_. ]+")

@@ -6,12 +6,12 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import torch
 
-from ..errors import InputError
-from ..imaging.descriptors import Backbone
-from ..segmentation.locate import Locator
-from ..specimens.prepared import Prepared
-from .collection import Entry
-from .resume import Shelf, Values
+from ...errors import InputError
+from ...imaging.descriptors import Backbone
+from ...segmentation.locate import Locator
+from ...specimens.prepared import Prepared
+from ..collection.gather import Entry
+from .cache import Shelf, Values
 from .workers import Workers
 
 _NEIGHBOURS = 3  # that are tried for a specimen in each round

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..errors import InputError, Status
-from ..fitting.landmarks import Pairs
-from ..matching.check import MIRRORED
-from ..registration.mapping import Mapping
-from ..registration.problem import Problem
-from ..registration.register import solve, solve_together
-from ..registration.result import Registration
-from ..registration.settings import Settings
-from ..registration.stored import (
+from ...errors import InputError, Status
+from ...fitting.landmarks import Pairs
+from ...matching.check import MIRRORED
+from ...registration.mapping import Mapping
+from ...registration.problem import Problem
+from ...registration.register import solve, solve_together
+from ...registration.result import Registration
+from ...registration.settings import Settings
+from ...registration.stored import (
     from_transform,
     from_values,
     read_values,
@@ -24,11 +24,11 @@ from ..registration.stored import (
     to_values,
     write_values,
 )
-from ..specimens.points import known
-from .collection import Entry
-from .lookalikes import through_neighbours
-from .resume import Shelf, Values, for_each, method
-from .workers import Workers
+from ...specimens.points import known
+from ..collection.gather import Entry
+from ..runner.cache import Shelf, Values, for_each, method
+from ..runner.neighbours import through_neighbours
+from ..runner.workers import Workers
 
 _TOGETHER = 200  # specimens in one job, if they have landmarks alone
 _GUIDES = 30  # points that a neighbour hands on

@@ -3,13 +3,13 @@
 import numpy as np
 import torch
 
-from ..errors import InputError
-from ..imaging.canvas import blank, seen_through
-from ..imaging.pyramid import Box, Raster, bounds, clip, disc_box
-from ..registration.mapping import Mapping
-from ..specimens.picture import picture_of
-from .collection import Entry
-from .workers import Workers
+from ...errors import InputError
+from ...imaging.canvas import blank, seen_through
+from ...imaging.pyramid import Box, Raster, bounds, clip, disc_box
+from ...registration.mapping import Mapping
+from ...specimens.picture import picture_of
+from ..collection.gather import Entry
+from ..runner.workers import Workers
 
 _SIDE = 700  # pixels along the longer side, at most
 _MARGIN = 0.12  # of the radius, round the specimen

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fitting.level import Candidates, Level
-from ..fitting.losses import Shading
-from ..fitting.solve import fit
-from ..fitting.terms import LandmarkTerm
-from ..registration.fit_landmarks import fit_landmarks
-from ..registration.problem import Problem, Solution
+from ...fitting.level import Candidates, Level
+from ...fitting.losses import Shading
+from ...fitting.solve import fit
+from ...fitting.terms import LandmarkTerm
+from ...registration.fit_landmarks import fit_landmarks
+from ...registration.problem import Problem, Solution
 
 _MOST_LANDMARK_FOLDS = 24
 _BLOCKS = 64

@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import whole_number
-from ..errors import ConformalWarning, Status, ignoring
-from ..fitting.groups import Conformal
-from ..fitting.regional import RegionConformal
-from ..geometry.geodesic import Geodesic
-from ..geometry.maps import ConformalMap
-from ..geometry.shooting import shoot
-from ..imaging.canvas import blank, seen_through
-from ..imaging.pyramid import Raster
-from ..registration.result import Registration
-from ..specimens.specimen import Specimen
+from ...checks import whole_number
+from ...errors import ConformalWarning, Status, ignoring
+from ...fitting.groups import Conformal
+from ...fitting.regional import RegionConformal
+from ...geometry.geodesic import Geodesic
+from ...geometry.maps import ConformalMap
+from ...geometry.shooting import shoot
+from ...imaging.canvas import blank, seen_through
+from ...imaging.pyramid import Raster
+from ...registration.result import Registration
+from ...specimens.specimen import Specimen
 from .regression import Regression, as_covariate, regress
 
 

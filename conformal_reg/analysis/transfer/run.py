@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..errors import InputError, Status, warn
-from ..files.disk import is_path, refuse_to_overwrite
-from ..files.documents import read_document, write_document
-from ..files.landmarks.io import write_landmarks, write_wide
-from ..files.landmarks.records import LandmarkRecord
-from ..imaging.descriptors import Backbone
-from ..registration.settings import checked_device
-from ..specimens.points import as_xy
-from .collection import Entry, first_few, on_host, reading_options
-from .lookalikes import looks, through_neighbours
+from ...errors import InputError, Status, warn
+from ...files.disk import is_path, refuse_to_overwrite
+from ...files.documents import read_document, write_document
+from ...files.landmarks.io import write_landmarks, write_wide
+from ...files.landmarks.records import LandmarkRecord
+from ...imaging.descriptors import Backbone
+from ...registration.settings import checked_device
+from ...specimens.points import as_xy
+from ..collection.gather import Entry, first_few, on_host, reading_options
+from ..runner.cache import Shelf, for_each, method, set_aside
+from ..runner.neighbours import looks, through_neighbours
+from ..runner.workers import working
 from .placing import MOST_VOTERS, Placed, Placer, Template
-from .resume import Shelf, for_each, method, set_aside
 from .templates import templates_and_images
-from .workers import working
 
 _FORMAT, _VERSION = "conformal-reg transferred points", 1
 _MOST_LEFT_OUT = 10

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..checks import one_of
-from ..errors import InputError, Status, warn
-from ..registration.problem import Problem
-from ..registration.register import conclude, fitted
-from ..registration.result import Registration
-from ..registration.settings import GROUPS, Settings
-from ..runtime.contexts import solving
-from ..specimens.specimen import as_specimen
+from ...checks import one_of
+from ...errors import InputError, Status, warn
+from ...registration.problem import Problem
+from ...registration.register import conclude, fitted
+from ...registration.result import Registration
+from ...registration.settings import GROUPS, Settings
+from ...runtime.contexts import solving
+from ...specimens.specimen import as_specimen
 from .heldout import HeldOut, left_out_blocks, left_out_landmarks
 
 ENOUGH_LANDMARKS = 8

@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..errors import InputError
-from ..geometry.tensors import as_array, from_array
-from ..imaging.descriptors import Backbone
-from ..matching.check import ENOUGH, MIRRORED, TWINS
-from ..matching.hypothesis import SAME_POSE
-from ..matching.sites import Marked, refined
-from ..registration.problem import Problem
-from ..registration.settings import Settings
-from ..registration.uncertainty import of_match
-from ..segmentation.locate import Locator
-from ..specimens.prepared import Prepared
-from ..specimens.specimen import Specimen
-from .collection import Entry
-from .lookalikes import likest, look
-from .resume import Values
+from ...errors import InputError
+from ...geometry.tensors import as_array, from_array
+from ...imaging.descriptors import Backbone
+from ...matching.check import ENOUGH, MIRRORED, TWINS
+from ...matching.hypothesis import SAME_POSE
+from ...matching.sites import Marked, refined
+from ...registration.problem import Problem
+from ...registration.settings import Settings
+from ...registration.uncertainty import of_match
+from ...segmentation.locate import Locator
+from ...specimens.prepared import Prepared
+from ...specimens.specimen import Specimen
+from ..collection.gather import Entry
+from ..runner.cache import Values
+from ..runner.neighbours import likest, look
 
 MOST_VOTERS = 5  # of more templates, the likest vote
 _ROBUST = 2.5  # a vote this many of its own errors from the others counts half
