@@ -13,7 +13,7 @@ import conformal_reg as cr
 from conformal_reg.imaging.descriptors import Backbone
 from conformal_reg.matching import pose
 from conformal_reg.segmentation.locate import Locator
-from conformal_reg.specimens.prepared import Prepared
+from conformal_reg.specimens.working_image import Prepared
 
 pytestmark = pytest.mark.filterwarnings("ignore::conformal_reg.ConformalWarning")
 

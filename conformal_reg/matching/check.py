@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ..fitting.landmarks import Pairs
+from ..fitting.correspondences import Pairs
 from ..specimens.specimen import REAL_UNITS
 from .hypothesis import Match
 

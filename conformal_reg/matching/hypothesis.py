@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..fitting.correlation import Correlation
+from ..fitting.correspondences import Pairs
 from ..fitting.features import SoftMatches
-from ..fitting.landmarks import Pairs
 from ..fitting.level import Candidates
 from ..fitting.terms import LandmarkTerm
 from ..imaging.descriptors import Backbone

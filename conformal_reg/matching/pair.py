@@ -8,7 +8,7 @@ import torch
 
 from ..errors import InputError
 from ..fitting.correlation import Correlation
-from ..fitting.landmarks import Pairs
+from ..fitting.correspondences import Pairs
 from ..segmentation.locate import Locator, Subject
 from ..specimens.roi import Roi
 from .check import ODD_PART, TWINS, MatchedPair, check

@@ -8,8 +8,8 @@ import torch
 
 from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError
+from ..fitting.correspondences import as_complex_points
 from ..fitting.groups import Conformal
-from ..fitting.landmarks import as_complex_points
 from ..geometry.embedding import is_embedding
 from ..geometry.polynomials import powers
 from ..geometry.regions import Region

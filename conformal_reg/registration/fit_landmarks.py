@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..fitting.correspondences import Pairs
 from ..fitting.diffeomorphic import Diffeomorphic
 from ..fitting.groups import Group
-from ..fitting.landmarks import Pairs
 from ..fitting.smoothness import Smoothness, choose_smoothness
 from ..fitting.solve import Fit, PathCost, fit, settle
 from ..fitting.terms import LandmarkTerm

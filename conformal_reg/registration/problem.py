@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..checks import MAX_REGION_TERMS
 from ..errors import InputError, warn
+from ..fitting.correspondences import Pairs, as_complex_points, paired, with_curves
 from ..fitting.groups import Group
-from ..fitting.landmarks import Pairs, as_complex_points, paired, with_curves
 from ..fitting.regional import ON_REGION
 from ..fitting.solve import Fit, PathCost, Term, settle
 from ..fitting.terms import LandmarkTerm
@@ -23,13 +23,13 @@ from ..imaging.frames import Frame
 from ..matching.anchors import Anchors, pooled
 from ..matching.check import MatchedPair, doubt_of_landmarks
 from ..matching.hypothesis import SAME_POSE, Match, radius_of
+from ..matching.landmark_check import in_likeliest_units, misreading
 from ..matching.pair import match_pair
-from ..matching.readings import in_likeliest_units, misreading
 from ..matching.refine import diffeomorphic_on, restarted
 from ..segmentation.locate import Locator
-from ..specimens.prepared import Prepared
 from ..specimens.region import region_of
 from ..specimens.specimen import Specimen
+from ..specimens.working_image import Prepared
 from .settings import GROUPS, Settings, checked_device
 
 

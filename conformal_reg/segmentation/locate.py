@@ -15,9 +15,9 @@ from ..imaging.descriptors import Backbone
 from ..imaging.frames import Frame
 from ..imaging.pyramid import Box, Pyramid, Raster, blur, bounds
 from ..specimens.points import known
-from ..specimens.prepared import Prepared, thumbnail
 from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
+from ..specimens.working_image import Prepared, thumbnail
 from .attention import Attention, attend
 from .silhouette import find_objects, find_silhouettes
 

@@ -19,7 +19,7 @@ from ...errors import InputError, warn
 from ...files.disk import is_path
 from ...files.landmarks.io import read_landmarks
 from ...files.landmarks.records import LandmarkRecord
-from ...fitting.landmarks import places
+from ...fitting.correspondences import places
 from ...geometry.tensors import as_array
 from ...specimens.curves import layout
 from ...specimens.points import as_points

@@ -9,7 +9,7 @@ import torch
 from ...errors import InputError
 from ...imaging.descriptors import Backbone
 from ...segmentation.locate import Locator
-from ...specimens.prepared import Prepared
+from ...specimens.working_image import Prepared
 from ..collection.gather import Entry
 from .cache import Shelf, Values
 from .workers import Workers

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ...errors import InputError, Status
-from ...fitting.landmarks import Pairs
+from ...fitting.correspondences import Pairs
 from ...matching.check import MIRRORED
 from ...registration.mapping import Mapping
 from ...registration.problem import Problem

@@ -10,13 +10,13 @@ from ...geometry.tensors import as_array, from_array
 from ...imaging.descriptors import Backbone
 from ...matching.check import ENOUGH, MIRRORED, TWINS
 from ...matching.hypothesis import SAME_POSE
-from ...matching.sites import Marked, refined
+from ...matching.point_refinement import Marked, refined
 from ...registration.problem import Problem
 from ...registration.settings import Settings
 from ...registration.uncertainty import of_match
 from ...segmentation.locate import Locator
-from ...specimens.prepared import Prepared
 from ...specimens.specimen import Specimen
+from ...specimens.working_image import Prepared
 from ..collection.gather import Entry
 from ..runner.cache import Values
 from ..runner.neighbours import likest, look

@@ -11,11 +11,11 @@ from ...errors import InputError, warn
 from ...files.disk import is_path
 from ...files.landmarks.io import read_landmarks
 from ...files.landmarks.records import LandmarkRecord
-from ...fitting.landmarks import Pairs, places
+from ...fitting.correspondences import Pairs, places
 from ...geometry.tensors import as_array
 from ...specimens.points import known
-from ...specimens.prepared import Prepared
 from ...specimens.specimen import Specimen
+from ...specimens.working_image import Prepared
 from ..collection.folders import Images
 from ..collection.gather import Entry, collect
 from .placing import Template

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..fitting.landmarks import Pairs, paired
+from ..fitting.correspondences import Pairs, paired
 from ..geometry.tensors import from_array
 from ..imaging.pyramid import bounds
 from ..specimens.specimen import REAL_UNITS, Specimen
