@@ -2,15 +2,14 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
+from problems import SAMPLES
 
 import conformal_reg as cr
 
-SAMPLES = Path(__file__).parent / "samples"
 Y, X = np.mgrid[:70, :90]
 IMAGE = np.uint8((X * X + 3 * Y * Y + X * Y) // 40 % 7 * 36)
 CROPS = [IMAGE[:64, :80], IMAGE[3:67, 5:85]]

@@ -3,12 +3,11 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
-from problems import MAPS, landmark_pair, planted
+from problems import MAPS, ROOT, landmark_pair, planted
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import conformal_reg as cr
@@ -20,7 +19,7 @@ PAIR = planted(lambda z: 0.95 * z + 0.05j * z**2 + 0.02, (48, 64))
 
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_every_entry_point_on_a_second_device(precision):
-    file = Path(__file__).with_name("on_second_device.py")
+    file = ROOT / "tests" / "on_second_device.py"
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-W", "error", "-p", "no:cacheprovider", file],
         env={**os.environ, "SECOND_DEVICE": precision, "OMP_NUM_THREADS": "1"},

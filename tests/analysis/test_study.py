@@ -7,13 +7,12 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
-from problems import drawings, staged, texture, xy
+from problems import SAMPLES, drawings, staged, texture, xy
 from scipy.stats import spearmanr
 
 import conformal_reg as cr
@@ -234,7 +233,7 @@ def test_apes_lie_beside_their_own_genus(shared):
 
 
 def test_a_folder_of_the_first_release_is_resumed(tmp_path):
-    shutil.copytree(Path(__file__).parent / "samples" / "study-v1", tmp_path / "old")
+    shutil.copytree(SAMPLES / "study-v1", tmp_path / "old")
     forms = [[(0, 0), (8, 0), (8, 4 + t), (0, 4), (3, 6), (5, -2)] for t in (0, 0.5, 1)]
     resumed, fresh = (cr.study(forms, folder=tmp_path / name) for name in ("old", "new"))
     assert (resumed.reused, fresh.reused) == (3, 0)

@@ -1,17 +1,14 @@
 """The expected error at each point."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from problems import MAPS, drawings, landmark_pair, planted, texture, xy
+from problems import MAPS, SAMPLES, drawings, landmark_pair, planted, texture, xy
 
 import conformal_reg as cr
 from conformal_reg import Specimen
-
-SAMPLES = Path(__file__).parent / "samples"
 
 
 def errors(result, points, truth):

@@ -1,18 +1,15 @@
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from problems import MAPS, landmark_pair, planted
+from problems import MAPS, SAMPLES, landmark_pair, planted
 
 import conformal_reg as cr
 from conformal_reg.files.disk import replacing
-
-SAMPLES = Path(__file__).parent / "samples"
 
 
 @pytest.mark.parametrize("group", MAPS)

@@ -1,13 +1,14 @@
 """The shape distance, and fits that are posed on the specimen's own region."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from problems import (
     MAPS,
+    ROOT,
+    SAMPLES,
     bend,
     bent_fish,
     drawings,
@@ -126,14 +127,13 @@ def test_a_result_on_a_region_is_saved_whole(tmp_path, group):
 
 
 def test_the_saved_samples(tmp_path):
-    samples = Path(__file__).parent / "samples"
-    result = cr.load(samples / "result-on-region-v1.json")
+    result = cr.load(SAMPLES / "result-on-region-v1.json")
     np.testing.assert_allclose(result.to_moving(xy(STRIP)), xy(bend(STRIP, 3)), atol=1e-3)
     assert (result.region, result.growth([(0, 0)])) == ("specimen", pytest.approx(2, rel=0.01))
-    first = cr.load(samples / "result-v1-conformal.json")
+    first = cr.load(SAMPLES / "result-v1-conformal.json")
     assert (first.region, first.outline, first.shape_distance) == ("disc", None, None)
     assert np.isfinite(first.growth([(200, 150)]))
-    values = json.loads((samples / "result-on-region-v1.json").read_text())
+    values = json.loads((SAMPLES / "result-on-region-v1.json").read_text())
     for outline in (None, [[0, 0], [1, 1], [0, 1], [1, 0]], [[0, 0], [9, 0], [0, 9]]):
         (tmp_path / "r.json").write_text(json.dumps({**values, "outline": outline}))
         with pytest.raises(cr.InputError, match="damaged: outline"):
@@ -169,7 +169,7 @@ def test_compare_on_the_region():
 
 
 def test_ransac_on_our_own_fish():
-    a, b = cr.read_landmarks(Path(__file__).parents[1] / "data" / "fish-landmarks.csv")
+    a, b = cr.read_landmarks(ROOT / "data" / "fish-landmarks.csv")
     model, inliers = measure.ransac((a.points, b.points), cr.ConformalTransform, 4, 2, rng=0)
     assert inliers.all()
     np.testing.assert_allclose(model(a.points), b.points, atol=0.01)

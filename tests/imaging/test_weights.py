@@ -6,12 +6,11 @@ import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from problems import drawings, relative_error, staged
+from problems import ROOT, drawings, relative_error, staged
 
 import conformal_reg as cr
 from conformal_reg.imaging import dinov2, resnet
@@ -29,7 +28,7 @@ def run(program, **environment):
     inherited = {key: value for key, value in os.environ.items() if key != FOLDER_VARIABLE}
     done = subprocess.run(
         [sys.executable, "-W", "error::UserWarning", "-c", program],
-        cwd=Path(__file__).parent,
+        cwd=ROOT / "tests",
         env={**inherited, "OMP_NUM_THREADS": "1", **environment},
         capture_output=True,
         text=True,
