@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ..analysis.collection.folders import Images
+from ..analysis.collection.folders import ImageFolder
 from ..errors import InputError, warn
 from ..files.disk import files_in, write_text
 from ..files.images.io import IMAGE_SUFFIXES
@@ -46,7 +46,7 @@ def run(options: Namespace) -> bool:
 def _records(options: Namespace, paths: list[Path]) -> dict[Path, LandmarkRecord]:
     if options.landmarks is None:
         return {}
-    images, found, strays = Images(paths[0].parent, paths), {}, []
+    images, found, strays = ImageFolder(paths[0].parent, paths), {}, []
     for record in read_landmarks(options.landmarks, **reading(options)):
         path = images.find(record.image or record.name)
         if path is None or path in found or record.outline:

@@ -14,7 +14,7 @@ from ..errors import InputError, warn
 from ..files.text import counts_up
 from ..geometry.tensors import squared
 from ..imaging.frames import Frame
-from ..specimens.curves import layout, own_landmarks, slid
+from ..specimens.curves import curve_lengths, own_landmarks, slide_semilandmarks
 from ..specimens.specimen import Specimen
 from .terms import LandmarkTerm
 
@@ -25,7 +25,7 @@ _NUMBERED_BY_SLICER = re.compile(r".+-\d+")
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class Correspondences:
     """The landmarks that both specimens have, as complex pixels (P,)."""
 
     fixed: Tensor
@@ -35,7 +35,7 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.fixed)
 
-    def subset(self, keep: Tensor) -> "Pairs":
+    def subset(self, keep: Tensor) -> "Correspondences":
         return replace(self, fixed=self.fixed[keep], moving=self.moving[keep])
 
     @property
@@ -109,18 +109,18 @@ def with_curves(fixed: Specimen, moving: Specimen) -> tuple[Specimen, Specimen]:
     """Two specimens with the points of their curves as further landmarks, if they share them."""
     if not (fixed.curves or moving.curves) or fixed.landmarks is None or moving.landmarks is None:
         return fixed, moving
-    if layout(fixed) != layout(moving):
+    if curve_lengths(fixed) != curve_lengths(moving):
         warn(
             "the curves were left out, as the specimens do not have the same ones: the fixed "
-            f"one's have {list(layout(fixed))} points, and the moving one's {list(layout(moving))}"
+            f"one's have {list(curve_lengths(fixed))} points, and the moving one's {list(curve_lengths(moving))}"
         )
         return fixed, moving
     z, w = (own_landmarks(specimen) @ [1, 1j] for specimen in (fixed, moving))
-    own, other = places(fixed.labels, moving.labels, len(z), len(w))
+    own, other = corresponding_indices(fixed.labels, moving.labels, len(z), len(w))
     partners = np.full_like(z, np.nan)
     partners[own] = w[other]
     curves = ([curve @ [1, 1j] for curve in specimen.curves] for specimen in (fixed, moving))
-    both = map(np.append, (z, partners), slid(z, partners, *curves))
+    both = map(np.append, (z, partners), slide_semilandmarks(z, partners, *curves))
     fixed, moving = (
         specimen._with_points(landmarks=np.c_[points.real, points.imag], labels=[])
         for specimen, points in zip((fixed, moving), both, strict=True)
@@ -128,21 +128,21 @@ def with_curves(fixed: Specimen, moving: Specimen) -> tuple[Specimen, Specimen]:
     return fixed, moving
 
 
-def paired(
+def shared_landmarks(
     fixed: Specimen, moving: Specimen, like: Tensor, allow_mirror: bool, least: int
-) -> Pairs | None:
+) -> Correspondences | None:
     """The landmarks that both specimens have, `least` or more; or None if either has none."""
     if fixed.landmarks is None or moving.landmarks is None:
         return None
     z, w = (as_complex_points(specimen.landmarks, like) for specimen in (fixed, moving))
-    own, other = places(fixed.labels, moving.labels, len(z), len(w))
+    own, other = corresponding_indices(fixed.labels, moving.labels, len(z), len(w))
     if len(z) == len(w) > len(z[own]) and all(map(_NUMBERED_BY_SLICER.fullmatch, fixed.labels)):
         warn(
             f"the landmarks were paired by their labels, of which only {len(z[own])} of {len(z)} "
             "agree: if a point was deleted and placed again, mend its label"
         )
     z, w = z[own], w[other]
-    pairs = Pairs(z, w).subset(z.isfinite() & w.isfinite())
+    pairs = Correspondences(z, w).subset(z.isfinite() & w.isfinite())
     if len(pairs) < least:
         raise InputError(
             f"at least {least} landmark{'s' * (least > 1)} must be present in both specimens, "
@@ -154,7 +154,9 @@ def paired(
     return replace(pairs, mirrored=allow_mirror and pairs.looks_mirrored)
 
 
-def places(own: list[str], other: list[str], count: int, others: int) -> tuple[Any, Any]:
+def corresponding_indices(
+    own: list[str], other: list[str], count: int, others: int
+) -> tuple[Any, Any]:
     """The indices of the landmarks that correspond: by their labels, or else by their order."""
     shared = _shared_labels(own, other)
     if shared is None and count != others:

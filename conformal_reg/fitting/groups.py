@@ -128,11 +128,11 @@ class Group:
         rows = through_pose(p[:, None], shape[:, None], self.slack_rows(shape))
         return adjoint(rows), stiffness / slack.shape[1]
 
-    def grown(self, p: Tensor, n_terms: int) -> Tensor:
+    def with_n_terms(self, p: Tensor, n_terms: int) -> Tensor:
         """The same maps, with the parameters that `n_terms` allows."""
         return pad(p, max(p.shape[1], self.size(n_terms)))
 
-    def unbent(self, p: Tensor) -> Tensor:
+    def made_feasible(self, p: Tensor) -> Tensor:
         """The maps, each drawn towards its pose until the barrier allows it."""
         for _ in range(_MOST_RETREATS):
             allowed = self.prior(p, 0)[0].isfinite()

@@ -45,7 +45,7 @@ class Candidates:
             self.group, self.parameters[index], tuple(self.mirrored[i] for i in index)
         )
 
-    def moved(self, parameters: Tensor) -> "Candidates":
+    def with_parameters(self, parameters: Tensor) -> "Candidates":
         return replace(self, parameters=parameters)
 
     def frames(self, moving: Roi) -> list[Frame]:

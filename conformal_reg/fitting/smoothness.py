@@ -29,12 +29,12 @@ def choose_smoothness(
     leave-one-out residuals (1 - H_ii)⁻¹ r_i follow from one solve. For a linear group, that solve
     serves any number of targets.
     """
-    poses = group.grown(term.similarity(), max(sizes))
+    poses = group.with_n_terms(term.similarity(), max(sizes))
     errors = squared(term.target - group.jet(poses, term.z)[0]).mean(1).sqrt().tolist()
     chosen = [Smoothness(p, max(ridges), e) for p, e in zip(poses.split(1), errors, strict=True)]
     sizes = sorted({group.size(size) for size in sizes})
     for _ in range(max(group.rounds, 1)):
-        starts = torch.cat([group.grown(one.parameters, max(sizes)) for one in chosen])
+        starts = torch.cat([group.with_n_terms(one.parameters, max(sizes)) for one in chosen])
         found = _near(group, starts, term, sizes, ridges)
         chosen = [new or old for new, old in zip(found, chosen, strict=True)]
     return chosen

@@ -149,7 +149,7 @@ def fit(
     return Fit(parameters(found.x), remaining, whiten)
 
 
-def settle(
+def fit_to_convergence(
     group: Group,
     start: Tensor,
     terms: Sequence[Any],
@@ -163,7 +163,7 @@ def settle(
 
     Maps that have are left out from then on, so the terms of several must be able to `pick` some.
     """
-    start = group.unbent(start)  # dropping its last terms may have made it fold
+    start = group.made_feasible(start)  # dropping its last terms may have made it fold
     solve = partial(fit, group, tolerance=tolerance, evaluations=evaluations, path=path)
     found = solve(start, terms, sigma, at_barrier=at_barrier)
     for _ in range(_RESTARTS - 1):

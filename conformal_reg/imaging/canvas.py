@@ -10,7 +10,7 @@ from .pyramid import Box, Raster
 from .resample import resample
 
 
-def blank(box: Box, side: int) -> Raster:
+def blank_canvas(box: Box, side: int) -> Raster:
     """A lattice over `box` with about `side` samples along its longer edge."""
     size = box[1] - box[0]
     step = max(size.real, size.imag) / side
@@ -21,7 +21,7 @@ def blank(box: Box, side: int) -> Raster:
     )
 
 
-def seen_through(
+def resample_onto(
     picture: Raster, where: Callable[[Tensor], Tensor], canvas: Raster, stride: int = 2
 ) -> Tensor:
     """The picture at `where(p)` for each point p of the canvas; NaN where it does not reach."""

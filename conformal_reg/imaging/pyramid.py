@@ -42,7 +42,7 @@ class Raster:
         """The positions (h, w) of the samples."""
         return lattice(self.shape, self.values, self.origin, self.step)
 
-    def holding(self, values: Tensor) -> "Raster":
+    def with_values(self, values: Tensor) -> "Raster":
         """Other values on the same lattice."""
         return replace(self, values=values)
 
@@ -64,7 +64,7 @@ class Raster:
         """
         factor = max(1, min(factor, *self.shape))
         if factor == 1 and keep is None:
-            return self.holding(self.values.float().contiguous())
+            return self.with_values(self.values.float().contiguous())
         rows = factor * max(1, _PIXELS_AT_ONCE // (factor * self.shape[1]))
         down, across = (side % factor for side in self.shape)
         strips, last = [], self.shape[0] - down // 2

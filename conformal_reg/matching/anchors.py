@@ -44,7 +44,7 @@ class Anchors(LandmarkTerm):
         strength = (strength / (strength[:_TYPICAL_RANK][-1] + 1e-3 * strength[0] + 1e-12)) ** 3
         spread = torch.arange(0, len(edges), len(edges) // _EDGE_POINTS | 1, device=edges.device)
         # The less alike the images are, the less likely it is that two corners are the same one.
-        trust = min(max((match.likeness - 0.25) / 0.4, 0), 0.9)
+        trust = min(max((match.cue_score - 0.25) / 0.4, 0), 0.9)
         at_corners = strength / (1 + strength)
         at_edges = (edges**3 + 1e-5 * warped.weight[0] + 1e-12)[spread]
         parts = (trust, at_corners), (1 - trust, at_edges)
@@ -85,7 +85,7 @@ def pooled(anchors: Anchors, back: Match | None, region: Region) -> LandmarkTerm
     z, scale = own.to_disc(fixed), abs(complex(match.map.parameters[0, 1]))
     on = region.distance(z) < 2 * _REGION_SOFT
     # Beside landmarks it pulls harder, or those on one side of a specimen would swing the other.
-    strength = _STRENGTH if match.pairing.pinned else _REGION_STRENGTH
+    strength = _STRENGTH if match.rois.pinned else _REGION_STRENGTH
     weight = weight[None, on] * (strength / scale**2 / weight[on].sum())
     return LandmarkTerm(z[on], other.to_disc(moving)[None, on], weight, _REGION_SOFT * scale)
 

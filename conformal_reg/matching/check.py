@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ..fitting.correspondences import Pairs
+from ..fitting.correspondences import Correspondences
 from ..specimens.specimen import REAL_UNITS
 from .hypothesis import Match
 
@@ -55,13 +55,13 @@ def _choose(ranked: list[Match]) -> MatchedPair:
     """Return the best of the refined hypotheses; or of poses that tie, the one that turns least."""
     best = next(one for one in ranked if one.allowed)
     rivals = [one for one in ranked if one is not best and one.mirrored == best.mirrored]
-    tied = [one for one in rivals if one.score > TIE * best.score and best.other_pose(one)]
+    tied = [one for one in rivals if one.score > TIE * best.score and best.differs_in_pose(one)]
     match = min([best, *tied], key=lambda one: one.turn)
     others = tuple(one for one in (best, *rivals) if one is not match)
-    if tied and (match.same_scene or match.pairing.outlines_alone):
+    if tied and (match.same_scene or match.rois.outlines_alone):
         # The specimen is symmetric, and each of the poses is as right as the others.
         return MatchedPair(
-            match, tuple(one for one in others if not match.other_pose(one)), "", _TIED
+            match, tuple(one for one in others if not match.differs_in_pose(one)), "", _TIED
         )
     return MatchedPair(match, others, _TIED if tied else "")
 
@@ -73,8 +73,8 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
     the pose are trusted, and any other match must show its `evidence`.
     """
     found = _choose(ranked)
-    match, pairs = found.match, found.match.pairing.pairs
-    if pairs is not None and match.pairing.pinned:
+    match, pairs = found.match, found.match.rois.pairs
+    if pairs is not None and match.rois.pinned:
         return replace(found, doubt=doubt_of_landmarks(pairs, match))
     if not ranked[0].allowed and evidence(ranked[0], tried) > ENOUGH:
         return replace(found, doubt=MIRRORED)
@@ -82,7 +82,7 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
         return found
     remedy = "check that the masks cover the same parts" if masked else _BOX
     doubt = (
-        f"the specimens have little in common (score {match.likeness:.2f}). "
+        f"the specimens have little in common (score {match.cue_score:.2f}). "
         f"They may be unrelated, or lost in clutter: {remedy}, or give a few landmarks"
     )
     if found.doubt:
@@ -98,20 +98,20 @@ def evidence(match: Match, tried: list[Match]) -> float:
     pictures, that agree with it. The lead is the score of its pose over that of the best other
     pose, when all had had the same brief fit.
     """
-    if match.pairing.outlines_alone:
-        return match.likeness * ENOUGH / _LEAST_OUTLINE_SCORE
+    if match.rois.outlines_alone:
+        return match.cue_score * ENOUGH / _LEAST_OUTLINE_SCORE
     if match.overlap < _LEAST_OVERLAP:
         return 0.0
     if match.unmistakable:
         return 1.0
     peers = [one for one in tried if one.mirrored == match.mirrored]
-    own = max((one.score for one in peers if not match.other_pose(one)), default=0.0)
-    other = max((one.score for one in peers if match.other_pose(one)), default=0.0)
+    own = max((one.score for one in peers if not match.differs_in_pose(one)), default=0.0)
+    other = max((one.score for one in peers if match.differs_in_pose(one)), default=0.0)
     lead = own / max(other, own / _CLEAR_LEAD, 1e-9)
-    return match.support * lead**0.5 * min(max(match.pairing.resemblance, 0) / _ONE_KIND, 1)
+    return match.inlier_ratio * lead**0.5 * min(max(match.rois.resemblance, 0) / _ONE_KIND, 1)
 
 
-def doubt_of_landmarks(pairs: Pairs, match: Match | None) -> str:
+def doubt_of_landmarks(pairs: Correspondences, match: Match | None) -> str:
     """Why corresponding landmarks are not to be believed, or an empty string."""
     if pairs.looks_mirrored and not pairs.mirrored:
         return MIRRORED + "; if one file counts y upwards, set y_up (--y-axis)"

@@ -5,19 +5,19 @@ import math
 
 from ..geometry.tensors import squared
 from ..specimens.roi import Roi
-from .hypothesis import Pairing
+from .hypothesis import RoiPair
 from .pose import Start
 
 _TURNS = 48
 
 
-def from_silhouettes(pairing: Pairing) -> list[Start]:
+def from_silhouettes(rois: RoiPair) -> list[Start]:
     """The stretches that take one silhouette's ellipse of inertia to the other's.
 
     No similarity comes near two specimens of unlike proportions, and a quarter turn would
     otherwise match them best.
     """
-    fixed, moving = pairing.fixed, pairing.moving
+    fixed, moving = rois.fixed, rois.moving
     if not (fixed.crisp and moving.crisp):
         return []
     assert moving.silhouette is not None

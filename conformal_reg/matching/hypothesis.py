@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..fitting.correlation import Correlation
-from ..fitting.correspondences import Pairs
+from ..fitting.correspondences import Correspondences
 from ..fitting.features import SoftMatches
 from ..fitting.level import Candidates
 from ..fitting.terms import LandmarkTerm
@@ -35,7 +35,7 @@ class Search(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Pairing:
+class RoiPair:
     """A region of each image, and the means to compare the two.
 
     Unless it is `learned`, only our own cues compare them, and no network is loaded. `resemblance`
@@ -45,7 +45,7 @@ class Pairing:
     fixed: Roi
     moving: Roi
     loss: Correlation
-    pairs: Pairs | None
+    pairs: Correspondences | None
     search: Search
     learned: bool = False
     resemblance: float = 1.0
@@ -66,7 +66,7 @@ class Pairing:
         same = fixed.frame == moving.frame and fixed.base.values.equal(moving.base.values)
         return same and not self.pairs
 
-    def marks(self, mirrored: Sequence[bool]) -> list[LandmarkTerm]:
+    def landmark_terms(self, mirrored: Sequence[bool]) -> list[LandmarkTerm]:
         """The landmarks' term, if there are any, for a batch of maps."""
         if self.pairs is None:
             return []
@@ -82,28 +82,28 @@ class Pairing:
 class Match:
     """A hypothesis: a pairing and one map between its discs; and once refined, how well it fits."""
 
-    pairing: Pairing
+    rois: RoiPair
     map: Candidates
     score: float = 0.0  # what hypotheses are ranked by
-    likeness: float = 0.0  # the part of that which our own cues give, from 0 to 1
+    cue_score: float = 0.0  # the part of that which our own cues give, from 0 to 1
     correlations: dict[str, float] = field(default_factory=dict)
     overlap: float = 0.0
     points: int = 0  # of the lattice that it was fitted on
     soft: SoftMatches | None = None
-    support: float = 0.0  # the share of the learned features' own matches that agree with it
+    inlier_ratio: float = 0.0  # the share of the learned features' own matches that agree with it
     whitening: Tensor | None = None  # see `Fit`
 
     @property
     def fixed(self) -> Roi:
-        return self.pairing.fixed
+        return self.rois.fixed
 
     @property
     def moving(self) -> Roi:
-        return self.pairing.moving
+        return self.rois.moving
 
     @property
     def loss(self) -> Correlation:
-        return self.pairing.loss
+        return self.rois.loss
 
     @property
     def mirrored(self) -> bool:
@@ -112,7 +112,7 @@ class Match:
     @property
     def allowed(self) -> bool:
         """False for a mirror image that competes only so that it can be named."""
-        return self.pairing.search.allow_mirror or not self.mirrored
+        return self.rois.search.allow_mirror or not self.mirrored
 
     @property
     def turn(self) -> float:
@@ -141,18 +141,20 @@ class Match:
         return self.map.frames(self.moving)[0].to_pixels(w)
 
     @cached_property
-    def images(self) -> Tensor:
+    def mapped_seeds(self) -> Tensor:
         """Where the fixed region's seeds go."""
         return self.to_moving(self.fixed.seeds)
 
-    def apart(self, other: "Match") -> float:
+    def distance_to(self, other: "Match") -> float:
         """How far off another match puts this one's specimen, as a share of its radius."""
-        theirs = other.images if other.fixed is self.fixed else other.to_moving(self.fixed.seeds)
-        return float((self.images - theirs).abs().mean()) / radius_of(self.images)
+        theirs = (
+            other.mapped_seeds if other.fixed is self.fixed else other.to_moving(self.fixed.seeds)
+        )
+        return float((self.mapped_seeds - theirs).abs().mean()) / radius_of(self.mapped_seeds)
 
-    def other_pose(self, other: "Match") -> bool:
+    def differs_in_pose(self, other: "Match") -> bool:
         """Whether another match is so far from this one that they match different parts."""
-        return self.apart(other) > 1.5 * SAME_POSE
+        return self.distance_to(other) > 1.5 * SAME_POSE
 
 
 def radius_of(points: Tensor) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..fitting.correspondences import Pairs, paired
+from ..fitting.correspondences import Correspondences, shared_landmarks
 from ..geometry.tensors import from_array
 from ..imaging.pyramid import bounds
 from ..specimens.specimen import REAL_UNITS, Specimen
@@ -53,7 +53,7 @@ class Reading(NamedTuple):
     advice: str
 
 
-def missed(match: Match, pairs: Pairs) -> float:
+def missed(match: Match, pairs: Correspondences) -> float:
     """How far a match misses landmarks, as a share of their radius."""
     return float(_errors(match, *_points(pairs))[0])
 
@@ -64,7 +64,7 @@ def in_likeliest_units(
     """The points of a specimen with a scale are taken as real, if the images bear that out."""
 
     def error(both: tuple[Specimen, Specimen]) -> float:
-        pairs = paired(*both, like, False, 1)
+        pairs = shared_landmarks(*both, like, False, 1)
         assert pairs is not None
         return missed(free, pairs) * (1 if both == (fixed, moving) else _PIXELS_FAVOURED)
 
@@ -72,14 +72,16 @@ def in_likeliest_units(
     return min(itertools.product(own, other), key=error)
 
 
-def misreading(free: Match, held: Match, pairs: Pairs, specimens: list[Specimen]) -> str:
+def misreading(free: Match, held: Match, pairs: Correspondences, specimens: list[Specimen]) -> str:
     """What to do if another reading fits the `free` match clearly better; or an empty string.
 
     Landmarks may rightly choose another of two like poses or specimens. So the match that they
     `held` must be the same one, or a worse one.
     """
     given = missed(free, pairs)
-    other_choice = free.apart(held) > SAME_POSE and free.likeness < _BETTER_MATCH * held.likeness
+    other_choice = (
+        free.distance_to(held) > SAME_POSE and free.cue_score < _BETTER_MATCH * held.cue_score
+    )
     z, w = _points(pairs)
     if not given - _off_specimen(free, z)[0] > _FAULTLESS or other_choice:
         return ""
@@ -96,7 +98,7 @@ def misreading(free: Match, held: Match, pairs: Pairs, specimens: list[Specimen]
     return best.advice if best.error - shared < _NAMED * (given - shared) else ""
 
 
-def _points(pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+def _points(pairs: Correspondences) -> tuple[np.ndarray, np.ndarray]:
     z, w = (p.numpy(force=True).astype(complex) for p in (pairs.fixed, pairs.moving))
     return z[None, :: 1 + len(z) // _MOST_POINTS], w[None, :: 1 + len(z) // _MOST_POINTS]
 

@@ -8,23 +8,25 @@ import torch
 
 from ..errors import InputError
 from ..fitting.correlation import Correlation
-from ..fitting.correspondences import Pairs
-from ..segmentation.locate import Locator, Subject
+from ..fitting.correspondences import Correspondences
+from ..segmentation.locate import SpecimenLocator, Subject
 from ..specimens.roi import Roi
 from .check import ODD_PART, TWINS, MatchedPair, check
 from .ellipses import from_silhouettes
-from .hypothesis import Pairing, Search
+from .hypothesis import RoiPair, Search
 from .pose import Start, vote
 from .propose import hypotheses
 from .refine import ROUNDS, refine, survivors
-from .scene import dusted, has_odd_patch, is_rig, match_scene
+from .scene import has_odd_patch, is_rig, match_scene, without_shared_dust
 from .templates import from_parts, from_templates
 
 _TEMPERATURE = 0.1  # subjects whose cosine is higher by this are e times as likely to be the pair
 
 
 @torch.inference_mode()  # spares each of its many small operations some bookkeeping
-def match_pair(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None) -> MatchedPair:
+def match_pair(
+    fixed: SpecimenLocator, moving: SpecimenLocator, search: Search, pairs: Correspondences | None
+) -> MatchedPair:
     """Return the best diffeomorphic match between two specimens, and whether to believe it.
 
     Two views of one scene are matched whole, by our own cues. Otherwise the subjects of the two
@@ -44,7 +46,9 @@ def match_pair(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | N
     return found
 
 
-def _scenes(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None) -> Pairing | None:
+def _scenes(
+    fixed: SpecimenLocator, moving: SpecimenLocator, search: Search, pairs: Correspondences | None
+) -> RoiPair | None:
     """The pairing of all that two images show, if they could be two views of one scene.
 
     Two images of objects on a plain ground are not, as each object may have moved on its own.
@@ -54,11 +58,17 @@ def _scenes(fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None
         return None
     if fixed.shows_objects and moving.shows_objects:
         return None
-    return Pairing(*dusted(fixed.scene, moving.scene), Correlation(cues), pairs, search)
+    return RoiPair(
+        *without_shared_dust(fixed.scene, moving.scene), Correlation(cues), pairs, search
+    )
 
 
 def _match_subjects(
-    fixed: Locator, moving: Locator, search: Search, pairs: Pairs | None, on_rig: bool
+    fixed: SpecimenLocator,
+    moving: SpecimenLocator,
+    search: Search,
+    pairs: Correspondences | None,
+    on_rig: bool,
 ) -> MatchedPair:
     """Match the likeliest subject of each image. On a rig, that is a part of the picture."""
     outlines_alone = search.cues == ("outline",) or not (
@@ -71,10 +81,10 @@ def _match_subjects(
             for side, subjects in zip((fixed, moving), choices, strict=True)
         ]
     own, other = max(itertools.product(*choices), key=lambda both: _odds(*both))
-    pairing = _pairing(own.roi, other.roi, search, pairs, outlines_alone)
+    rois = _pairing(own.roi, other.roi, search, pairs, outlines_alone)
     if search.backbone.function is None:  # a user's features may see a likeness that ours do not
-        pairing = replace(pairing, resemblance=_resemblance(own, other))
-    matches = first = refine(hypotheses(pairing, SOURCES), ROUNDS[0])
+        rois = replace(rois, resemblance=_resemblance(own, other))
+    matches = first = refine(hypotheses(rois, SOURCES), ROUNDS[0])
     for before, stage in itertools.pairwise(ROUNDS):
         matches = refine(survivors(matches, before.survivors), stage)
     found = check(matches, first, masked=bool(fixed.image.mask or moving.image.mask))
@@ -83,7 +93,7 @@ def _match_subjects(
     return found
 
 
-def _is_part(roi: Roi, side: Locator) -> bool:
+def _is_part(roi: Roi, side: SpecimenLocator) -> bool:
     """Whether a region is a subject that takes under half of its picture, and so is no rig."""
     return roi.extent is not None and roi.area < side.frame.area / 2
 
@@ -100,7 +110,7 @@ def _resemblance(own: Subject, other: Subject) -> float:
     return float(own.descriptor @ other.descriptor)
 
 
-def _outlined(side: Locator) -> list[Subject]:
+def _outlined(side: SpecimenLocator) -> list[Subject]:
     found = [subject for subject in side.subjects if subject.roi.silhouette]
     if not found:
         raise InputError(
@@ -111,20 +121,20 @@ def _outlined(side: Locator) -> list[Subject]:
 
 
 def _pairing(
-    own: Roi, other: Roi, search: Search, pairs: Pairs | None, outlines_alone: bool
-) -> Pairing:
+    own: Roi, other: Roi, search: Search, pairs: Correspondences | None, outlines_alone: bool
+) -> RoiPair:
     """Two regions, with the cues that both have, and learned features if there are any."""
     if outlines_alone:
-        return Pairing(own, other, Correlation(("outline",)), pairs, search)
+        return RoiPair(own, other, Correlation(("outline",)), pairs, search)
     cues = tuple(cue for cue in search.cues if cue != "outline" or (own.crisp and other.crisp))
-    pairing = Pairing(own, other, Correlation(cues), pairs, search)
-    return replace(pairing, learned=not pairing.identical and search.backbone.coarse is not None)
+    rois = RoiPair(own, other, Correlation(cues), pairs, search)
+    return replace(rois, learned=not rois.identical and search.backbone.coarse is not None)
 
 
-def _from_votes(pairing: Pairing) -> list[Start]:
+def _from_votes(rois: RoiPair) -> list[Start]:
     """The poses that the learned features vote for, if there are any features."""
-    extractor = pairing.search.backbone.coarse if pairing.learned else None
-    return vote(pairing.fixed, pairing.moving, extractor) if extractor else []
+    extractor = rois.search.backbone.coarse if rois.learned else None
+    return vote(rois.fixed, rois.moving, extractor) if extractor else []
 
 
 SOURCES = _from_votes, from_templates, from_silhouettes

@@ -20,7 +20,7 @@ from ..geometry.tensors import squared
 from ..imaging.frames import Frame, lattice
 from ..imaging.pyramid import Pyramid, Raster
 from ..imaging.resnet import resnet
-from ..segmentation.locate import Locator
+from ..segmentation.locate import SpecimenLocator
 from ..specimens.roi import Roi
 
 # Lengths are in radii of the set of points.
@@ -48,7 +48,7 @@ _STILL_OPEN = 0.25  # the share of a rough point's variance that no window can v
 class Marked(NamedTuple):
     """A specimen with complex pixels (P,), NaN where missing; and whether it is a mirror image."""
 
-    side: Locator
+    side: SpecimenLocator
     points: Tensor
     mirrored: bool = False
 
@@ -121,7 +121,7 @@ def _bent(z: Tensor, template: Marked) -> _Bent:
     term, frame = _term(z, template)
     cells = _cells(z[z.isfinite()], _MARGIN / 4)
     group = Diffeomorphic(1.0, (complex(cells[0, 0]), complex(cells[-1, -1])))
-    start = group.grown(term.similarity(), _WAVES)
+    start = group.with_n_terms(term.similarity(), _WAVES)
     p = fit(group, start, [term], 1.0, tolerance=0.02, evaluations=30).parameters
     has, w = template.points.isfinite(), frame.to_disc(template.points)
     sites = torch.where(z.isfinite(), z, (w - p[0, 0]) / p[0, 1])

@@ -123,7 +123,7 @@ def _view(roi: Roi, extractor: Extractor, turns: int, mirrored: bool) -> _View:
         z = roi.frame.to_disc(shown)
         if roi.extent is not None:
             spacing = float((shown[0, 1] - shown[0, 0]).abs()) / roi.extent.step
-            near = roi.extent.holding(blur(roi.extent.values, spacing / 2)).at(shown)
+            near = roi.extent.with_values(blur(roi.extent.values, spacing / 2)).at(shown)
             weight = weight * (2 * near).clamp(max=1)
         described, step = extractor(picture, weight)[0], complex(z[0, 1] - z[0, 0])
         roi.features[key] = _View(z.flatten()[back], described[back], weight.flatten()[back], step)

@@ -5,56 +5,58 @@ from collections.abc import Callable, Iterable
 
 from ..fitting.level import Candidates
 from .check import TIE
-from .hypothesis import Match, Pairing
+from .hypothesis import Match, RoiPair
 from .pose import Start
-from .refine import diffeomorphic_on, through
+from .refine import diffeomorphic_on, match_through_points
 
-Source = Callable[[Pairing], list[Start]]
+Source = Callable[[RoiPair], list[Start]]
 
 _BASIN = 0.36  # of the radius: how far apart two starts must be to count as two
 _MOST = 3  # starts from one source
 _TRAILING = 0.6  # a start with less than this share of its source's best score is dropped
 
 
-def hypotheses(pairing: Pairing, sources: Iterable[Source]) -> list[Match]:
+def hypotheses(rois: RoiPair, sources: Iterable[Source]) -> list[Match]:
     """Return maps to refine: the best few starts of each source, of which one is not mirrored.
 
     Two or more landmarks give the only one, and the sources are not asked. The maps need not be
     conformal, so that no change of shape misleads them.
     """
-    fixed, pairs = pairing.fixed, pairing.pairs
-    if pairs is not None and pairing.pinned:
-        return [through(pairing, pairing.marks([pairs.mirrored])[0], pairs.mirrored)]
+    fixed, pairs = rois.fixed, rois.pairs
+    if pairs is not None and rois.pinned:
+        return [
+            match_through_points(rois, rois.landmark_terms([pairs.mirrored])[0], pairs.mirrored)
+        ]
     # A symmetric specimen matches itself in several poses, and the one wanted is where it lies.
-    sources = () if pairing.identical else sources
-    starts = _distinct(start for source in sources for start in _best(pairing, source(pairing)))
-    if not pairing.learned or all(start.mirrored for start in starts):
+    sources = () if rois.identical else sources
+    starts = _distinct(start for source in sources for start in _best(rois, source(rois)))
+    if not rois.learned or all(start.mirrored for start in starts):
         starts.append(Start(1, 0, 1))  # as they lie
-    group = diffeomorphic_on(fixed, pairing.search.alpha)
+    group = diffeomorphic_on(fixed, rois.search.alpha)
     like = fixed.base.values.new_zeros(()) * 1j
     return [
-        Match(pairing, Candidates(group, like.new_tensor([[s.a, s.b, s.c, s.d]]), (s.mirrored,)))
+        Match(rois, Candidates(group, like.new_tensor([[s.a, s.b, s.c, s.d]]), (s.mirrored,)))
         for s in starts
     ]
 
 
-def _best(pairing: Pairing, found: list[Start]) -> list[Start]:
+def _best(rois: RoiPair, found: list[Start]) -> list[Start]:
     """The best few of one source's starts that differ, plain and then mirrored.
 
     A starfish has more poses than those few, so the one that turns least is kept too if it ties.
     """
-    found = [_marked(pairing, start) for start in found] if pairing.pairs else found
+    found = [_marked(rois, start) for start in found] if rois.pairs else found
     found = sorted(found, key=lambda start: -start.score)
     found = _distinct(start for start in found if start.score >= _TRAILING * found[0].score)
     plain, mirrored = ([s for s in found if s.mirrored == side] for side in (False, True))
     tied = [start for start in plain if start.score >= TIE * plain[0].score]
     upright = sorted(tied, key=lambda start: abs(cmath.phase(start.b)))[:1]
-    return plain[:_MOST] + upright + mirrored[: _MOST if pairing.search.allow_mirror else 1]
+    return plain[:_MOST] + upright + mirrored[: _MOST if rois.search.allow_mirror else 1]
 
 
-def _marked(pairing: Pairing, start: Start) -> Start:
+def _marked(rois: RoiPair, start: Start) -> Start:
     """A start shifted onto the one landmark, and rated the less for how far that is."""
-    (term,) = pairing.marks([start.mirrored])
+    (term,) = rois.landmark_terms([start.mirrored])
     z = complex(term.z)
     gap = complex(term.target) - (start.a + start.b * z + start.c * z.conjugate() + start.d * z * z)
     return start._replace(

@@ -16,7 +16,7 @@ from ..geometry.regions import Region
 from ..geometry.tensors import squared
 from ..imaging.pyramid import clip, disc_box
 from ..specimens.roi import Roi
-from .hypothesis import Match, Pairing
+from .hypothesis import Match, RoiPair
 
 
 class Round(NamedTuple):
@@ -52,18 +52,18 @@ def diffeomorphic_on(
     return Diffeomorphic(alpha, (low - 0.02 - 0.02j, high + 0.02 + 0.02j), base, region)
 
 
-def through(pairing: Pairing, term: LandmarkTerm, mirrored: bool) -> Match:
+def match_through_points(rois: RoiPair, term: LandmarkTerm, mirrored: bool) -> Match:
     """The hypothesis that follows known correspondences between the discs."""
-    group = diffeomorphic_on(pairing.fixed, pairing.search.alpha)
-    start = group.grown(term.similarity(), ROUNDS[0].waves)
+    group = diffeomorphic_on(rois.fixed, rois.search.alpha)
+    start = group.with_n_terms(term.similarity(), ROUNDS[0].waves)
     found = fit(group, start, [term], 1.0, tolerance=0.01, evaluations=30)
-    return Match(pairing, Candidates(group, found.parameters, (mirrored,)))
+    return Match(rois, Candidates(group, found.parameters, (mirrored,)))
 
 
 def refitted(match: Match, candidates: Candidates) -> list[Match]:
     """Other maps, fitted and scored as a match last was."""
     stage = next(stage for stage in ROUNDS if stage.points == match.points)
-    return fit_round(match.pairing, candidates, stage, match.soft)
+    return fit_round(match.rois, candidates, stage, match.soft)
 
 
 def restarted(match: Match, better: Match) -> Match:
@@ -72,7 +72,7 @@ def restarted(match: Match, better: Match) -> Match:
     w = better.map.group.jet(better.map.parameters, z)[0]
     term = LandmarkTerm(z, w, torch.full_like(w.real, 1 / (len(z) * _RESTARTED_WITHIN**2)))
     found = fit(group, match.map.parameters, [term], 1.0, tolerance=0.05, evaluations=20)
-    (again,) = refitted(match, match.map.moved(found.parameters))
+    (again,) = refitted(match, match.map.with_parameters(found.parameters))
     return again if again.correlation > match.correlation else match
 
 
@@ -81,14 +81,14 @@ def refine(matches: list[Match], stage: Round, most_terms: int = 2) -> list[Matc
 
     A polynomial grows up to `most_terms`.
     """
-    pairing, group, soft = matches[0].pairing, matches[0].map.group, matches[0].soft
+    rois, group, soft = matches[0].rois, matches[0].map.group, matches[0].soft
     size = stage.waves if isinstance(group, Diffeomorphic) else min(stage.n_terms, most_terms)
-    parameters = group.grown(torch.cat([one.map.parameters for one in matches]), size)
+    parameters = group.with_n_terms(torch.cat([one.map.parameters for one in matches]), size)
     candidates = Candidates(group, parameters, tuple(one.mirrored for one in matches))
     sure = stage is ROUNDS[-1] and len(matches) == 1 and matches[0].correlation > _SURE
-    if pairing.learned and not sure and (extractor := pairing.search.backbone.fine):
-        soft = SoftMatches.find(pairing.fixed, pairing.moving, extractor, candidates, stage.cells)
-    return sorted(fit_round(pairing, candidates, stage, soft), key=lambda match: -match.score)
+    if rois.learned and not sure and (extractor := rois.search.backbone.fine):
+        soft = SoftMatches.find(rois.fixed, rois.moving, extractor, candidates, stage.cells)
+    return sorted(fit_round(rois, candidates, stage, soft), key=lambda match: -match.score)
 
 
 def survivors(ranked: list[Match], count: int) -> list[Match]:
@@ -101,19 +101,20 @@ def survivors(ranked: list[Match], count: int) -> list[Match]:
     first = next(match for match in ranked if match.allowed)
     peers = [match for match in close if match.mirrored == first.mirrored]
     upright = min([first, *peers], key=lambda match: match.turn)
-    rival = next(filter(first.other_pose, peers), first)
+    rival = next(filter(first.differs_in_pose, peers), first)
     kept: list[Match] = []
     for match in ranked:
         wanted = match in (upright, rival) or (len(kept) < count and match in close)
         if match is first or (
-            wanted and all(m.mirrored != match.mirrored or match.apart(m) > _TWINS for m in kept)
+            wanted
+            and all(m.mirrored != match.mirrored or match.distance_to(m) > _TWINS for m in kept)
         ):
             kept.append(match)
     return kept
 
 
 def fit_round(
-    pairing: Pairing,
+    rois: RoiPair,
     candidates: Candidates,
     stage: Round,
     soft: SoftMatches | None,
@@ -124,8 +125,8 @@ def fit_round(
     The score is the cues' agreement, less a charge for bending, times a factor for how much of
     each specimen takes part. So a small patch that happens to agree does not win.
     """
-    loss, marks = pairing.loss, pairing.marks(candidates.mirrored)
-    level = Level(pairing.fixed, pairing.moving, loss, candidates, stage.points)
+    loss, marks = rois.loss, rois.landmark_terms(candidates.mirrored)
+    level = Level(rois.fixed, rois.moving, loss, candidates, stage.points)
     for _ in range(stage.passes):
         terms: list[Term] = [loss.term(level, level.warp(candidates)), *marks, *held]
         terms += [soft.term(candidates)] if soft else []
@@ -137,8 +138,8 @@ def fit_round(
             tolerance=0.03,
             evaluations=stage.evaluations,
         )
-        if not pairing.identical:  # or the cues' rounding would move it off the identity
-            candidates = candidates.moved(found.parameters)
+        if not rois.identical:  # or the cues' rounding would move it off the identity
+            candidates = candidates.with_parameters(found.parameters)
 
     warped = level.warp(candidates)
     rho = loss.strength(loss.moments(level, warped)[3])
@@ -156,7 +157,7 @@ def fit_round(
     rows = torch.cat([rows, rho], 1).nan_to_num(0, 0, 0)
     return [
         Match(
-            pairing,
+            rois,
             candidates.pick([i]),
             score,
             likeness,

@@ -14,7 +14,7 @@ from ..imaging.morphology import reaching_rim
 from ..imaging.pyramid import Pyramid, blur
 from ..imaging.specks import without_dust
 from ..specimens.roi import Roi
-from .hypothesis import Match, Pairing
+from .hypothesis import Match, RoiPair
 from .propose import Source, hypotheses
 from .refine import ROUNDS, fit_round, refine, survivors
 
@@ -25,9 +25,9 @@ _ODD = 0.4  # the share of the cues' variance that a map leaves unexplained in a
 _PATCH = 0.008  # the least share of a picture that such a patch takes
 
 
-def match_scene(pairing: Pairing, source: Source) -> list[Match]:
+def match_scene(rois: RoiPair, source: Source) -> list[Match]:
     """Return the hypotheses that last, best first, if the two regions show one scene; or none."""
-    matches = refine(hypotheses(pairing, [source]), ROUNDS[0])
+    matches = refine(hypotheses(rois, [source]), ROUNDS[0])
     if matches[0].correlation < _PROMISING:
         return []
     matches = refine(survivors(matches, ROUNDS[0].survivors), ROUNDS[1])
@@ -43,9 +43,9 @@ def is_rig(match: Match, marks: np.ndarray) -> bool:
     """
     z = match.fixed.frame.to_disc(match.fixed.seeds)
     w = match.map.group.jet(match.map.parameters, z)[0]
-    pose = Affine().grown(LandmarkTerm(z, w, torch.ones_like(w.real)).similarity(), 3)
+    pose = Affine().with_n_terms(LandmarkTerm(z, w, torch.ones_like(w.real)).similarity(), 3)
     start = Candidates(Affine(), pose, match.map.mirrored)
-    (solid,) = fit_round(match.pairing, start, ROUNDS[1], None)
+    (solid,) = fit_round(match.rois, start, ROUNDS[1], None)
     return solid.correlation > _RIGID * match.correlation and has_odd_patch(solid, marks)
 
 
@@ -64,7 +64,7 @@ def has_odd_patch(match: Match, marks: np.ndarray) -> bool:
     return bool(sizes[1:].max(initial=0) > _PATCH * len(level.z))
 
 
-def dusted(fixed: Roi, moving: Roi) -> tuple[Roi, Roi]:
+def without_shared_dust(fixed: Roi, moving: Roi) -> tuple[Roi, Roi]:
     """Return two frames from one camera without the specks that stay put while the scene moves."""
     own, other = fixed.base, moving.base
     same_camera = own.box == other.box and own.shape == other.shape
@@ -73,6 +73,6 @@ def dusted(fixed: Roi, moving: Roi) -> tuple[Roi, Roi]:
     ):
         return fixed, moving
     return (
-        replace(fixed, pixels=Pyramid(own.holding(clean[0]))),
-        replace(moving, pixels=Pyramid(other.holding(clean[1])), unit=fixed.unit),
+        replace(fixed, pixels=Pyramid(own.with_values(clean[0]))),
+        replace(moving, pixels=Pyramid(other.with_values(clean[1])), unit=fixed.unit),
     )

@@ -12,7 +12,7 @@ from ..imaging.frames import lattice
 from ..imaging.pyramid import clip, disc_box
 from ..imaging.sampler import Sampler
 from ..specimens.roi import Roi
-from .hypothesis import Pairing
+from .hypothesis import RoiPair
 from .pose import Start
 
 _TURNS = 32
@@ -92,27 +92,27 @@ class Template:
         return scores
 
 
-def from_templates(pairing: Pairing) -> list[Start]:
+def from_templates(rois: RoiPair) -> list[Start]:
     """Return the best poses of one region on the other, with the two at about one size.
 
     A user's box is looked for in all of the other image, down to that image's own magnification.
     """
-    fixed, moving = pairing.fixed, pairing.moving
+    fixed, moving = rois.fixed, rois.moving
     if (fixed.kind == "box") == (moving.kind == "box"):
-        return _slid(pairing, True, range(-1, 2))
+        return _slid(rois, True, range(-1, 2))
     own, other = (fixed, moving) if fixed.kind == "box" else (moving, fixed)
     smallest = math.log(max(other.share / own.share, 4), _SCALE_STEP) / 2
-    return _slid(pairing, own is fixed, range(-1 - int(smallest), 2))
+    return _slid(rois, own is fixed, range(-1 - int(smallest), 2))
 
 
-def from_parts(pairing: Pairing) -> list[Start]:
+def from_parts(rois: RoiPair) -> list[Start]:
     """Return the best poses of each region as a part of the other, down to 1/3.3 of its size."""
-    return [start for forward in (True, False) for start in _slid(pairing, forward, range(-6, -1))]
+    return [start for forward in (True, False) for start in _slid(rois, forward, range(-6, -1))]
 
 
-def _slid(pairing: Pairing, forward: bool, powers: range) -> list[Start]:
-    own, other = (pairing.fixed, pairing.moving)[:: 1 if forward else -1]
+def _slid(rois: RoiPair, forward: bool, powers: range) -> list[Start]:
+    own, other = (rois.fixed, rois.moving)[:: 1 if forward else -1]
     even = other.size / own.size if own.crisp and other.crisp else math.sqrt(other.area / own.area)
-    template = Template(own, pairing.loss)
+    template = Template(own, rois.loss)
     starts = [start for k in powers for start in template.slide(other, even * _SCALE_STEP**k)]
     return starts if forward else [start.reversed() for start in starts]

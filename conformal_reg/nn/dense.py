@@ -92,7 +92,7 @@ def descend(
                 term, scale, overlap = level.term(p, sigma)
                 found = fit(
                     group,
-                    group.unbent(p[:, :n]),
+                    group.made_feasible(p[:, :n]),
                     [term],
                     scale.sqrt()[:, None],
                     tolerance=_ROUGH if octave else _TOLERANCES[scale.dtype],
@@ -115,7 +115,7 @@ class _Level:
         if step > 1:
             values = _weighted(lambda v: _reduced(v, step).values, images.fixed, images.weights)
             fixed = _reduced(weights, step)
-            fixed, weights = fixed.holding(values), fixed.values
+            fixed, weights = fixed.with_values(values), fixed.values
             moving = _reduced(images.moving, step * frames[1].radius / frames[0].radius)
         self.images = images._replace(fixed=fixed.values, weights=weights)
         self.z, self.step = frames[0].to_disc(fixed.points()).flatten(), step / frames[0].radius

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..fitting.groups import Conformal
-from ..fitting.solve import settle
+from ..fitting.solve import fit_to_convergence
 from ..fitting.terms import LandmarkTerm
 from ..geometry.inversion import disc_seeds
 from ..geometry.polynomials import as_coefficients, with_terms
@@ -54,6 +54,6 @@ def _nearest(result: Registration, n_terms: int, shapes: list[tuple[int, ...]]) 
         group, w = Conformal(), moving.to_disc(mapping.forward(pixels))[None]
         weight = torch.full_like(w.real, 1 / (len(pixels) * _FOLLOWED_TO**2))
         term = LandmarkTerm(fixed.to_disc(pixels), w, weight)
-        return settle(
-            group, group.grown(term.similarity(), n_terms), [term], 1.0, 0.01, None
+        return fit_to_convergence(
+            group, group.with_n_terms(term.similarity(), n_terms), [term], 1.0, 0.01, None
         ).parameters[0]

@@ -13,7 +13,7 @@ from matplotlib.ticker import NullLocator
 from ..checks import one_of
 from ..errors import InputError
 from ..geometry.maps import ConformalMap
-from ..imaging.canvas import blank, seen_through
+from ..imaging.canvas import blank_canvas, resample_onto
 from ..imaging.pyramid import Raster, bounds, clip
 from ..registration.result import Registration
 from ..specimens.picture import picture_of
@@ -75,10 +75,10 @@ def plot_overlay(result: Registration, ax: Axes | None = None, *, aligned: bool 
     if own is not None and other is not None:
         scale = abs(other.box[1] - other.box[0]) / abs(own.box[1] - own.box[0])
         shift = (sum(other.box) - scale * sum(own.box)) / 2
-        moved = seen_through(
+        moved = resample_onto(
             other, mapping.forward if aligned else lambda p: scale * p + shift, own
         )
-        show(ax, own.holding(_two_colours(own.values, moved)))
+        show(ax, own.with_values(_two_colours(own.values, moved)))
     elif own is not None:
         show(ax, own)
     draw_marks(ax, *marks_of(result.fixed), _FIXED_COLOUR)
@@ -149,7 +149,7 @@ def _two_colours(own: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
 
 def _stretches(result: Registration) -> tuple[Raster, np.ndarray, np.ndarray]:
     mapping = result._mapping
-    canvas = blank(region(mapping, result.fixed), 400)
+    canvas = blank_canvas(region(mapping, result.fixed), 400)
     points = canvas.points().flatten()
     inside = mapping.covers(points)
     most, least = (

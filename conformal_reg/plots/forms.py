@@ -9,7 +9,7 @@ from ..analysis.study.regression import Regression
 from ..analysis.study.result import Study
 from ..errors import ConformalWarning, ignoring
 from ..geometry.maps import ConformalMap
-from ..imaging.canvas import blank
+from ..imaging.canvas import blank_canvas
 from ..imaging.pyramid import Raster
 from .axes import growth_scale, paint
 from .display import crop, draw_marks, marks_of, tidy
@@ -51,7 +51,7 @@ def regression_figure(study: Study, fitted: Regression) -> Figure:
     bender, mapping = _bender(study, forms), study.registrations[0]._mapping
     two = len(forms) == 2
     changes = [forms] if two else [[study.mean, form] for form in forms]
-    canvas = blank(region(mapping, study.reference), 300)
+    canvas = blank_canvas(region(mapping, study.reference), 300)
     growths = np.array([_growth(study, canvas, *change) for change in changes])
 
     columns = 3 if two else min(len(forms), _COLUMNS)

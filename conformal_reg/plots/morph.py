@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from ..files.disk import replacing
 from ..geometry.maps import ConformalMap
-from ..imaging.canvas import blank, seen_through
+from ..imaging.canvas import blank_canvas, resample_onto
 from ..imaging.pyramid import Raster, bounds
 from ..registration.mapping import Mapping
 from ..registration.result import Registration
@@ -59,9 +59,9 @@ class Bender:
         """Draw under the map at `index`; `values` stands in for the specimen's picture."""
         bend = self.bends[index]
         if self.picture is not None:
-            canvas = blank(self.box, _SIDE)
-            picture = self.picture if values is None else self.picture.holding(values)
-            show(ax, canvas.holding(seen_through(picture, bend.backward, canvas, stride=4)))
+            canvas = blank_canvas(self.box, _SIDE)
+            picture = self.picture if values is None else self.picture.with_values(values)
+            show(ax, canvas.with_values(resample_onto(picture, bend.backward, canvas, stride=4)))
         landmarks, outline = (
             None if m is None else bend.forward(torch.from_numpy(m)).numpy()
             for m in marks_of(self.specimen)
@@ -79,7 +79,7 @@ def morph_frames(result: Registration) -> Iterator[Image.Image]:
     bender = Bender(result._mapping, result.fixed, [result.geodesic.at(t) for t in times])
     own, other = bender.picture, picture_of(result.moving)
     pulled = (
-        None if own is None or other is None else seen_through(other, result._mapping.forward, own)
+        None if own is None or other is None else resample_onto(other, result._mapping.forward, own)
     )
     width = 6.4 * min(1, 1 / bender.aspect)
     for i, t in enumerate(tqdm(times, "morph", unit="frame", delay=1, leave=False, disable=None)):

@@ -67,7 +67,10 @@ def fit_images(problem: Problem, name: str) -> Solution:
             held: Term = problem.anchors
             group, start = candidates.group, candidates.parameters
             if problem.region:  # afresh, since the closest member may lie against the barrier
-                held, start = problem.pooled_anchors, group.grown(start[:, :2], start.shape[1])
+                held, start = (
+                    problem.pooled_anchors,
+                    group.with_n_terms(start[:, :2], start.shape[1]),
+                )
             found = problem.finish(group, start, [held, *problem.marks], problem.sigma, 0.01)
             return _solution(problem, group, found, match.loss)
         candidates = own.map
@@ -79,11 +82,11 @@ def fit_images(problem: Problem, name: str) -> Solution:
     found = _refined(
         problem,
         match,
-        candidates.moved(candidates.group.grown(candidates.parameters, size)),
+        candidates.with_parameters(candidates.group.with_n_terms(candidates.parameters, size)),
         stages,
     )
     strayed = (
-        _misfit(problem, candidates.moved(found.parameters))
+        _misfit(problem, candidates.with_parameters(found.parameters))
         > 2 * _misfit(problem, candidates) + _STRAY
     )
     return _solution(problem, candidates.group, found, stages[-1].loss)._replace(strayed=strayed)
@@ -99,9 +102,9 @@ def _refined(problem: Problem, match: Match, candidates: Candidates, stages: lis
             level = Level(match.fixed, match.moving, stage.loss, candidates, stage.points)
         terms = _terms(problem, match, stage.loss, level, candidates)
         found = fit(group, candidates.parameters, terms, sigma, tolerance=0.05, evaluations=20)
-        candidates = candidates.moved(found.parameters)
+        candidates = candidates.with_parameters(found.parameters)
     if group.polynomial:  # terms that the pixels do not ask for would follow noise, out on the rim
-        candidates = candidates.moved(
+        candidates = candidates.with_parameters(
             candidates.parameters[:, : found.worthwhile_size(_PRICE / len(level.z)) + 1]
         )
     if stages[-1] != stage:
@@ -124,7 +127,7 @@ def _in_group(problem: Problem, match: Match, start: Candidates) -> Match | None
     if match.loss.names == ("outline",):
         # Outlines do not say how points slide along them, so the group must settle that itself.
         candidates = start if problem.marks else _slid(start)
-        matches = [Match(match.pairing, candidates.pick([i])) for i in range(len(candidates))]
+        matches = [Match(match.rois, candidates.pick([i])) for i in range(len(candidates))]
         for stage in ROUNDS:
             matches = survivors(refine(matches, stage, problem.settings.n_terms), stage.survivors)
         return matches[0]
@@ -158,8 +161,8 @@ def slides(problem: Problem) -> bool:
     held = LandmarkTerm(middle, moved, torch.full_like(moved.real, 1 / _HELD_TO**2))
     candidates = best.map.pick([0] * len(moves))
     for stage in ROUNDS:
-        fits = fit_round(match.pairing, candidates, stage, None, [held])
-        candidates = candidates.moved(torch.cat([one.map.parameters for one in fits]))
+        fits = fit_round(match.rois, candidates, stage, None, [held])
+        candidates = candidates.with_parameters(torch.cat([one.map.parameters for one in fits]))
     return max(one.correlation for one in fits[1:]) > _AS_WELL * fits[0].correlation
 
 
@@ -176,9 +179,9 @@ def _projected(problem: Problem, group: Group, pose: Tensor | None = None) -> Ca
     """The member of the group that is closest to the match."""
     anchors, size = problem.anchors, min(problem.settings.n_terms, _PROJECTED_TERMS)
     if pose is None:
-        start = group.grown(anchors.similarity(), size)
+        start = group.with_n_terms(anchors.similarity(), size)
     else:
-        start = group.grown(pose, ROUNDS[-1].waves)
+        start = group.with_n_terms(pose, ROUNDS[-1].waves)
     found = fit(group, start, [anchors], problem.sigma, tolerance=0.05, evaluations=40)
     return Candidates(group, found.parameters, (problem.frames[1].mirrored,))
 
@@ -192,7 +195,7 @@ def _corrected(problem: Problem, match: Match) -> Candidates:
         group = diffeomorphic_on(
             match.fixed, alpha, (conformal.group, own.map.parameters[0]), problem.region
         )
-        return Candidates(group, group.grown(own.map.parameters[:, :2], 1), own.map.mirrored)
+        return Candidates(group, group.with_n_terms(own.map.parameters[:, :2], 1), own.map.mirrored)
     if (
         _misfit(problem, conformal)
         > _misfit(problem, _projected(problem, problem.group("affine"))) / 2

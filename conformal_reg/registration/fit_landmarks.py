@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..fitting.correspondences import Pairs
+from ..fitting.correspondences import Correspondences
 from ..fitting.diffeomorphic import Diffeomorphic
 from ..fitting.groups import Group
 from ..fitting.smoothness import Smoothness, choose_smoothness
-from ..fitting.solve import Fit, PathCost, fit, settle
+from ..fitting.solve import Fit, PathCost, fit, fit_to_convergence
 from ..fitting.terms import LandmarkTerm
 from ..geometry.tensors import squared
 from .problem import Problem, Solution
@@ -23,7 +23,7 @@ _SIMPLER_BASE = 0.7  # a conformal base must have this share of the affine one's
 _MOST_FOR_CHOOSING = 400  # landmarks; of more, an even sample chooses the smoothness
 
 
-def fit_landmarks(problem: Problem, name: str, pairs: Pairs) -> Solution:
+def fit_landmarks(problem: Problem, name: str, pairs: Correspondences) -> Solution:
     """Fit `pairs`, which may be a part of the problem's landmarks."""
     fixed, moving = problem.frames
     return _solutions(
@@ -63,7 +63,9 @@ def _in_bulk(group: Group, start: Tensor, term: LandmarkTerm, sigma: Tensor, pat
         found = fit(group, start, [term], sigma, tolerance=0.01, evaluations=10, at_barrier=True)
         start = found.parameters
     path = path._replace(n_steps=min(path.n_steps, _STEPS_IN_BULK))
-    return settle(group, start, [term], sigma, _TOLERANCE, path, at_barrier=True, evaluations=20)
+    return fit_to_convergence(
+        group, start, [term], sigma, _TOLERANCE, path, at_barrier=True, evaluations=20
+    )
 
 
 def _chosen(

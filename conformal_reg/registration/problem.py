@@ -11,10 +11,15 @@ from torch import Tensor
 
 from ..checks import MAX_REGION_TERMS
 from ..errors import InputError, warn
-from ..fitting.correspondences import Pairs, as_complex_points, paired, with_curves
+from ..fitting.correspondences import (
+    Correspondences,
+    as_complex_points,
+    shared_landmarks,
+    with_curves,
+)
 from ..fitting.groups import Group
 from ..fitting.regional import ON_REGION
-from ..fitting.solve import Fit, PathCost, Term, settle
+from ..fitting.solve import Fit, PathCost, Term, fit_to_convergence
 from ..fitting.terms import LandmarkTerm
 from ..geometry.bases import held_terms
 from ..geometry.regions import Region
@@ -26,10 +31,10 @@ from ..matching.hypothesis import SAME_POSE, Match, radius_of
 from ..matching.landmark_check import in_likeliest_units, misreading
 from ..matching.pair import match_pair
 from ..matching.refine import diffeomorphic_on, restarted
-from ..segmentation.locate import Locator
+from ..segmentation.locate import SpecimenLocator
 from ..specimens.region import region_of
 from ..specimens.specimen import Specimen
-from ..specimens.working_image import Prepared
+from ..specimens.working_image import WorkingImage
 from .settings import GROUPS, Settings, checked_device
 
 
@@ -56,7 +61,7 @@ class Problem:
         settings: Settings,
         device: Any,
         prepared: dict | None = None,
-        guides: Pairs | None = None,
+        guides: Correspondences | None = None,
     ) -> None:
         """`prepared` keeps a specimen's pyramids and cues for the next problem that has it.
 
@@ -69,7 +74,7 @@ class Problem:
         prepared = {} if prepared is None else prepared
         for specimen, role in ((fixed, "fixed"), (moving, "moving")):
             if prepared.get(role, (None,))[0] is not specimen:
-                prepared[role] = specimen, Prepared(specimen, role, self.like.device), {}
+                prepared[role] = specimen, WorkingImage(specimen, role, self.like.device), {}
         pixels = all(image.has_pixels for _, image, _ in prepared.values())
         self.unchecked = False  # whether two images could not vouch for their landmarks
         self.slides: bool | None = None  # for outlines alone, once any group has asked
@@ -107,16 +112,16 @@ class Problem:
 
     def _pair(self, fixed: Specimen, moving: Specimen) -> None:
         self.fixed, self.moving, self.marked = fixed, moving, with_curves(fixed, moving)
-        self.pairs: Pairs | None = paired(
+        self.pairs: Correspondences | None = shared_landmarks(
             *self.marked, self.like, self.settings.allow_mirror, self._fewest
         )
 
-    def _matched(self, prepared: dict, guides: Pairs | None) -> MatchedPair:
+    def _matched(self, prepared: dict, guides: Correspondences | None) -> MatchedPair:
         """The match, and with landmarks, a check that they belong to the images."""
         search, paired = self.settings.search, self.pairs is not None and len(self.pairs) > 1
         search.backbone.try_out(self.like.device)
         own, other = (
-            kept.setdefault("locator", Locator(specimen, image, search.backbone))
+            kept.setdefault("locator", SpecimenLocator(specimen, image, search.backbone))
             for specimen, image, kept in prepared.values()
         )
         free = None
@@ -185,7 +190,7 @@ class Problem:
         swapped = pairs and replace(pairs, fixed=pairs.moving, moving=pairs.fixed)
         back = match_pair(self._sides[1], self._sides[0], self.settings.search, swapped).match
         seeds = match.fixed.seeds
-        apart = float((back.to_moving(match.images) - seeds).abs().mean()) / radius_of(seeds)
+        apart = float((back.to_moving(match.mapped_seeds) - seeds).abs().mean()) / radius_of(seeds)
         if back.mirrored != match.mirrored or not apart < SAME_POSE / 2:
             return None
         return self._on(back, region_of(self.marked[1], back.fixed.frame, back.fixed))
@@ -193,7 +198,9 @@ class Problem:
     @cached_property
     def marks(self) -> list[Term]:
         """The landmarks' term, to add to those of the images."""
-        return [] if self.match is None else [*self.match.pairing.marks(self.match.map.mirrored)]
+        return (
+            [] if self.match is None else [*self.match.rois.landmark_terms(self.match.map.mirrored)]
+        )
 
     @property
     def sigma(self) -> float:
@@ -228,7 +235,7 @@ class Problem:
     ) -> Fit:
         """The last solve. A polynomial is charged the whole path's action, not its second order."""
         path = self.path_cost if group.polynomial else None
-        return settle(group, start, terms, sigma, tolerance, path)
+        return fit_to_convergence(group, start, terms, sigma, tolerance, path)
 
     def _round(self, specimen: Specimen) -> Frame:
         points = as_complex_points(specimen.landmarks, self.like)

@@ -231,7 +231,7 @@ def _result(
         message,
         loss=solution.loss,
         free_pose=problem.settings.free_pose,
-        score=None if problem.match is None else problem.match.likeness,
+        score=None if problem.match is None else problem.match.cue_score,
         misfit=_misfit(problem, mapping),
         fixed=problem.fixed,
         moving=problem.moving,
@@ -245,7 +245,7 @@ def _expected_error(match: Match, mapping: Mapping, uncertainty: Uncertainty) ->
     Landmarks mostly lie at the edge, where it is larger than its mean.
     """
     errors = uncertainty.at(match.fixed.frame.to_disc(match.fixed.seeds)).sort().values
-    return float(errors[len(errors) * 9 // 10]) * mapping.size / radius_of(match.images)
+    return float(errors[len(errors) * 9 // 10]) * mapping.size / radius_of(match.mapped_seeds)
 
 
 def _is_batch(value: Any) -> bool:
@@ -334,7 +334,7 @@ def _judge(problem: Problem, solution: Solution, geodesic: Geodesic | None) -> t
     if _guessed(problem, solution):
         return Status.CONVERGED, _IN_LINE
     match, rigid = problem.match, solution.group.affine
-    if match is None or not match.pairing.outlines_alone or problem.pairs or rigid:
+    if match is None or not match.rois.outlines_alone or problem.pairs or rigid:
         return Status.CONVERGED, _UNCHECKED * problem.unchecked
     if problem.slides is None:
         problem.slides = not problem.settings.in_study and slides(problem)

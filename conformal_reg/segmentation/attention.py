@@ -63,4 +63,4 @@ def attend(frame: Roi) -> Attention:
     labels, count = ndimage.label(inner)
     pieces = [filled(dilated(labels == k) & (inside | inner)) for k in range(1, count + 1)]
     raster = Raster(weight[None], complex(cells[0, 0]), float((cells[0, 1] - cells[0, 0]).real))
-    return Attention(raster, raster.holding(tokens), pieces, bool(stand_out))
+    return Attention(raster, raster.with_values(tokens), pieces, bool(stand_out))

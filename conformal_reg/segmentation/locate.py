@@ -14,10 +14,10 @@ from ..geometry.regions import Region
 from ..imaging.descriptors import Backbone
 from ..imaging.frames import Frame
 from ..imaging.pyramid import Box, Pyramid, Raster, blur, bounds
-from ..specimens.points import known
+from ..specimens.points import present_points
 from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
-from ..specimens.working_image import Prepared, thumbnail
+from ..specimens.working_image import WorkingImage, thumbnail
 from .attention import Attention, attend
 from .silhouette import find_objects, find_silhouettes
 
@@ -47,7 +47,7 @@ class Subject(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Locator:
+class SpecimenLocator:
     """Finds the subjects of one specimen's image, when they are first asked for.
 
     A user's box has already cropped the image. A mask or an outline is the only subject. Landmarks
@@ -57,21 +57,21 @@ class Locator:
     """
 
     specimen: Specimen
-    image: Prepared
+    image: WorkingImage
     backbone: Backbone
     paired: bool = False
     single: bool = False
     _found: list[Subject] = field(default_factory=list)  # shared with copies that `replace` makes
 
-    def unmarked(self) -> "Locator":
+    def unmarked(self) -> "SpecimenLocator":
         """Return the locator of the same image with no landmarks."""
         return self.given(self.specimen._with_points(landmarks=None), False)
 
-    def given(self, specimen: Specimen, paired: bool, single: bool = False) -> "Locator":
+    def given(self, specimen: Specimen, paired: bool, single: bool = False) -> "SpecimenLocator":
         """Return the locator of the same image with other points. It is not searched again."""
         if specimen.outline is not self.specimen.outline:
-            image = Prepared(specimen, self.image.role, self.image.device)
-            return Locator(specimen, image, self.backbone, paired, single)
+            image = WorkingImage(specimen, self.image.role, self.image.device)
+            return SpecimenLocator(specimen, image, self.backbone, paired, single)
         return replace(self, specimen=specimen, paired=paired, single=single)
 
     @cached_property
@@ -145,7 +145,7 @@ class Locator:
     def marks(self) -> np.ndarray:
         """The specimen's landmarks as complex pixels, less the missing ones."""
         landmarks = self.specimen.landmarks
-        return np.zeros(0, complex) if landmarks is None else known(landmarks) @ [1, 1j]
+        return np.zeros(0, complex) if landmarks is None else present_points(landmarks) @ [1, 1j]
 
     @cached_property
     def _objects(self) -> list[Raster]:
@@ -225,9 +225,9 @@ class Locator:
         frame = Frame(frame.centre, max(frame.radius, 2 * self.image.source.step) * _MARGIN)
         pixels, valid = self.image.reduced(_square(frame.centre, _WINDOW * frame.radius))
         if pixels is not None and keep is not None:
-            share = keep.holding(blur(keep.values, 0.7)).at(pixels.points())
-            pixels = pixels.holding(pixels.values * share)
-            valid = pixels.holding(share if valid is None else share * valid.values)
+            share = keep.with_values(blur(keep.values, 0.7)).at(pixels.points())
+            pixels = pixels.with_values(pixels.values * share)
+            valid = pixels.with_values(share if valid is None else share * valid.values)
         return self._roi(kind, frame, pixels, valid)
 
     def _with_marks(self, frame: Frame) -> Frame:
@@ -236,7 +236,7 @@ class Locator:
     def _roi(self, kind: str, frame: Frame, pixels: Raster | None, valid: Raster | None) -> Roi:
         if pixels is None:
             return Roi(kind, frame, self.image.box, None)
-        scaled = Pyramid(pixels.holding(pixels.values / self.image.peak))
+        scaled = Pyramid(pixels.with_values(pixels.values / self.image.peak))
         counts = Pyramid(valid) if valid else None
         return Roi(kind, frame, self.image.box, scaled, counts, self.image.unit)
 
@@ -270,7 +270,7 @@ def _holds(roi: Roi, marks: np.ndarray) -> bool:
     return bool(np.median(away) < _NEAR * roi.frame.radius)
 
 
-def _edge_is_visible(image: Prepared, roi: Roi) -> bool:
+def _edge_is_visible(image: WorkingImage, roi: Roi) -> bool:
     """Whether the image has an edge along the edge of its mask, or there is only the mask."""
     if image.colours is None or image.mask is None:
         return True
@@ -290,11 +290,11 @@ def _small(pixels: Raster | None, valid: Raster | None) -> Raster | None:
     if pixels is None or min(pixels.shape) < 12:
         return None
     small = thumbnail(pixels, valid)
-    return small.holding(small.values / small.values.abs().amax())
+    return small.with_values(small.values / small.values.abs().amax())
 
 
 def _raster(canvas: Raster, mask: np.ndarray) -> Raster:
-    return canvas.holding(torch.from_numpy(mask)[None].to(canvas.values))
+    return canvas.with_values(torch.from_numpy(mask)[None].to(canvas.values))
 
 
 def _disc(mask: Raster) -> Frame:

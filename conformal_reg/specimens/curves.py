@@ -21,7 +21,7 @@ _DECISIVE = 1.5  # the gain in log likelihood, for each point, that the conforma
 _ROUNDS = 6
 
 
-def layout(specimen: Specimen | LandmarkRecord) -> tuple[int, ...]:
+def curve_lengths(specimen: Specimen | LandmarkRecord) -> tuple[int, ...]:
     """How many points each curve has."""
     return tuple(map(len, specimen.curves))
 
@@ -32,7 +32,7 @@ def own_landmarks(specimen: Specimen) -> np.ndarray:
     return points[:0] if np.array_equal(points, curves, equal_nan=True) else points
 
 
-def slid(
+def slide_semilandmarks(
     z: np.ndarray, w: np.ndarray, fixed: list[np.ndarray], moving: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For complex landmarks z and w, and curves: the fixed curves' points, and their partners."""

@@ -26,4 +26,4 @@ def picture_of(specimen: Specimen | None, side: float = _SIDE) -> Raster | None:
         values = 1 - 0.3 * values
     if opaque is not None:
         values = (values + 1 - Raster(opaque[None]).binned(factor).values).clamp(0, 1)
-    return small.holding(values)
+    return small.with_values(values)

@@ -30,7 +30,7 @@ def as_points(points: Any, name: str) -> Any:
     return points
 
 
-def known(points: Any) -> np.ndarray:
+def present_points(points: Any) -> np.ndarray:
     """The points that are not missing, as an array."""
     points = as_array(points)
     return points[(points == points).all(1)]

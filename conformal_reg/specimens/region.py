@@ -8,7 +8,7 @@ from ..geometry.regions import Region, crosses
 from ..imaging.frames import Frame, lattice
 from ..imaging.morphology import filled
 from ..imaging.pyramid import Raster
-from .points import known
+from .points import present_points
 from .roi import Roi
 from .specimen import Specimen
 
@@ -23,7 +23,7 @@ _SPECK = 0.02  # a piece with less than this share of the area is left out
 
 def region_of(specimen: Specimen, frame: Frame, roi: Roi | None) -> Region:
     """From its mask, outline or silhouette; or else from its landmarks, its box or its frame."""
-    points = np.zeros((0, 2)) if specimen.landmarks is None else known(specimen.landmarks)
+    points = np.zeros((0, 2)) if specimen.landmarks is None else present_points(specimen.landmarks)
     marks = frame.to_disc(points.astype(float) @ [1, 1j])
     if roi is None or (len(marks) > 2 and roi.silhouette is None):
         margin = _BARE_MARGIN if roi is None else _MARGIN

@@ -164,11 +164,13 @@ class Roi:
             seen = self._sketched(self.valid)
             mean = small.sum((1, 2), keepdim=True) / seen.sum()
             small = (blur(small, 2) + 1e-3 * mean) / (blur(seen, 2) + 1e-3)
-            fill = self._sketch.holding(small).sampled(base.origin, base.step, list(base.shape), 0)
+            fill = self._sketch.with_values(small).sampled(
+                base.origin, base.step, list(base.shape), 0
+            )
             values = values + (1 - self.valid.base.values) * fill.values
         values = values if len(values) == 3 else values.mean(0, keepdim=True)
         low, high = Raster(values).binned(3).values.aminmax()
-        return Pyramid(base.holding(((values - low) / (high - low + 1e-12)).clamp_(0, 1)))
+        return Pyramid(base.with_values(((values - low) / (high - low + 1e-12)).clamp_(0, 1)))
 
     @cached_property
     def _sketch(self) -> Raster:

@@ -15,7 +15,7 @@ from ..files.landmarks.records import LandmarkRecord
 from ..geometry.tensors import as_array
 from ..imaging.arrays import as_channels, split_alpha
 from ..imaging.masks import as_mask
-from .points import as_points, flipped, known
+from .points import as_points, flipped, present_points
 
 LEAST_BOX = 8
 _TINY = 0.03  # of an image's side: points that span less are unlikely to be in its pixels
@@ -123,7 +123,11 @@ class Specimen:
             landmarks, outline = None, record
         if record and record.box is not None and self.shape:  # it was marked on our page
             box = record.box or None if box is None else box
-            landmarks = None if landmarks is record and not len(known(record.points)) else landmarks
+            landmarks = (
+                None
+                if landmarks is record and not len(present_points(record.points))
+                else landmarks
+            )
         self.box = None if box is None else self._checked_box(box)
         self.name = name or image_name or (record.name if record else None)
         self.labels = landmarks.labels if isinstance(landmarks, LandmarkRecord) else []
@@ -250,7 +254,7 @@ class Specimen:
 
     def _spread_out(self, points: Any) -> bool:
         assert self.shape is not None
-        points = known(points)
+        points = present_points(points)
         return len(points) < 2 or np.ptp(points, axis=0).max() > _TINY * max(self.shape)
 
     def _points(self, points: Any, name: str, y_up: bool | None) -> Any:

@@ -12,7 +12,7 @@ from ..imaging.masks import fill_outline
 from ..imaging.padding import find_photograph
 from ..imaging.pyramid import Box, Raster
 from ..imaging.specks import without_hot_pixels
-from .points import known
+from .points import present_points
 from .specimen import Specimen, colours_and_mask
 
 _WORKING_SIDE = 400  # images are binned to between this and twice this, as √area
@@ -20,7 +20,7 @@ THUMBNAIL_SIDE = 150
 _FEWEST = 4  # pixels under a mask
 
 
-class Prepared:
+class WorkingImage:
     """The `colours` and the `mask` within the user's box, and a reduced `overview` of them.
 
     A pixel counts if it is in the mask, and is not blank padding round a turned photograph.
@@ -33,12 +33,12 @@ class Prepared:
         self.colours = None if colours is None else Raster(colours)
         self.mask = None if mask is None or mask.all() else Raster(mask[None])
         if self.mask is None and specimen.outline is not None:
-            outline = known(specimen.outline)
+            outline = present_points(specimen.outline)
             if len(outline) < 3:
                 raise InputError(f"the outline of {role} needs 3 points, got {len(outline)}")
             self.mask = fill_outline(outline, device, specimen.shape)
         if self.mask is not None and self.colours is not None:
-            self.mask = self.mask.holding(self.mask.values.to(self.colours.values.device))
+            self.mask = self.mask.with_values(self.mask.values.to(self.colours.values.device))
         source = self.colours or self.mask
         self.has_pixels = source is not None
         if source is None:
@@ -81,9 +81,9 @@ class Prepared:
         valid = self._valid and self._valid.cropped(pixels.box if pixels else box)
         pixels = pixels and pixels.binned(self._factor(box), valid.values[0] if valid else None)
         valid = valid and valid.binned(self._factor(box))
-        pixels, valid = (r and r.holding(r.values.to(self.device)) for r in (pixels, valid))
+        pixels, valid = (r and r.with_values(r.values.to(self.device)) for r in (pixels, valid))
         if pixels is not None and min(pixels.shape) >= 4:
-            pixels = pixels.holding(without_hot_pixels(pixels.values))
+            pixels = pixels.with_values(without_hot_pixels(pixels.values))
         return pixels, valid
 
     def _check_contrast(self) -> None:
@@ -117,7 +117,7 @@ def thumbnail(pixels: Raster, valid: Raster | None) -> Raster:
     rows, columns = ndimage.distance_transform_edt(
         padding, return_distances=False, return_indices=True
     )
-    return small.holding(small.values[:, rows, columns])
+    return small.with_values(small.values[:, rows, columns])
 
 
 def _photograph(pixels: Raster | None) -> Any:

@@ -12,8 +12,8 @@ from problems import bent_fish, drawings, pixels, relative_error, staged, xy
 import conformal_reg as cr
 from conformal_reg.imaging.descriptors import Backbone
 from conformal_reg.matching import pose
-from conformal_reg.segmentation.locate import Locator
-from conformal_reg.specimens.working_image import Prepared
+from conformal_reg.segmentation.locate import SpecimenLocator
+from conformal_reg.specimens.working_image import WorkingImage
 
 pytestmark = pytest.mark.filterwarnings("ignore::conformal_reg.ConformalWarning")
 
@@ -113,7 +113,9 @@ def test_a_patch_votes_from_where_its_pixels_are(turns, mirrored):
     """A spot is planted off the centre. Half a patch, the slip to fear, is 7 pixels each way."""
     spot = 131.3 + 88.6j
     specimen = cr.Specimen(np.exp(-(abs(pixels((225, 225)) - spot) ** 2) / 500))
-    roi = Locator(specimen, Prepared(specimen, "fixed", torch.device("cpu")), Backbone()).frame
+    roi = SpecimenLocator(
+        specimen, WorkingImage(specimen, "fixed", torch.device("cpu")), Backbone()
+    ).frame
 
     def brightness(picture, weight):
         return torch.nn.functional.avg_pool2d(picture[:, 0] - picture.min(), 14).flatten(1)

@@ -16,7 +16,7 @@ _WORDS = "(landmarks?|lms?|points?|pts|marks|coords?|shapes?|roi(set)?|results|x
 _NOT_NAME = re.compile(f"[-_. ]+{_WORDS}$|^{_WORDS}[-_. ]+")
 
 
-class Images:
+class ImageFolder:
     """The images of a folder, by the names that landmark files give them."""
 
     def __init__(self, folder: Any, files: list[Path] | None = None) -> None:
@@ -37,7 +37,7 @@ class Images:
 
 def in_folder(folder: Any, images: Any, **reading: Any) -> tuple[list[Any], Any]:
     """Its specimens, as images or records; and the folder of the records' images, if any."""
-    own, others = Images(folder), files_in(folder, LANDMARK_SUFFIXES)
+    own, others = ImageFolder(folder), files_in(folder, LANDMARK_SUFFIXES)
     if not (own.files or others):
         raise InputError(f"{folder} holds no PNG, JPEG or TIFF images, and no landmark files")
     if not own.files:

@@ -19,12 +19,12 @@ from ...errors import InputError, warn
 from ...files.disk import is_path
 from ...files.landmarks.io import read_landmarks
 from ...files.landmarks.records import LandmarkRecord
-from ...fitting.correspondences import places
+from ...fitting.correspondences import corresponding_indices
 from ...geometry.tensors import as_array
-from ...specimens.curves import layout
+from ...specimens.curves import curve_lengths
 from ...specimens.points import as_points
 from ...specimens.specimen import UNITS, FileFacts, Specimen
-from .folders import Images, in_folder
+from .folders import ImageFolder, in_folder
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +151,7 @@ def landmark_table(
         for entry in entries:
             with suppress(InputError):  # it is listed as a failure
                 z, others = points(entry)
-                mine, theirs = places(labels, others, len(own), len(z))
+                mine, theirs = corresponding_indices(labels, others, len(own), len(z))
                 shapes.append(np.full(len(own), np.nan, complex))
                 shapes[-1][mine] = z[theirs]
                 names.append(entry.name)
@@ -197,7 +197,7 @@ def _detached(part: Any) -> Any:
 
 def _with_images(entries: list[Entry], folder: Any) -> list[Entry]:
     """Give each record the image that it names."""
-    images = Images(folder)
+    images = ImageFolder(folder)
     names = ((entry.record and entry.record.image) or entry.name for entry in entries)
     return [
         replace(entry, parts={**entry.parts, "image": images.path_for(name)}, file=None)
@@ -208,7 +208,7 @@ def _with_images(entries: list[Entry], folder: Any) -> list[Entry]:
 def with_common_curves(entries: list[Entry]) -> list[Entry]:
     """Curves count only if all have the same ones, or their maps could not be compared."""
     records = [e.record if e.record and not e.record.outline else None for e in entries]
-    layouts = [layout(record) if record else () for record in records]
+    layouts = [curve_lengths(record) if record else () for record in records]
     usual = Counter(layouts).most_common(1)[0][0]
     odd = [entry.name for entry, own in zip(entries, layouts, strict=True) if own != usual]
     if not odd:

@@ -79,7 +79,7 @@ def left_out_blocks(problem: Problem, fits: dict[str, Solution]) -> HeldOut:
                 tolerance=0.02,
                 evaluations=20,
             )
-            candidates = candidates.moved(found.parameters)
+            candidates = candidates.with_parameters(found.parameters)
         refits[name], warped = candidates, level.warp(candidates)
         residuals[name] = (loss.unexplained(level, warped) * out).sum(0)
         seen = seen.minimum((warped.weight * out).sum(0))
@@ -115,5 +115,5 @@ def _gaps(refits: dict[str, Candidates], freest: Solution, z: Tensor, out: Tenso
     for name, start in refits.items():
         if name != freest.group.name:
             found = fit(start.group, start.parameters, [term], 1, tolerance=0.05, evaluations=40)
-            gaps[name] += missed(start.moved(found.parameters))
+            gaps[name] += missed(start.with_parameters(found.parameters))
     return gaps

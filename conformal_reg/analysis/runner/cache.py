@@ -27,7 +27,7 @@ def method(backbone: Backbone | None) -> str:
     return _NO_WEIGHTS if backbone.went_without else _MATCHING
 
 
-class Shelf(NamedTuple):
+class ResultCache(NamedTuple):
     """A folder of answers, if there is one. `common` stands for all else that they depend on.
 
     Each is saved with the `method` that made it.
@@ -106,7 +106,7 @@ def set_aside(folder: Path | None, files: list[Path]) -> None:
 def for_each(
     work: Callable[[list[Entry]], list[Values | str]],
     entries: list[Entry],
-    shelf: Shelf,
+    cache: ResultCache,
     workers: Workers,
     title: str,
     together: int = 1,
@@ -115,7 +115,7 @@ def for_each(
 
     A job is done whole if any of it is missing, so a resumed run rounds as an unbroken one does.
     """
-    results = [shelf.kept(entry) for entry in entries]
+    results = [cache.kept(entry) for entry in entries]
     reused = sum(result is not None for result in results)
     jobs = (
         (first, (entries[first : first + together],))
@@ -127,6 +127,6 @@ def for_each(
             for i in range(first, min(first + together, len(entries))):
                 if results[i] is None:
                     answer = answers if isinstance(answers, str) else answers[i - first]
-                    results[i] = shelf.keep(entries[i], answer)
+                    results[i] = cache.keep(entries[i], answer)
                     bar.update()
     return results, reused

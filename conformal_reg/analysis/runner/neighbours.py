@@ -8,10 +8,10 @@ import torch
 
 from ...errors import InputError
 from ...imaging.descriptors import Backbone
-from ...segmentation.locate import Locator
-from ...specimens.working_image import Prepared
+from ...segmentation.locate import SpecimenLocator
+from ...specimens.working_image import WorkingImage
 from ..collection.gather import Entry
-from .cache import Shelf, Values
+from .cache import ResultCache, Values
 from .workers import Workers
 
 _NEIGHBOURS = 3  # that are tried for a specimen in each round
@@ -43,7 +43,7 @@ def through_neighbours(
     work: Callable[[Entry, list[tuple[Entry, Any]]], Values | None],
     entries: list[Entry],
     attempts: MutableSequence[Kind],
-    shelf: Shelf,
+    cache: ResultCache,
     workers: Workers,
     backbone: Backbone,
 ) -> None:
@@ -54,11 +54,11 @@ def through_neighbours(
         lost = [i for i, one in enumerate(attempts) if one.lost]
         if not (routes and lost):
             return
-        seen, jobs = seen or looks(entries, workers, backbone), []
+        seen, jobs = seen or global_descriptors(entries, workers, backbone), []
         for i in lost:
             near = {
                 entries[j].fingerprint(): j
-                for j in likest(seen[i], seen, list(routes))[:_NEIGHBOURS]
+                for j in nearest(seen[i], seen, list(routes))[:_NEIGHBOURS]
             }
             if new := {key: j for key, j in near.items() if key not in attempts[i].tried}:
                 jobs.append(
@@ -70,30 +70,34 @@ def through_neighbours(
             for (i, new), answer in workers.run(work, jobs):
                 if not isinstance(answer, dict):
                     answer = {**attempts[i].values(), "tried": [*attempts[i].tried, *new]}
-                attempts[i] = shelf.keep(entries[i], answer)
+                attempts[i] = cache.keep(entries[i], answer)
                 bar.update()
 
 
-def looks(entries: list[Entry], workers: Workers, backbone: Backbone) -> list[np.ndarray | None]:
+def global_descriptors(
+    entries: list[Entry], workers: Workers, backbone: Backbone
+) -> list[np.ndarray | None]:
     """The `look` of each."""
-    found = dict(workers.run(look, ((i, (entry, backbone)) for i, entry in enumerate(entries))))
+    found = dict(
+        workers.run(global_descriptor, ((i, (entry, backbone)) for i, entry in enumerate(entries)))
+    )
     return [found[i] if isinstance(found[i], np.ndarray) else None for i in range(len(entries))]
 
 
-def look(entry: Entry, backbone: Backbone) -> np.ndarray | None:
+def global_descriptor(entry: Entry, backbone: Backbone) -> np.ndarray | None:
     """Return the mean of the network's features over the specimen; None if there are none."""
     try:
         specimen = entry.load()
-        image = Prepared(specimen, "specimen", torch.device("cpu"))
+        image = WorkingImage(specimen, "specimen", torch.device("cpu"))
         if not (image.has_pixels and image.colours):
             return None
-        descriptor = Locator(specimen, image, backbone).descriptor()
+        descriptor = SpecimenLocator(specimen, image, backbone).descriptor()
     except InputError:
         return None
     return None if descriptor is None else descriptor.numpy()
 
 
-def likest(own: np.ndarray | None, others: list[np.ndarray | None], among: list[int]) -> list[int]:
+def nearest(own: np.ndarray | None, others: list[np.ndarray | None], among: list[int]) -> list[int]:
     """Some indices of `others`, the nearest look first."""
 
     def apart(index: int) -> float:

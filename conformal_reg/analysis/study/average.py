@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ...errors import InputError
-from ...imaging.canvas import blank, seen_through
+from ...imaging.canvas import blank_canvas, resample_onto
 from ...imaging.pyramid import Box, Raster, bounds, clip, disc_box
 from ...registration.mapping import Mapping
 from ...specimens.picture import picture_of
@@ -20,7 +20,7 @@ def average_image(matches: list[tuple[Entry, Mapping]], workers: Workers) -> Ras
     box = _round_specimen(matches[0][1])
     size = box[1] - box[0]
     side = int(min(max(size.real, size.imag, 2), _SIDE))
-    canvas = blank(box, side)
+    canvas = blank_canvas(box, side)
     sums = np.zeros((4, *canvas.shape), np.int64)  # whole numbers add alike in any order
     jobs = ((None, (entry, match, box, side)) for entry, match in matches)
     with workers.bar("averaging", len(matches)) as bar:
@@ -28,7 +28,7 @@ def average_image(matches: list[tuple[Entry, Mapping]], workers: Workers) -> Ras
             sums += found if isinstance(found, np.ndarray) else 0
             bar.update()
     totals = torch.from_numpy(sums).float()
-    return canvas.holding(totals[:3] / totals[3] / 255)
+    return canvas.with_values(totals[:3] / totals[3] / 255)
 
 
 def _round_specimen(match: Mapping) -> Box:
@@ -46,6 +46,6 @@ def _pulled(entry: Entry, match: Mapping, box: Box, side: int) -> np.ndarray | N
         return None
     if picture is None:
         return None
-    values = seen_through(picture, match.forward, blank(box, side), stride=4)
+    values = resample_onto(picture, match.forward, blank_canvas(box, side), stride=4)
     colours = (255 * values).nan_to_num(0).clamp(0, 255).round()
     return torch.cat([colours, values[:1].isfinite()]).byte().numpy()

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ...errors import InputError, Status
-from ...fitting.correspondences import Pairs
+from ...fitting.correspondences import Correspondences
 from ...matching.check import MIRRORED
 from ...registration.mapping import Mapping
 from ...registration.problem import Problem
@@ -24,9 +24,9 @@ from ...registration.stored import (
     to_values,
     write_values,
 )
-from ...specimens.points import known
+from ...specimens.points import present_points
 from ..collection.gather import Entry
-from ..runner.cache import Shelf, Values, for_each, method
+from ..runner.cache import ResultCache, Values, for_each, method
 from ..runner.neighbours import through_neighbours
 from ..runner.workers import Workers
 
@@ -77,20 +77,20 @@ class Batch:
     ) -> None:
         made_by = method(settings.backbone if reference.has_pixels else None)
         common = _common_key(reference, settings, made_by)
-        self.shelf = Shelf(folder, common, made_by, read_values, write_values, _outcome)
+        self.cache = ResultCache(folder, common, made_by, read_values, write_values, _outcome)
         self.reference, self.arguments = reference, (reference, settings, device)
 
     def direct(self, entries: list[Entry], workers: Workers) -> tuple[list[Outcome], int]:
         """An outcome for each entry, and how many were read back."""
         work = partial(_register, *self.arguments)
         together = 1 if self.reference.has_pixels else _TOGETHER
-        return for_each(work, entries, self.shelf, workers, "registering", together)
+        return for_each(work, entries, self.cache, workers, "registering", together)
 
     def mend(self, entries: list[Entry], outcomes: list[Outcome], workers: Workers) -> None:
         """Reach the images that did not match through those that did."""
         work = partial(_register_through, *self.arguments)
         backbone = self.arguments[1].backbone
-        through_neighbours(work, entries, outcomes, self.shelf, workers, backbone)
+        through_neighbours(work, entries, outcomes, self.cache, workers, backbone)
 
 
 def _common_key(reference: Entry, settings: Settings, made_by: str) -> str:
@@ -154,7 +154,9 @@ def _register_through(
             continue
         like = step.match.map.parameters
         there = step.match.to_moving(guides.moving.to(like))
-        guides = Pairs(guides.fixed.to(like), there, guides.mirrored != step.match.mirrored)
+        guides = Correspondences(
+            guides.fixed.to(like), there, guides.mirrored != step.match.mirrored
+        )
         problem = Problem(fixed, moving, settings, device, guides=guides)
         problem.doubt = ""  # each step was checked, and the two ends need have little in common
         if (result := solve(problem, "conformal")).status == Status.CONVERGED:
@@ -162,10 +164,10 @@ def _register_through(
     return None
 
 
-def _guides(match: Mapping) -> Pairs:
+def _guides(match: Mapping) -> Correspondences:
     assert match.outline is not None
     points = torch.from_numpy(match.fixed.to_pixels(match.outline.spread(_GUIDES)))
-    return Pairs(points, match.forward(points), match.moving.mirrored)
+    return Correspondences(points, match.forward(points), match.moving.mirrored)
 
 
 def _described(problem: Problem, result: Registration) -> Outcome:
@@ -174,8 +176,8 @@ def _described(problem: Problem, result: Registration) -> Outcome:
         size = result.scale * match.fixed.size
     else:
         fixed, moving = problem.fixed, problem.moving
-        complete = len(known(moving.landmarks)) == len(moving.landmarks)
-        points = known((moving if complete else fixed).landmarks)
+        complete = len(present_points(moving.landmarks)) == len(moving.landmarks)
+        points = present_points((moving if complete else fixed).landmarks)
         size = float(np.linalg.norm(points - points.mean(0))) * (1 if complete else result.scale)
     if match is None:
         return Outcome(result, size)

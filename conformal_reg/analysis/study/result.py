@@ -15,7 +15,7 @@ from ...fitting.regional import RegionConformal
 from ...geometry.geodesic import Geodesic
 from ...geometry.maps import ConformalMap
 from ...geometry.shooting import shoot
-from ...imaging.canvas import blank, seen_through
+from ...imaging.canvas import blank_canvas, resample_onto
 from ...imaging.pyramid import Raster
 from ...registration.result import Registration
 from ...specimens.specimen import Specimen
@@ -115,8 +115,8 @@ class Study:
         if self._average is None:
             return None
         bend = self.registrations[0]._mapping.bending(self.mean.coefficients)
-        canvas = blank(self._average.box, max(self._average.shape))
-        found = seen_through(self._average, bend.preimages, canvas, stride=4)
+        canvas = blank_canvas(self._average.box, max(self._average.shape))
+        found = resample_onto(self._average, bend.preimages, canvas, stride=4)
         return found.nan_to_num(1).permute(1, 2, 0).contiguous().numpy()
 
     def along(self, mode: int, deviations: float) -> ConformalMap:

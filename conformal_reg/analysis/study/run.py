@@ -30,7 +30,7 @@ from .outliers import outliers
 from .procrustes import procrustes
 from .reference import choose_reference, remember_reference
 from .registrations import Batch, Outcome
-from .result import Study as Study  # where pickles look for it
+from .result import Study
 from .shares import variance_shares
 from .statistics import Metric, distance_matrix, principal_modes
 
@@ -113,7 +113,7 @@ def study(
         chosen = choose_reference(entries, reference, settings, folder, pool, device)
         specimen = chosen.load()
         batch = Batch(chosen, settings, folder and folder / "registrations", device)
-        set_aside(folder, batch.shelf.outdated(entries))
+        set_aside(folder, batch.cache.outdated(entries))
         if folder and reference is None:
             remember_reference(chosen, folder)
         outcomes, reused = batch.direct(entries, pool)

@@ -14,12 +14,12 @@ from ...matching.point_refinement import Marked, refined
 from ...registration.problem import Problem
 from ...registration.settings import Settings
 from ...registration.uncertainty import of_match
-from ...segmentation.locate import Locator
+from ...segmentation.locate import SpecimenLocator
 from ...specimens.specimen import Specimen
-from ...specimens.working_image import Prepared
+from ...specimens.working_image import WorkingImage
 from ..collection.gather import Entry
 from ..runner.cache import Values
-from ..runner.neighbours import likest, look
+from ..runner.neighbours import global_descriptor, nearest
 
 MOST_VOTERS = 5  # of more templates, the likest vote
 _ROBUST = 2.5  # a vote this many of its own errors from the others counts half
@@ -148,13 +148,13 @@ class Placer(NamedTuple):
         votes = [self._vote(voter, specimen, prepared) for voter in neighbours or templates]
         agreeing, failure = _elected(votes)
         if failure == _UNMATCHED and not neighbours:
-            looks = [look(one.entry, self.backbone) for one in templates]
+            looks = [global_descriptor(one.entry, self.backbone) for one in templates]
             agreeing, failure = _elected(_corroborated(votes, looks))
         if failure:
             return Placed(failure=failure, height=specimen.shape[0])
 
         def marked(own: Specimen, points: np.ndarray, mirrored: bool) -> Marked:
-            side = Locator(own, Prepared(own, "specimen", self.device), self.backbone)
+            side = SpecimenLocator(own, WorkingImage(own, "specimen", self.device), self.backbone)
             return Marked(side, from_array(points, like), mirrored)
 
         like, leader = torch.zeros((), dtype=torch.float32, device=self.device), agreeing[0]
@@ -174,7 +174,7 @@ class Placer(NamedTuple):
             return self.templates
         chosen: list[Template] = []
         looks = [one.look for one in self.templates]
-        for k in likest(look(entry, self.backbone), looks, list(range(len(looks)))):
+        for k in nearest(global_descriptor(entry, self.backbone), looks, list(range(len(looks)))):
             covered = np.isfinite([one.points for one in chosen]).any(0)
             if len(chosen) < MOST_VOTERS or (np.isfinite(self.templates[k].points) > covered).any():
                 chosen.append(self.templates[k])

@@ -19,8 +19,8 @@ from ...imaging.descriptors import Backbone
 from ...registration.settings import checked_device
 from ...specimens.points import as_xy
 from ..collection.gather import Entry, first_few, on_host, reading_options
-from ..runner.cache import Shelf, for_each, method, set_aside
-from ..runner.neighbours import looks, through_neighbours
+from ..runner.cache import ResultCache, for_each, method, set_aside
+from ..runner.neighbours import global_descriptors, through_neighbours
 from ..runner.workers import working
 from .placing import MOST_VOTERS, Placed, Placer, Template
 from .templates import templates_and_images
@@ -160,7 +160,7 @@ def transfer(
     folder = None if folder is None else Path(folder)
     read = partial(read_document, kind=_FORMAT, newest=_VERSION)
     left_out, points = (
-        Shelf(folder and folder / name, common, made_by, read, _write, Placed.parse)
+        ResultCache(folder and folder / name, common, made_by, read, _write, Placed.parse)
         for name in ("left-out", "points")
     )
     tested = [t.entry for t in marked if np.isfinite(t.points).sum() > 1 and len(marked) > 1]
@@ -169,7 +169,7 @@ def transfer(
     worthwhile = (len(entries) + len(tested)) // 2 * on_host(sources + entries, device)
     with working(executor, workers, worthwhile, progress) as pool:
         if len(marked) > MOST_VOTERS:
-            seen = looks(sources, pool, backbone)
+            seen = global_descriptors(sources, pool, backbone)
             marked = [one._replace(look=look) for one, look in zip(marked, seen, strict=True)]
         placer = Placer(marked, bool(allow_mirror), device, backbone)
         trials = for_each(placer.leave_out, tested, left_out, pool, "checking")[0]

@@ -11,12 +11,12 @@ from ...errors import InputError, warn
 from ...files.disk import is_path
 from ...files.landmarks.io import read_landmarks
 from ...files.landmarks.records import LandmarkRecord
-from ...fitting.correspondences import Pairs, places
+from ...fitting.correspondences import Correspondences, corresponding_indices
 from ...geometry.tensors import as_array
-from ...specimens.points import known
+from ...specimens.points import present_points
 from ...specimens.specimen import Specimen
-from ...specimens.working_image import Prepared
-from ..collection.folders import Images
+from ...specimens.working_image import WorkingImage
+from ..collection.folders import ImageFolder
 from ..collection.gather import Entry, collect
 from .placing import Template
 
@@ -32,10 +32,12 @@ def templates_and_images(
     if is_path(images) and not os.path.isdir(images):
         raise InputError(f"images must be a folder or a list, and {images} is not a folder")
     given = collect(templates, None, y_up, **options)
-    folder = Images(images) if is_path(images) else None
+    folder = ImageFolder(images) if is_path(images) else None
     if folder is not None:
         given = _with_own_images(given, folder)
-    blank = [entry for entry in given if entry.record and not len(known(entry.record.points))]
+    blank = [
+        entry for entry in given if entry.record and not len(present_points(entry.record.points))
+    ]
     sources = [entry for entry in given if entry not in blank]
     if not sources:
         raise InputError("templates must hold at least one specimen with landmarks, and has none")
@@ -61,7 +63,7 @@ def _as_listed(entry: Entry, record: LandmarkRecord | None) -> Entry:
     return replace(entry, parts=given | entry.parts, covariates=record.covariates)
 
 
-def _with_own_images(entries: list[Entry], images: Images) -> list[Entry]:
+def _with_own_images(entries: list[Entry], images: ImageFolder) -> list[Entry]:
     return [
         replace(e, parts={**e.parts, "image": images.path_for(e.record.image or e.name)}, file=None)
         if e.record and e.parts.get("image") is None
@@ -77,9 +79,9 @@ def _checked(entries: list[Entry], mirror: bool) -> tuple[list[Template], list[s
             specimen = entry.load()
             if specimen.image is None or specimen.shape is None:
                 raise InputError("it has no image; give a Specimen one, or images as a folder")
-            if specimen.landmarks is None or not len(known(specimen.landmarks)):
+            if specimen.landmarks is None or not len(present_points(specimen.landmarks)):
                 raise InputError("it has no landmarks")
-            Prepared(specimen, "it", torch.device("cpu"))
+            WorkingImage(specimen, "it", torch.device("cpu"))
         except InputError as error:
             raise InputError(f"template {entry.name!r}: {error}") from None
         marks.append((as_array(specimen.landmarks).astype(float) @ [1, 1j], specimen.labels))
@@ -94,7 +96,7 @@ def _checked(entries: list[Entry], mirror: bool) -> tuple[list[Template], list[s
     for entry, (z, own) in zip(entries, marks, strict=True):
         names = f"templates {entries[fullest].name!r} and {entry.name!r}"
         try:
-            theirs, mine = places(labels, own, len(first), len(z))
+            theirs, mine = corresponding_indices(labels, own, len(first), len(z))
         except InputError:
             raise InputError(
                 f"{names} have {len(first)} and {len(z)} landmarks: they must correspond one to "
@@ -103,7 +105,7 @@ def _checked(entries: list[Entry], mirror: bool) -> tuple[list[Template], list[s
         points = np.full_like(first, np.nan)
         points[theirs] = z[mine]
         both = torch.from_numpy(np.isfinite(first + points))
-        pairs = Pairs(torch.from_numpy(first), torch.from_numpy(points)).subset(both)
+        pairs = Correspondences(torch.from_numpy(first), torch.from_numpy(points)).subset(both)
         if pairs.looks_mirrored and not mirror:
             raise InputError(
                 f"{names} look like mirror images: check the order of their landmarks, or pass "
