@@ -1,7 +1,7 @@
 """Lets pickles from earlier releases load, though the classes that they name have since moved.
 
 A pickle names each class by its module. So when a class that users may have pickled is moved or
-renamed, it gets a line in one of these tables.
+renamed, or one of its attributes is renamed, it gets a line in one of these tables.
 """
 
 import sys
@@ -22,6 +22,23 @@ _MODULES = {
     "analysis.regression": "analysis.study.regression",
 }
 _NAMES = {"Pliant": "Diffeomorphic"}
+_ATTRIBUTES = {
+    "_average": "average_raster",
+    "_entries": "entries",
+    "_growth": "growth_field",
+    "_mapping": "mapping",
+    "_region": "domain",
+    "_scaled": "in_real_units",
+    "_templates": "templates",
+    "_uncertainty": "error_table",
+}
+
+
+class RenamedAttributes:
+    """A base for the results whose attributes had other names in older pickles."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({_ATTRIBUTES.get(name, name): value for name, value in state.items()})
 
 
 def add_old_modules() -> None:

@@ -44,7 +44,7 @@ def run(options: Namespace) -> bool:
 
 
 def _move_image(result: Registration, path: Path, stem: Path, options: Namespace) -> Path:
-    exif = result._mapping.exif[options.to == "fixed"] and not options.ignore_exif
+    exif = result.mapping.exif[options.to == "fixed"] and not options.ignore_exif
     picture = read_picture(path, options.page, options.frame, exif, options.labels)
     if not options.labels:
         picture = Picture(picture.colours(), opaque=picture.opaque)
@@ -58,12 +58,12 @@ def _move_image(result: Registration, path: Path, stem: Path, options: Namespace
 
 def _move_points(result: Registration, path: Path, stem: Path, options: Namespace) -> Path:
     """Points that count y up are written counting y up, on the image that they arrive in."""
-    move, shapes = result.to_moving, (result._mapping.fixed_shape, result._mapping.moving_shape)
+    move, shapes = result.to_moving, (result.mapping.fixed_shape, result.mapping.moving_shape)
     sizes: tuple[float, ...] = (1.0, 1.0)
-    if options.units == "real" or (options.units is None and result._mapping.in_real_units):
-        if result._mapping.pixel_sizes is None:
+    if options.units == "real" or (options.units is None and result.mapping.in_real_units):
+        if result.mapping.pixel_sizes is None:
             raise InputError(f"--units real needs scales, and {options.result} was made with none")
-        sizes = result._mapping.pixel_sizes
+        sizes = result.mapping.pixel_sizes
         print(f"{path}: taken to be in real units; --units pixels says otherwise")
     if options.to == "fixed":
         move, shapes, sizes = result.to_fixed, shapes[::-1], sizes[::-1]

@@ -34,8 +34,9 @@ def run(options: Namespace) -> bool:
         region=options.region,
         groups=groups,
     )
-    if result.best != "diffeomorphic" and result._share:  # scripts read the kind from the start
-        print(f"{result._finding}\n{result._share}", flush=True)
+    # Scripts read the kind of change from the start of the output.
+    if result.best != "diffeomorphic" and result.share_sentence:
+        print(f"{result.finding_sentence}\n{result.share_sentence}", flush=True)
     else:
         print(result.verdict, flush=True)
     if result.status == Status.CONVERGED and (note := result.fits[result.best].message):

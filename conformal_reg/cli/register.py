@@ -47,7 +47,7 @@ def run(options: Namespace) -> bool:
     warn_of_stale(options.output, others, names)
     if options.field:
         sizes = pixel_sizes("files", (fixed, moving))
-        field = displacements(result._mapping, None, None, sizes)
+        field = displacements(result.mapping, None, None, sizes)
         for name in (_FIELD, _SLICER_FIELD):
             write_field(options.output / name, field, tuple(sizes[0]), name == _SLICER_FIELD)
     print(f"{headline(result)}\nWrote {', '.join(sorted(names))} in {options.output}")

@@ -30,7 +30,7 @@ def describe(result: Registration) -> dict[str, Any]:
     )
     return {
         **{key: getattr(result, key) for key in keys},
-        "growth": {"whole": result._growth.whole, "absolute": result._growth.absolute},
+        "growth": {"whole": result.growth_field.whole, "absolute": result.growth_field.absolute},
         **({"stretch": stretches(result)} if result.group == "stretch" else {}),
         "disc": {"centre": [centre.real, centre.imag], "radius": radius},
         "coefficients": None if result.map is None else pairs(result.map.coefficients),
@@ -39,7 +39,7 @@ def describe(result: Registration) -> dict[str, Any]:
 
 def stretches(result: Registration) -> dict[str, float]:
     """The factors of a stretch, in real units if they are known, and otherwise in pixels."""
-    own, other = result._mapping.pixel_sizes or (1, 1)
+    own, other = result.mapping.pixel_sizes or (1, 1)
     origin, *ends = result.to_moving([(0, 0), (1, 0), (0, 1)])
     return {
         axis: math.dist(end, origin) * other / own for axis, end in zip("xy", ends, strict=True)

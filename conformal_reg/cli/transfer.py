@@ -44,7 +44,7 @@ def run(options: Namespace) -> bool:
     labels = result.labels or [str(k + 1) for k in range(result.points.shape[1])]
     _write_tables(result, labels, doubts, folder)
     columns = list(dict.fromkeys(title for record in records for title in record.covariates))
-    count = len(result.names) + len(result._templates)
+    count = len(result.names) + len(result.templates)
     page = marking_page(
         "Least certain first", "reviewed", _sheets(result, doubts), count, labels, columns
     )
@@ -56,7 +56,7 @@ def run(options: Namespace) -> bool:
         print(f"matched as mirror images: {', '.join(mirrored)}")
     print(
         f"{len(result.names) - len(result.failures)} of {len(result.names)} images marked from "
-        f"{len(result._templates)} templates ({result.reused} kept from an earlier run).",
+        f"{len(result.templates)} templates ({result.reused} kept from an earlier run).",
         _expectation(result),
         f"Wrote {', '.join(names[:-1])} in {folder}\nCheck them in {folder / 'review.html'}",
         sep="\n",
@@ -91,7 +91,7 @@ def _write_tables(result: Transfer, labels: list[str], doubts: np.ndarray, folde
     errors = zip(result.names, *result.uncertainties.T.tolist(), strict=True)
     write_table(folder / "uncertainties.csv", [["specimen", *labels], *errors])
     rows: list[list] = [["specimen", "status", "error", "through", "reason", "mirrored"]]
-    for template in result._templates:
+    for template in result.templates:
         name = template.entry.name
         rows.append([name, "template", result.left_out.get(name), "", "", _yes(template.mirrored)])
     for i, name in enumerate(result.names):
@@ -107,7 +107,7 @@ def _yes(value: bool) -> str:
 
 def _sheets(result: Transfer, doubts: np.ndarray) -> Iterator[Sheet]:
     for i in np.argsort(-np.nan_to_num(doubts, nan=np.inf), kind="stable"):
-        entry, note = result._entries[i], "placed"
+        entry, note = result.entries[i], "placed"
         if np.isfinite(doubts[i]):
             note = f"expected error {doubts[i]:.1%} of the radius"
         if entry.name in result.through:
@@ -115,12 +115,12 @@ def _sheets(result: Transfer, doubts: np.ndarray) -> Iterator[Sheet]:
         if result.mirrored[i]:
             note += "; matched as a mirror image"
         with suppress(InputError):  # it is listed as a failure
-            specimen = entry.load()._with_points(
+            specimen = entry.load().replaced(
                 landmarks=result.points[i], covariates=entry.covariates
             )
             note = result.failures.get(entry.name, note)
             yield Sheet(specimen, _image(entry), note, result.uncertainties[i])
-    for template in result._templates:
+    for template in result.templates:
         yield Sheet(template.load(), _image(template.entry), "a template")
 
 

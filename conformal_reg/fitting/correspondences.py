@@ -122,7 +122,7 @@ def with_curves(fixed: Specimen, moving: Specimen) -> tuple[Specimen, Specimen]:
     curves = ([curve @ [1, 1j] for curve in specimen.curves] for specimen in (fixed, moving))
     both = map(np.append, (z, partners), slide_semilandmarks(z, partners, *curves))
     fixed, moving = (
-        specimen._with_points(landmarks=np.c_[points.real, points.imag], labels=[])
+        specimen.replaced(landmarks=np.c_[points.real, points.imag], labels=[])
         for specimen, points in zip((fixed, moving), both, strict=True)
     )
     return fixed, moving

@@ -59,7 +59,7 @@ class _Distance(torch.autograd.Function):
     def forward(ctx: Any, start: Tensor, end: Tensor, geodesic: Geodesic) -> Tensor:
         distance = geodesic.distance
         ctx.save_for_backward(geodesic.path, distance)
-        ctx.alpha, ctx.region = geodesic.alpha, geodesic._region
+        ctx.alpha, ctx.region = geodesic.alpha, geodesic.domain
         return distance
 
     @staticmethod

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..aliases import RenamedAttributes
 from ..checks import real_number
 from ..errors import InputError, Status, warn
 from ..runtime.contexts import solving
@@ -29,7 +30,7 @@ ADVICE = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Geodesic:
+class Geodesic(RenamedAttributes):
     """A discrete geodesic, or a batch of them. It holds no autograd graph.
 
     Attributes
@@ -49,13 +50,13 @@ class Geodesic:
     status: Any
     evaluations: Any
     alpha: float
-    _region: Region | None = None
+    domain: Region | None = None
     group: str = "conformal"
 
     @property
     def region(self) -> Tensor | None:
         """The complex corners (M,) of the polygon that the maps act on; None for the unit disc."""
-        return from_array(self._region.corners, self.path) if self._region else None
+        return from_array(self.domain.corners, self.path) if self.domain else None
 
     @property
     def distance(self) -> Tensor:
@@ -73,7 +74,7 @@ class Geodesic:
         with torch.inference_mode(False), solving():  # it is kept, and may later join a graph
             start, n = self.path[..., 0, :], self.path.shape[-1]
             ways = tangents(start, n) if self._confined else None
-            lagrangian = lagrangian_on(self._region, self.path, self.alpha)
+            lagrangian = lagrangian_on(self.domain, self.path, self.alpha)
             return lagrangian.start_velocity(self.path, ways)
 
     def at(self, t: float) -> ConformalMap:
@@ -91,20 +92,19 @@ class Geodesic:
         """To the Möbius maps. With two terms there are no others."""
         return self.group == "mobius" and self.path.shape[-1] > 2
 
-    def _unbatched(self) -> list["Geodesic"]:
-        """The items of a batch with one axis."""
-        items = zip(self.path, self.action, self.status, self.evaluations, strict=True)
-        return [
-            replace(
-                self, path=path.clone(), action=action.clone(), status=status, evaluations=count
-            )
-            for path, action, status, count in items
-        ]
-
     def __repr__(self) -> str:
         if self.action.ndim:
             return f"Geodesic(batch of {tuple(self.action.shape)})"
         return f"Geodesic(distance={float(self.distance):.6g}, status='{self.status}')"
+
+
+def unbatched(batch: Geodesic) -> list[Geodesic]:
+    """Return each geodesic of a batch that has one axis."""
+    items = zip(batch.path, batch.action, batch.status, batch.evaluations, strict=True)
+    return [
+        replace(batch, path=path.clone(), action=action.clone(), status=status, evaluations=count)
+        for path, action, status, count in items
+    ]
 
 
 def conclude(

@@ -18,25 +18,25 @@ class Sampler:
     The last channel of each raster is its weight, which is zero off the image.
     """
 
-    mode = _MODES["bilinear"]
+    def __init__(
+        self,
+        rasters: Sequence[Raster],
+        frames: Sequence[Frame],
+        extend: bool,
+        mode: str = "bilinear",
+    ) -> None:
+        """With `extend`, the rasters' edge values go on beyond them; otherwise those are zero.
 
-    def __init__(self, rasters: Sequence[Raster], frames: Sequence[Frame], extend: bool) -> None:
-        shape = tuple(max(sizes) for sizes in zip(*(r.shape for r in rasters), strict=True))
-        canvas = rasters[0].values.new_zeros(len(rasters), len(rasters[0].values), *shape)
-        for layer, raster in zip(canvas, rasters, strict=True):
-            layer[:, : raster.shape[0], : raster.shape[1]] = raster.values
-        self.values, self.weights = canvas[:, :-1], canvas[:, -1:]
-        self._place(rasters, frames, extend)
-
-    @classmethod
-    def of_batch(cls, batch: Raster, frame: Frame, mode: str) -> "Sampler":
-        """For values (K, C, h, w) with one frame and no weights, carried on beyond their edges."""
-        sampler = cls.__new__(cls)
-        sampler.values, sampler.mode = batch.values, _MODES[mode]
-        sampler._place([batch], [frame], True)
-        return sampler
-
-    def _place(self, rasters: Sequence[Raster], frames: Sequence[Frame], extend: bool) -> None:
+        One raster whose values are a whole batch (K, C, h, w) may stand for all K, with one
+        frame. It has no channel of weights.
+        """
+        self.values, self.mode = rasters[0].values, _MODES[mode]
+        if self.values.ndim == 3:
+            shape = tuple(max(sizes) for sizes in zip(*(r.shape for r in rasters), strict=True))
+            canvas = self.values.new_zeros(len(rasters), len(self.values), *shape)
+            for layer, raster in zip(canvas, rasters, strict=True):
+                layer[:, : raster.shape[0], : raster.shape[1]] = raster.values
+            self.values, self.weights = canvas[:, :-1], canvas[:, -1:]
         scale, offset = square_transform(self.values.shape[2:])
         rows = []
         for raster, frame in zip(rasters, frames, strict=True):

@@ -68,7 +68,7 @@ def in_likeliest_units(
         assert pairs is not None
         return missed(free, pairs) * (1 if both == (fixed, moving) else _PIXELS_FAVOURED)
 
-    own, other = ([s, s._from_real_units()] if s.may_be_real else [s] for s in (fixed, moving))
+    own, other = ([s, s.converted_to_pixels()] if s.may_be_real else [s] for s in (fixed, moving))
     return min(itertools.product(own, other), key=error)
 
 

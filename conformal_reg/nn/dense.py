@@ -121,7 +121,7 @@ class _Level:
         self.z, self.step = frames[0].to_disc(fixed.points()).flatten(), step / frames[0].radius
         self.basis, self.sampler = (
             powers(self.z, n_terms),
-            Sampler.of_batch(moving, frames[1], images.mode if step == 1 else "bilinear"),
+            Sampler([moving], [frames[1]], True, images.mode if step == 1 else "bilinear"),
         )
 
     def value(self, p: Tensor) -> Tensor:

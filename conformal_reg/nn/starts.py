@@ -37,7 +37,7 @@ def start_of(given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
 
 def _nearest(result: Registration, n_terms: int, shapes: list[tuple[int, ...]]) -> Tensor:
     """The embedding of the frame's disc that is nearest to the result on its specimen."""
-    mapping = result._mapping
+    mapping = result.mapping
     if result.mirrored:
         raise InputError(
             "start is a mirror image, which no conformal map is: flip the moving image"

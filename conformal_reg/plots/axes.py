@@ -40,7 +40,7 @@ def plot_grid(
         draw_lines(ax, lines[:1], "#1b4965", 1.2)
         tidy(ax, None).yaxis.set_inverted(False)
         return ax
-    mapping, specimen = result._mapping, result.moving if bent else result.fixed
+    mapping, specimen = result.mapping, result.moving if bent else result.fixed
 
     def placed(lines: torch.Tensor) -> np.ndarray:
         return (mapping.forward(lines.flatten()).view(lines.shape) if bent else lines).numpy()
@@ -69,7 +69,7 @@ def plot_overlay(result: Registration, ax: Axes | None = None, *, aligned: bool 
     """
     if result.fixed is None or result.moving is None:
         raise InputError("an overlay needs the specimens, and a loaded result has none")
-    ax, mapping = axes_or_new(ax), result._mapping
+    ax, mapping = axes_or_new(ax), result.mapping
     own, other = picture_of(result.fixed), picture_of(result.moving)
     shift, scale = mapping.moving.centre - mapping.fixed.centre, 1.0
     if own is not None and other is not None:
@@ -102,8 +102,8 @@ def plot_growth(result: Registration, ax: Axes | None = None) -> Axes:
     The colours fade where the map is uncertain.
     """
     canvas, most, least = _stretches(result)
-    growth, whole = np.sqrt(most * least) * result._growth.unit, result._growth.whole
-    unit = f"the whole: {whole:.3g}" if result._growth.absolute else "relative to the whole"
+    growth, whole = np.sqrt(most * least) * result.growth_field.unit, result.growth_field.whole
+    unit = f"the whole: {whole:.3g}" if result.growth_field.absolute else "relative to the whole"
     label = f"growth in length ({unit})"
     return _heat_map(result, axes_or_new(ax), canvas, growth, *growth_scale(growth, whole), label)
 
@@ -148,7 +148,7 @@ def _two_colours(own: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
 
 
 def _stretches(result: Registration) -> tuple[Raster, np.ndarray, np.ndarray]:
-    mapping = result._mapping
+    mapping = result.mapping
     canvas = blank_canvas(region(mapping, result.fixed), 400)
     points = canvas.points().flatten()
     inside = mapping.covers(points)
@@ -170,11 +170,11 @@ def _heat_map(
     label: str,
 ) -> Axes:
     image = paint(ax, canvas, values, picture_of(result.fixed), colours, norm, ticks, label)
-    if result._uncertainty is not None:
-        errors = result._uncertainty.at(result._mapping.fixed.to_disc(canvas.points()).flatten())
+    if result.error_table is not None:
+        errors = result.error_table.at(result.mapping.fixed.to_disc(canvas.points()).flatten())
         image.set_alpha((1 / (1 + (errors / _HALF_FADED) ** 2)).view(canvas.shape).numpy())
     draw_marks(ax, *marks_of(result.fixed))
-    crop(ax, region(result._mapping, result.fixed))
+    crop(ax, region(result.mapping, result.fixed))
     return tidy(ax, result.fixed)
 
 

@@ -42,7 +42,7 @@ def summary_line(result: Registration) -> str:
 
 def panel_height(result: Registration, width: float) -> float:
     """The height that suits a panel of this width."""
-    low, high = region(result._mapping, result.fixed)
+    low, high = region(result.mapping, result.fixed)
     down, across = (high - low).imag, (high - low).real
     return width * float(np.clip(down / max(across, 1e-12), 0.35, 1.2))
 

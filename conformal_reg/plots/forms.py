@@ -48,11 +48,11 @@ def regression_figure(study: Study, fitted: Regression) -> Figure:
     words = [value[:30] if fitted.groups else f"{value:.4g}" for value in values]
     with ignoring(category=ConformalWarning):  # a form that folds is marked in its title
         forms = [fitted.at(value) for value in values]
-    bender, mapping = _bender(study, forms), study.registrations[0]._mapping
+    bender, mapping = _bender(study, forms), study.registrations[0].mapping
     two = len(forms) == 2
     changes = [forms] if two else [[study.mean, form] for form in forms]
     canvas = blank_canvas(region(mapping, study.reference), 300)
-    growths = np.array([_growth(study, canvas, *change) for change in changes])
+    growths = np.array([growth_field(study, canvas, *change) for change in changes])
 
     columns = 3 if two else min(len(forms), _COLUMNS)
     rows = 1 if two else 2 * -(-len(forms) // columns)
@@ -85,12 +85,14 @@ def regression_line(fitted: Regression) -> str:
 
 
 def _bender(study: Study, maps: list[ConformalMap]) -> Bender:
-    return Bender(study.registrations[0]._mapping, study.reference, maps, study._average)
+    return Bender(study.registrations[0].mapping, study.reference, maps, study.average_raster)
 
 
-def _growth(study: Study, canvas: Raster, before: ConformalMap, after: ConformalMap) -> np.ndarray:
+def growth_field(
+    study: Study, canvas: Raster, before: ConformalMap, after: ConformalMap
+) -> np.ndarray:
     """From one form to another, at the reference's pixels, relative to that of the whole."""
-    mapping, points = study.registrations[0]._mapping, canvas.points().flatten()
+    mapping, points = study.registrations[0].mapping, canvas.points().flatten()
     z, on = mapping.fixed.to_disc(points), mapping.covers(points)
     first, second = (
         torch.where(on, form.derivative(z).abs(), torch.nan) for form in (before, after)
@@ -101,5 +103,5 @@ def _growth(study: Study, canvas: Raster, before: ConformalMap, after: Conformal
 
 def _outlined(ax: Axes, study: Study) -> Axes:
     draw_marks(ax, *marks_of(study.reference))
-    crop(ax, region(study.registrations[0]._mapping, study.reference))
+    crop(ax, region(study.registrations[0].mapping, study.reference))
     return tidy(ax, study.reference)

@@ -76,10 +76,10 @@ def morph_frames(result: Registration) -> Iterator[Image.Image]:
     """The fixed specimen bending along the geodesic while it fades into the moving one."""
     assert result.geodesic is not None
     times = np.linspace(0, 1, _FRAMES)
-    bender = Bender(result._mapping, result.fixed, [result.geodesic.at(t) for t in times])
+    bender = Bender(result.mapping, result.fixed, [result.geodesic.at(t) for t in times])
     own, other = bender.picture, picture_of(result.moving)
     pulled = (
-        None if own is None or other is None else resample_onto(other, result._mapping.forward, own)
+        None if own is None or other is None else resample_onto(other, result.mapping.forward, own)
     )
     width = 6.4 * min(1, 1 / bender.aspect)
     for i, t in enumerate(tqdm(times, "morph", unit="frame", delay=1, leave=False, disable=None)):

@@ -38,7 +38,7 @@ def held_line(study: Study) -> str:
 def size_notes(study: Study, fitted: Regression) -> list[str]:
     """A caution, if shape was regressed on sizes that may only say how near the camera was."""
     column = parsed(fitted.name, [*study.covariates, "size", "covariate"])[1]
-    if column != "size" or column in study.covariates or study._scaled:
+    if column != "size" or column in study.covariates or study.in_real_units:
         return []
     return [
         "Size is in the input's own units, as there is no scale. Sizes in pixels compare only "
@@ -61,7 +61,7 @@ def study_page(
             " Some maps lie too far apart to have a geodesic, so treat the figures with care."
         )
     spots = zip(study.names, places_in(morphospace, study), strict=True)
-    subject = "reference" if study._average is None else "mean image"
+    subject = "reference" if study.average_raster is None else "mean image"
     return page(
         f"A study of {len(study.names)} specimens",
         tag("p", summary, class_="verdict" if sound and not study.failures else "verdict doubt"),

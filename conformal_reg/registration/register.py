@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import one_of
 from ..errors import InputError, Status, warn
-from ..geometry.geodesic import ADVICE, Geodesic
+from ..geometry.geodesic import ADVICE, Geodesic, unbatched
 from ..geometry.polynomials import identity
 from ..geometry.shape import nearest_polynomial
 from ..geometry.solve import TOLERANCE, connect
@@ -194,7 +194,7 @@ def _concluded(problems: list[Problem], solutions: list[Solution]) -> list[Regis
         batch = connect(
             start, end, settings.alpha, settings.n_steps, None, tolerance, region=region
         )[0]
-        geodesics = batch._unbatched()
+        geodesics = unbatched(batch)
     return list(map(_result, problems, solutions, mappings, geodesics))
 
 
@@ -235,7 +235,7 @@ def _result(
         misfit=_misfit(problem, mapping),
         fixed=problem.fixed,
         moving=problem.moving,
-        _uncertainty=uncertainty,
+        error_table=uncertainty,
     )
 
 

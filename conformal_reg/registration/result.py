@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..aliases import RenamedAttributes
 from ..errors import InputError, Status, warn
 from ..files.disk import is_path, refuse_to_overwrite
 from ..files.images.fields import check_field_path, write_field
@@ -34,7 +35,7 @@ _FEW_POINTS = 2**18  # coordinates: fewer are not worth a pool of threads
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Registration:
+class Registration(RenamedAttributes):
     """A map from the fixed specimen to the moving one. Made by `register` and `load`.
 
     Points are (x, y) in pixels. Arrays give arrays, and tensors give tensors on their device.
@@ -59,7 +60,7 @@ class Registration:
         The inputs. A loaded result has none.
     """
 
-    _mapping: Mapping
+    mapping: Mapping
     geodesic: Geodesic | None
     status: Status
     message: str
@@ -70,12 +71,12 @@ class Registration:
     misfit: float
     fixed: Specimen | None = None
     moving: Specimen | None = None
-    _uncertainty: Uncertainty | None = None  # the first release saved none
+    error_table: Uncertainty | None = None  # the first release saved none
 
     @property
     def group(self) -> str:
         """The name of the group."""
-        return self._mapping.group.name
+        return self.mapping.group.name
 
     @property
     def map(self) -> ConformalMap | None:
@@ -98,7 +99,7 @@ class Registration:
         are each scaled to area π, and the shift and turn between them are removed. It is None if
         the group is not conformal, and for a result that was saved without its `outline`.
         """
-        mapping, geodesic = self._mapping, self.geodesic
+        mapping, geodesic = self.mapping, self.geodesic
         if geodesic is None or mapping.outline is None:
             return None
         if self.group == "similarity":
@@ -114,36 +115,36 @@ class Registration:
     @property
     def region(self) -> str:
         """Where the fit was posed: ``"disc"`` or ``"specimen"``."""
-        return "specimen" if self._mapping.on_outline else "disc"
+        return "specimen" if self.mapping.on_outline else "disc"
 
     @property
     def outline(self) -> np.ndarray | None:
         """The corners (M, 2) of the specimen's region in fixed pixels; None if none was saved."""
-        if self._mapping.outline is None:
+        if self.mapping.outline is None:
             return None
-        corners = self._mapping.fixed.to_pixels(self._mapping.outline.corners)
+        corners = self.mapping.fixed.to_pixels(self.mapping.outline.corners)
         return np.stack([corners.real, corners.imag], 1)
 
     @property
     def disc(self) -> tuple[complex, float]:
         """The centre x + iy and the radius of the unit disc, in fixed pixels."""
-        return self._mapping.fixed.centre, self._mapping.fixed.radius
+        return self.mapping.fixed.centre, self.mapping.fixed.radius
 
     @property
     def scale(self) -> float:
         """The size of the pose: moving pixels for each fixed pixel."""
-        mapping = self._mapping
+        mapping = self.mapping
         return abs(mapping.pose) * mapping.moving.radius / mapping.fixed.radius
 
     @property
     def rotation(self) -> float:
         """The turn of the pose in degrees, clockwise on screen, before any mirroring of y."""
-        return math.degrees(cmath.phase(self._mapping.pose))
+        return math.degrees(cmath.phase(self.mapping.pose))
 
     @property
     def mirrored(self) -> bool:
         """Whether the map includes a reflection."""
-        return self._mapping.moving.mirrored
+        return self.mapping.moving.mirrored
 
     @cached_property
     def warped(self) -> Any:
@@ -157,14 +158,14 @@ class Registration:
 
         Off the disc or the region that was fitted, the map is only carried on smoothly.
         """
-        return move_points(points, self._mapping.forward)
+        return move_points(points, self.mapping.forward)
 
     def to_fixed(self, points: Any) -> Any:
         """Moving points (P, 2) to fixed ones; NaN where there is no preimage.
 
         Of several preimages, the one on the fitted region is given.
         """
-        return move_points(points, self._mapping.backward)
+        return move_points(points, self.mapping.backward)
 
     def uncertainty(self, points: Any) -> Any:
         """The expected error (P,) of `to_moving` at fixed points (P, 2), in moving pixels.
@@ -173,7 +174,7 @@ class Registration:
         is large where nothing pins the map: along a bare outline, far from the landmarks, off the
         specimen, and where the group cannot follow the change.
         """
-        table, mapping = self._uncertainty, self._mapping
+        table, mapping = self.error_table, self.mapping
         if table is None:
             raise InputError(
                 "this result was saved without its uncertainty: register the pair again to get one"
@@ -190,12 +191,12 @@ class Registration:
         It is the root of the change of area. It is absolute if both specimens had a `scale`, or
         if the pose was charged; and otherwise it is relative to the whole specimen's.
         """
-        return move_points(points, lambda pixels: self._growth.at(pixels) + 0j)[..., 0]
+        return move_points(points, lambda pixels: self.growth_field.at(pixels) + 0j)[..., 0]
 
     def growth_image(self, *, shape: Any = None) -> np.ndarray:
         """`growth` at each fixed pixel: float32 (H, W). `shape` is needed if there was no image."""
-        return self._growth.image(
-            checked_shape(self._mapping.fixed_shape if shape is None else shape)
+        return self.growth_field.image(
+            checked_shape(self.mapping.fixed_shape if shape is None else shape)
         )
 
     def __call__(self, points: Any) -> Any:
@@ -239,7 +240,7 @@ class Registration:
         `shape` is needed if the fixed specimen had no image. A fit to points that count y up is
         flipped, as in `pull`: give `moving_shape` if the moving image's (H, W) is another.
         """
-        return displacements(self._mapping, shape, moving_shape, np.ones((2, 2)))
+        return displacements(self.mapping, shape, moving_shape, np.ones((2, 2)))
 
     def save_field(
         self,
@@ -268,12 +269,12 @@ class Registration:
         check_field_path(path, volume)
         sizes = pixel_sizes(spacing, (self.fixed, self.moving))
         write_field(
-            path, displacements(self._mapping, shape, moving_shape, sizes), tuple(sizes[0]), volume
+            path, displacements(self.mapping, shape, moving_shape, sizes), tuple(sizes[0]), volume
         )
 
     @cached_property
-    def _growth(self) -> Growth:
-        return Growth(self._mapping, self.free_pose)
+    def growth_field(self) -> Growth:
+        return Growth(self.mapping, self.free_pose)
 
     @property
     def _inputs(self) -> list[Any]:
@@ -291,7 +292,7 @@ class Registration:
     def _resample(
         self, image: Any, pull: bool, shape: Any, labels: bool | None, fill: float
     ) -> Any:
-        mapping, side = self._mapping, int(not pull)  # the side of the output
+        mapping, side = self.mapping, int(not pull)  # the side of the output
         shapes = mapping.fixed_shape, mapping.moving_shape
         own_shape, expected = shapes[side], shapes[1 - side]
         output_up, input_up = mapping.y_up[side], mapping.y_up[1 - side]

@@ -46,7 +46,7 @@ def read_values(path: Any) -> dict[str, Any]:
 
 def to_values(result: Any) -> dict[str, Any]:
     """Everything in a `Registration` but its specimens. Large tables are left as arrays."""
-    mapping, geodesic, table = result._mapping, result.geodesic, result._uncertainty
+    mapping, geodesic, table = result.mapping, result.geodesic, result.error_table
     return {
         "status": str(result.status),
         "message": result.message,
@@ -100,7 +100,7 @@ def from_values(values: dict[str, Any]) -> dict[str, Any]:
             (bool(fixed_exif), bool(moving_exif)),
         )
         return {
-            "_mapping": mapping,
+            "mapping": mapping,
             "geodesic": None
             if values["geodesic"] is None
             else _geodesic(values["geodesic"], dtype, mapping.region),
@@ -110,7 +110,7 @@ def from_values(values: dict[str, Any]) -> dict[str, Any]:
             "free_pose": bool(values["free_pose"]),
             "score": None if values["score"] is None else real_number("score", values["score"]),
             "misfit": _number("misfit", values["misfit"]),
-            "_uncertainty": _uncertainty(values.get("uncertainty")),
+            "error_table": _uncertainty(values.get("uncertainty")),
         }
     except KeyError as error:
         raise InputError(f"{error} is missing") from None

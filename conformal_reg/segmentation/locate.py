@@ -65,7 +65,7 @@ class SpecimenLocator:
 
     def unmarked(self) -> "SpecimenLocator":
         """Return the locator of the same image with no landmarks."""
-        return self.given(self.specimen._with_points(landmarks=None), False)
+        return self.given(self.specimen.replaced(landmarks=None), False)
 
     def given(self, specimen: Specimen, paired: bool, single: bool = False) -> "SpecimenLocator":
         """Return the locator of the same image with other points. It is not searched again."""

@@ -155,20 +155,20 @@ class Specimen:
                 f"size? {REAL_UNITS}{turned}"
             )
 
-    def _with_points(self, **points: Any) -> "Specimen":
+    def replaced(self, **points: Any) -> "Specimen":
         """A copy with other landmarks, labels, curves or outline."""
         other = copy.copy(self)
         vars(other).update(points)
         return other
 
-    def _from_real_units(self) -> "Specimen":
+    def converted_to_pixels(self) -> "Specimen":
         """A copy whose points, as they were given, are divided by its scale."""
         shape = self.shape if self.flipped else None
 
         def divided(points: Any) -> Any:
             return None if points is None else flipped(flipped(points, shape) / self.scale, shape)
 
-        return self._with_points(
+        return self.replaced(
             landmarks=divided(self.landmarks),
             outline=divided(self.outline),
             curves=tuple(map(divided, self.curves)),
@@ -195,7 +195,7 @@ class Specimen:
                 )
         if self.scale in (None, 1):
             return
-        real = self._from_real_units()
+        real = self.converted_to_pixels()
         as_pixels, as_real = (
             self._on_image(p) and self._spread_out(p)
             for p in (points, real.outline if real.landmarks is None else real.landmarks)

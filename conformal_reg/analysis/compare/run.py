@@ -74,10 +74,10 @@ class Comparison:
     @property
     def verdict(self) -> str:
         """The answer in a sentence or two: how much of the change is simple, and what it is."""
-        return f"{self._share} {self._finding}".lstrip()
+        return f"{self.share_sentence} {self.finding_sentence}".lstrip()
 
     @property
-    def _share(self) -> str:
+    def share_sentence(self) -> str:
         shares = getattr(self, "explained", None)  # older pickles have none
         simple = [name for name in shares or () if name not in ("similarity", "diffeomorphic")]
         if not (shares and simple and self.conclusive) or self.best == "similarity":
@@ -93,7 +93,7 @@ class Comparison:
         return f"{line}; a general map adds {f'{added}%' if added > 0 else 'nothing'}."
 
     @property
-    def _finding(self) -> str:
+    def finding_sentence(self) -> str:
         if self.status != Status.CONVERGED:
             return f"No verdict ({self.status}): {self.fits[self.best].message}."
         error = f"{self.scores[self.best]:.3g} ± {self.uncertainties[self.best]:.2g} {self.unit}"

@@ -145,9 +145,9 @@ def _register_through(
             continue
         guides = _guides(match)
         marks = torch.view_as_real(guides.moving).numpy()
-        near = neighbour.load()._with_points(landmarks=marks, labels=[], curves=())
+        near = neighbour.load().replaced(landmarks=marks, labels=[], curves=())
         try:
-            step = Problem(near, moving._with_points(landmarks=None, curves=()), settings, device)
+            step = Problem(near, moving.replaced(landmarks=None, curves=()), settings, device)
         except InputError:
             continue
         if step.match is None or step.doubt:
@@ -182,7 +182,7 @@ def _described(problem: Problem, result: Registration) -> Outcome:
     if match is None:
         return Outcome(result, size)
     group, parameters = match.map.group.plain(match.map.parameters[0])
-    return Outcome(result, size, match=replace(result._mapping, group=group, parameters=parameters))
+    return Outcome(result, size, match=replace(result.mapping, group=group, parameters=parameters))
 
 
 def _outcome(values: Values | str) -> Outcome:
@@ -191,7 +191,7 @@ def _outcome(values: Values | str) -> Outcome:
     result, match = Registration(**from_values(values)), None
     if "match" in values:
         group, parameters = from_transform(values["match"], torch.float64)
-        match = replace(result._mapping, group=group, parameters=parameters)
+        match = replace(result.mapping, group=group, parameters=parameters)
     return Outcome(
         result,
         float(values["size"]),

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...aliases import RenamedAttributes
 from ...checks import whole_number
 from ...errors import ConformalWarning, Status, ignoring
 from ...fitting.groups import Conformal
@@ -23,7 +24,7 @@ from .regression import Regression, as_covariate, regress
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(RenamedAttributes):
     """What `study` finds. Lists and arrays follow `names`: the S specimens that were matched.
 
     Attributes
@@ -80,8 +81,8 @@ class Study:
     shares: dict[str, float] = field(default_factory=dict)
     procrustes: np.ndarray | None = None
     through: dict[str, str] = field(default_factory=dict)
-    _average: Raster | None = None  # of the images, on the reference's pixels
-    _scaled: bool = False  # whether the sizes are in real units
+    average_raster: Raster | None = None  # of the images, on the reference's pixels
+    in_real_units: bool = False  # whether the sizes are in real units
 
     @property
     def misfits(self) -> np.ndarray:
@@ -92,10 +93,10 @@ class Study:
     def held(self) -> np.ndarray:
         """Whether the barrier against folding holds each fit back (S,), short of its form."""
         geodesic = self._geodesic
-        kind = Conformal if geodesic._region is None else RegionConformal
-        maps = [r._mapping.parameters.to(torch.complex128) for r in self.registrations]
+        kind = Conformal if geodesic.domain is None else RegionConformal
+        maps = [r.mapping.parameters.to(torch.complex128) for r in self.registrations]
         ends = [r.geodesic.path[-1].to(torch.complex128) for r in self.registrations if r.geodesic]
-        group, held = kind(geodesic.alpha, geodesic._region), np.zeros(len(maps), bool)
+        group, held = kind(geodesic.alpha, geodesic.domain), np.zeros(len(maps), bool)
         for size in {len(p) for p in maps} - {2}:
             some = [i for i, p in enumerate(maps) if len(p) == size]
             held[some] = group.held(torch.stack([ends[i][:size] for i in some])).numpy()
@@ -112,11 +113,11 @@ class Study:
 
         It is None if there are no images.
         """
-        if self._average is None:
+        if self.average_raster is None:
             return None
-        bend = self.registrations[0]._mapping.bending(self.mean.coefficients)
-        canvas = blank_canvas(self._average.box, max(self._average.shape))
-        found = resample_onto(self._average, bend.preimages, canvas, stride=4)
+        bend = self.registrations[0].mapping.bending(self.mean.coefficients)
+        canvas = blank_canvas(self.average_raster.box, max(self.average_raster.shape))
+        found = resample_onto(self.average_raster, bend.preimages, canvas, stride=4)
         return found.nan_to_num(1).permute(1, 2, 0).contiguous().numpy()
 
     def along(self, mode: int, deviations: float) -> ConformalMap:
@@ -157,7 +158,7 @@ class Study:
 
     def _shot(self, scores: np.ndarray) -> Geodesic:
         like, velocity = self._geodesic, torch.from_numpy(scores + 0j) @ self.modes
-        return shoot(velocity, self.mean, like.alpha, len(like.path) - 1, region=like._region)
+        return shoot(velocity, self.mean, like.alpha, len(like.path) - 1, region=like.domain)
 
     @property
     def _geodesic(self) -> Geodesic:

@@ -127,7 +127,7 @@ def study(
         maps = torch.stack(
             [r.geodesic.path[-1].to(torch.complex128) for r in registrations if r.geodesic]
         )
-        metric = Metric(settings.alpha, settings.n_steps, registrations[0]._mapping.region)
+        metric = Metric(settings.alpha, settings.n_steps, registrations[0].mapping.region)
         modes = principal_modes(maps, metric)
         matrix = distance_matrix(maps, metric, pool) if distances else None
         matches = [(entry, outcome.match) for entry, outcome in kept.items() if outcome.match]
@@ -137,7 +137,7 @@ def study(
     marked, shapes, labels = landmark_table(entries, chosen)
     far = outliers(marked, shapes, labels, allow_mirror)
     scales = [
-        entry.scale or (result._mapping.pixel_sizes or (0, None))[1]
+        entry.scale or (result.mapping.pixel_sizes or (0, None))[1]
         for entry, result in zip(kept, registrations, strict=True)
     ]
     notes = {
@@ -172,8 +172,8 @@ def study(
         shares=_shares(aligned, list(kept.values())),
         procrustes=None if aligned is None else _as_written(aligned, chosen),
         through={entry.name: o.through for entry, o in kept.items() if o.through},
-        _average=average,
-        _scaled=all(scales),
+        average_raster=average,
+        in_real_units=all(scales),
     )
 
 
@@ -229,4 +229,4 @@ def _with_scales(result: Registration, own: float | None, other: float | None) -
     """A file's scales do not change a fit, so one that is kept may have been made with others."""
     if not (own and other):
         return result
-    return replace(result, _mapping=replace(result._mapping, pixel_sizes=(own, other)))
+    return replace(result, mapping=replace(result.mapping, pixel_sizes=(own, other)))

@@ -44,7 +44,7 @@ class Template(NamedTuple):
     errors: Any = 0  # of a neighbour's points
 
     def load(self) -> Specimen:
-        return _bare(self.entry)._with_points(landmarks=np.c_[self.points.real, self.points.imag])
+        return _bare(self.entry).replaced(landmarks=np.c_[self.points.real, self.points.imag])
 
 
 class Placed(NamedTuple):
@@ -208,9 +208,7 @@ class Placer(NamedTuple):
 def _bare(entry: Entry) -> Specimen:
     """With its image, and any mask or box. Its scale has done its work in reading it."""
     specimen = entry.load()
-    return specimen._with_points(
-        landmarks=None, labels=[], curves=(), scale=None, may_be_real=False
-    )
+    return specimen.replaced(landmarks=None, labels=[], curves=(), scale=None, may_be_real=False)
 
 
 def _elected(votes: list[_Vote]) -> tuple[list[_Vote], str]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ...aliases import RenamedAttributes
 from ...errors import InputError, Status, warn
 from ...files.disk import is_path, refuse_to_overwrite
 from ...files.documents import read_document, write_document
@@ -31,7 +32,7 @@ _POOR = 0.15  # of the radius: templates that predict each other no better are l
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Transfer:
+class Transfer(RenamedAttributes):
     """What `transfer` finds. Lists and arrays follow `names`: the S images that were to be marked.
 
     Attributes
@@ -67,8 +68,8 @@ class Transfer:
     labels: list[str]
     left_out: dict[str, float]
     reused: int
-    _templates: list[Template]
-    _entries: list[Entry]
+    templates: list[Template]
+    entries: list[Entry]
     _heights: list[int]  # of the templates' images, and then the others'
     _inputs: list[Any]
     mirrored: Sequence[bool] = ()  # older pickles have none
@@ -88,8 +89,8 @@ class Transfer:
         if not is_path(path) or Path(path).suffix.lower() not in (".tps", ".csv"):
             raise InputError(f"path must end in .tps or .csv, got {path!r:.80}")
         refuse_to_overwrite(path, self._inputs)
-        entries = [template.entry for template in self._templates] + self._entries
-        own = np.array([template.points for template in self._templates])
+        entries = [template.entry for template in self.templates] + self.entries
+        own = np.array([template.points for template in self.templates])
         points = np.concatenate([as_xy(own), self.points])
         points[np.isnan(points).any(2)] = np.nan
         if Path(path).suffix.lower() != ".tps":
@@ -106,7 +107,7 @@ class Transfer:
 
     def __repr__(self) -> str:
         return (
-            f"Transfer({len(self.names)} specimens from {len(self._templates)} templates, "
+            f"Transfer({len(self.names)} specimens from {len(self.templates)} templates, "
             f"{len(self.failures)} failed)"
         )
 
