@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..files.disk import write_text
 from ..files.landmarks.io import read_landmarks
 from ..files.text import write_table
+from ..imaging.frames import radius_of
 from ..plots.marking import Sheet, marking_page
 from .cluster import cluster
 from .inputs import prepare_output, reading, refuse_to_mix, y_up
@@ -80,11 +81,13 @@ def _expectation(result: Transfer) -> str:
 
 def _doubts(result: Transfer) -> np.ndarray:
     """Each specimen's mean uncertainty as a share of its radius; NaN if it failed."""
-    z, errors = (
-        np.ma.masked_invalid(result.points @ [1, 1j]),
-        np.ma.masked_invalid(result.uncertainties),
-    )
-    return (errors.mean(1) / abs(z - z.mean(1, keepdims=True)).max(1)).filled(np.nan)
+    shares = np.full(len(result.names), np.nan)
+    for i, (z, errors) in enumerate(
+        zip(result.points @ [1, 1j], result.uncertainties, strict=True)
+    ):
+        if (present := np.isfinite(z)).sum() > 1:
+            shares[i] = errors[present].mean() / radius_of(z[present])
+    return shares
 
 
 def _write_tables(result: Transfer, labels: list[str], doubts: np.ndarray, folder: Path) -> None:

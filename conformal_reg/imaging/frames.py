@@ -32,8 +32,7 @@ class Frame:
     @classmethod
     def round_points(cls, points: Any, margin: float = 0.0) -> "Frame":
         """The disc about the centroid of complex points that just holds them."""
-        centre = points.mean()
-        return cls(complex(centre), float(abs(points - centre).max()) + margin)
+        return cls(complex(points.mean()), radius_of(points) + margin)
 
     def to_disc(self, pixels: Any) -> Any:
         """Complex pixel positions to disc coordinates."""
@@ -43,6 +42,15 @@ class Frame:
     def to_pixels(self, z: Any) -> Any:
         """Disc coordinates to complex pixel positions."""
         return self.centre + self.radius * (z.conj() if self.mirrored else z)
+
+
+def radius_of(points: Any) -> float:
+    """Return the greatest distance of complex points, an array or a tensor, from their centroid.
+
+    This is the "radius" of a specimen that errors are given as shares of. No point may be missing.
+    Points that coincide have a tiny radius in place of 0, so that it can be divided by.
+    """
+    return float(abs(points - points.mean()).max()) or 1e-30
 
 
 def lattice(shape: tuple[int, ...], like: Tensor, origin: complex = 0, step: float = 1) -> Tensor:

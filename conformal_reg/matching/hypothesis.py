@@ -16,6 +16,7 @@ from ..fitting.features import SoftMatches
 from ..fitting.level import Candidates
 from ..fitting.terms import LandmarkTerm
 from ..imaging.descriptors import Backbone
+from ..imaging.frames import radius_of
 from ..specimens.roi import Roi
 
 SAME_POSE = 0.3
@@ -155,8 +156,3 @@ class Match:
     def differs_in_pose(self, other: "Match") -> bool:
         """Whether another match is so far from this one that they match different parts."""
         return self.distance_to(other) > 1.5 * SAME_POSE
-
-
-def radius_of(points: Tensor) -> float:
-    """The furthest distance of complex points from their centroid."""
-    return float((points - points.mean()).abs().max()) + 1e-9

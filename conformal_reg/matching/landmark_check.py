@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..fitting.correspondences import Correspondences, shared_landmarks
 from ..geometry.tensors import from_array
+from ..imaging.frames import radius_of
 from ..imaging.pyramid import bounds
 from ..specimens.specimen import REAL_UNITS, Specimen
-from .hypothesis import SAME_POSE, Match, radius_of
+from .hypothesis import SAME_POSE, Match
 
 # A reading is clearly better if it leaves this share of the error; less, if it was searched for.
 _NAMED, _SEARCHED = 0.6, 0.35
@@ -113,8 +114,7 @@ def _errors(match: Match, z: np.ndarray, w: np.ndarray) -> np.ndarray:
 
     Two specimens that lie alike are matched about as well by any points at all.
     """
-    radius = abs(w - w.mean(1, keepdims=True)).max(1) + 1e-9
-    miss = abs(_images(match, z) - w).mean(1) / radius
+    miss = abs(_images(match, z) - w).mean(1) / [radius_of(points) for points in w]
     return np.nan_to_num(miss + _off_specimen(match, z), nan=np.inf)
 
 

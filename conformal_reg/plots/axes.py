@@ -14,6 +14,7 @@ from ..checks import one_of
 from ..errors import InputError
 from ..geometry.maps import ConformalMap
 from ..imaging.canvas import blank_canvas, resample_onto
+from ..imaging.frames import radius_of
 from ..imaging.pyramid import Raster, bounds, clip
 from ..registration.result import Registration
 from ..specimens.picture import picture_of
@@ -47,7 +48,7 @@ def plot_grid(
 
     grid = placed(square_grid(mapping, result.fixed))
     draw_specimen(ax, specimen)
-    radius = abs(grid - grid.mean()).max()
+    radius = radius_of(grid)
     box = bounds(grid, (0.03 + result.misfit) * radius)
     if mapping.outline is not None:
         rim = mapping.fixed.to_pixels(torch.from_numpy(mapping.outline.rim(300)))

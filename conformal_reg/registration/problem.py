@@ -24,10 +24,10 @@ from ..fitting.terms import LandmarkTerm
 from ..geometry.bases import held_terms
 from ..geometry.regions import Region
 from ..geometry.tensors import has_double
-from ..imaging.frames import Frame
+from ..imaging.frames import Frame, radius_of
 from ..matching.anchors import Anchors, pooled
 from ..matching.check import MatchedPair, doubt_of_landmarks
-from ..matching.hypothesis import SAME_POSE, Match, radius_of
+from ..matching.hypothesis import SAME_POSE, Match
 from ..matching.landmark_check import in_likeliest_units, misreading
 from ..matching.pair import match_pair
 from ..matching.refine import diffeomorphic_on, restarted

@@ -14,7 +14,8 @@ from ..geometry.shape import nearest_polynomial
 from ..geometry.solve import TOLERANCE, connect
 from ..geometry.tensors import from_array, squared
 from ..imaging.descriptors import Backbone
-from ..matching.hypothesis import Match, radius_of
+from ..imaging.frames import radius_of
+from ..matching.hypothesis import Match
 from ..runtime.contexts import solving
 from ..specimens.specimen import as_specimen
 from .fit_images import fit_images, slides
@@ -274,9 +275,8 @@ def _end(problem: Problem, mapping: Mapping) -> Tensor | None:
 def _misfit(problem: Problem, mapping: Mapping) -> float:
     """How far corresponding points are left apart, as a share of the moving specimen's radius."""
     if problem.pairs is not None and len(problem.pairs) > 1:
-        moving = problem.pairs.moving
-        radius = (moving - moving.mean()).abs().max()
-        return float(squared(mapping.forward(problem.pairs.fixed) - moving).mean().sqrt() / radius)
+        gaps = mapping.forward(problem.pairs.fixed) - problem.pairs.moving
+        return float(squared(gaps).mean().sqrt()) / radius_of(problem.pairs.moving)
     anchors = problem.anchors
     return anchors.misfit(mapping.group.jet(mapping.parameters.to(anchors.z)[None], anchors.z)[0])
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..files.landmarks.records import LandmarkRecord
+from ..imaging.frames import radius_of
 from .specimen import Specimen
 
 _MOST_POINTS = 400  # of more, an even sample of the curves' is used
@@ -102,7 +103,7 @@ def _least_bending(
 
 def _bending(z: np.ndarray, freedom: float) -> tuple[np.ndarray, float]:
     """The matrix of the energy of the points' images, and the log determinant of its inverse."""
-    z = (z - z.mean()) / (abs(z - z.mean()).max() or 1)
+    z = (z - z.mean()) / radius_of(z)
     squares = abs(z[:, None] - z) ** 2
     kernel = squares * np.log(squares + 1e-300) / 2 + _NOISE * np.eye(len(z))
     for k, variance in _CONFORMAL.items():

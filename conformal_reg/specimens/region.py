@@ -5,7 +5,7 @@ import torch
 from scipy import ndimage
 
 from ..geometry.regions import Region, crosses
-from ..imaging.frames import Frame, lattice
+from ..imaging.frames import Frame, lattice, radius_of
 from ..imaging.morphology import filled
 from ..imaging.pyramid import Raster
 from .points import present_points
@@ -27,7 +27,7 @@ def region_of(specimen: Specimen, frame: Frame, roi: Roi | None) -> Region:
     marks = frame.to_disc(points.astype(float) @ [1, 1j])
     if roi is None or (len(marks) > 2 and roi.silhouette is None):
         margin = _BARE_MARGIN if roi is None else _MARGIN
-        return Region.hull(marks, margin * abs(marks - marks.mean()).max())
+        return Region.hull(marks, margin * radius_of(marks))
     if roi.extent is None:
         return _of_frame(roi, marks)
     if roi.silhouette and (roi.crisp or roi.kind == "mask"):

@@ -9,6 +9,7 @@ from ...fitting.level import Candidates, Level
 from ...fitting.losses import Shading
 from ...fitting.solve import fit
 from ...fitting.terms import LandmarkTerm
+from ...imaging.frames import radius_of
 from ...registration.fit_landmarks import fit_landmarks
 from ...registration.problem import Problem, Solution
 
@@ -37,14 +38,13 @@ def left_out_landmarks(problem: Problem, groups: list[str]) -> HeldOut:
     assert pairs is not None
     fold = torch.arange(len(pairs), device=pairs.fixed.device) % _MOST_LANDMARK_FOLDS
     z, w = fixed.to_disc(pairs.fixed), moving.to_disc(pairs.moving)
-    radius = (w - w.mean()).abs().max()
     errors = {name: torch.zeros_like(z.real) for name in groups}
     for k in range(min(len(pairs), _MOST_LANDMARK_FOLDS)):
         out = fold == k
         for name in groups:
             group, found, *_ = fit_landmarks(problem, name, pairs.subset(~out))
             errors[name][out] = (
-                100 * (group.jet(found.parameters, z[out])[0][0] - w[out]).abs() / radius
+                100 * (group.jet(found.parameters, z[out])[0][0] - w[out]).abs() / radius_of(w)
             )
     gaps = {name: float(error.mean()) ** 2 for name, error in errors.items()}
     return HeldOut(errors, gaps, "landmarks", "% of radius")

@@ -8,6 +8,7 @@ import torch
 from ...errors import InputError
 from ...geometry.tensors import as_array, from_array
 from ...imaging.descriptors import Backbone
+from ...imaging.frames import radius_of
 from ...matching.check import ENOUGH, MIRRORED, TWINS
 from ...matching.hypothesis import SAME_POSE
 from ...matching.point_refinement import Marked, refined
@@ -105,7 +106,7 @@ class _Vote(NamedTuple):
         own, theirs = self.points[both], other.points[both]
         if len(own) < 2:  # nothing to tell them apart by
             return self.mirrored == other.mirrored
-        near = abs(own - theirs).mean() < SAME_POSE * abs(own - own.mean()).max()
+        near = abs(own - theirs).mean() < SAME_POSE * radius_of(own)
         return bool(near) and self.mirrored == other.mirrored
 
 

@@ -17,6 +17,7 @@ from ...files.documents import read_document, write_document
 from ...files.landmarks.io import write_landmarks, write_wide
 from ...files.landmarks.records import LandmarkRecord
 from ...imaging.descriptors import Backbone
+from ...imaging.frames import radius_of
 from ...registration.settings import checked_device
 from ...specimens.points import as_xy
 from ..collection.gather import Entry, first_few, on_host, reading_options
@@ -206,8 +207,8 @@ def _write(path: Path, values: dict[str, Any]) -> None:
 
 def _error(placed: Placed, truth: np.ndarray) -> float:
     gaps = abs(truth - (np.nan if placed.points is None else placed.points))
-    radius = np.nanmax(abs(truth - np.nanmean(truth)))
-    return float(np.nanmean(gaps) / radius) if radius and np.isfinite(gaps).any() else np.nan
+    radius = radius_of(truth[np.isfinite(truth)])
+    return float(np.nanmean(gaps) / radius) if np.isfinite(gaps).any() else np.nan
 
 
 def _warn_of(result: Transfer) -> None:
