@@ -4,9 +4,9 @@ import functools
 
 import torch
 import torch.nn.functional as F
+from scipy import ndimage
 from torch import Tensor
 
-from .morphology import dilated
 
 _DUST = 4  # pixels: the widest speck of dust
 _STANDS_OUT = 3.0  # dust departs from its ring by this many times the usual step between pixels
@@ -34,7 +34,8 @@ def without_dust(own: Tensor, other: Tensor) -> tuple[Tensor, Tensor] | None:
 
     def near_specks(first: Tensor, second: Tensor, by: int) -> Tensor:
         specks = (first.abs() > least) & ((first - second).abs() < _SAME * first.abs())
-        return torch.from_numpy(dilated(specks.numpy(force=True), by)).to(specks.device)
+        near = ndimage.maximum_filter(specks.numpy(force=True), 2 * by + 1)
+        return torch.from_numpy(near).to(specks.device)
 
     near = near_specks(_excess(a, _DUST), _excess(b, _DUST), _DUST)
     if not near.any():

@@ -10,7 +10,6 @@ from ..fitting.groups import Affine
 from ..fitting.level import Candidates, Level
 from ..fitting.terms import LandmarkTerm
 from ..geometry.tensors import from_array
-from ..imaging.morphology import reaching_rim
 from ..imaging.pyramid import Pyramid, blur
 from ..imaging.specks import without_dust
 from ..specimens.roi import Roi
@@ -60,7 +59,8 @@ def has_odd_patch(match: Match, marks: np.ndarray) -> bool:
         if level.at_points(excess)[(level.z - z[:, None]).abs().argmin(1)].median() < 0:
             return False
     odd = (excess > 0).numpy(force=True)
-    sizes = np.bincount(ndimage.label(odd & ~reaching_rim(odd))[0].ravel())
+    at_rim = ndimage.binary_propagation(np.zeros_like(odd), mask=odd, border_value=1)
+    sizes = np.bincount(ndimage.label(odd & ~at_rim)[0].ravel())
     return bool(sizes[1:].max(initial=0) > _PATCH * len(level.z))
 
 

@@ -8,7 +8,6 @@ import torch.nn.functional as F
 from scipy import ndimage
 
 from ..imaging import dinov2
-from ..imaging.morphology import dilated, filled
 from ..imaging.pyramid import Raster
 from ..specimens.roi import Roi
 
@@ -61,6 +60,7 @@ def attend(frame: Roi) -> Attention:
     weight = F.pad(weight[1:-1, 1:-1], (1, 1, 1, 1))
     inner = ndimage.binary_closing(np.pad(inside[1:-1, 1:-1], 1), np.ones((2, 2)))
     labels, count = ndimage.label(inner)
-    pieces = [filled(dilated(labels == k) & (inside | inner)) for k in range(1, count + 1)]
+    grown = (ndimage.maximum_filter(labels == k, 3) for k in range(1, count + 1))
+    pieces = [ndimage.binary_fill_holes(piece & (inside | inner)) for piece in grown]
     raster = Raster(weight[None], complex(cells[0, 0]), float((cells[0, 1] - cells[0, 0]).real))
     return Attention(raster, raster.with_values(tokens), pieces, bool(stand_out))

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy.ndimage import (binary_fill_holes, distance_transform_edt, grey_closing, grey_opening, label, maximum_filter)
 
-from ..imaging.morphology import dilated, eroded, filled, opened
 from .ground import CONTRAST, Ground, fit_ground
 
 _BODY, _FAINT = 0.25, 0.08  # thresholds, as shares of the object's typical contrast
@@ -31,7 +30,8 @@ def find_objects(image: np.ndarray) -> list[np.ndarray]:
         return []
     things = _not_ground(ground, np.ones(image.shape[1:], bool))
     energy = np.square(np.gradient(image, axis=(1, 2))).sum((0, 1))
-    found = _largest(things) if energy[dilated(things)].sum() > _MOSTLY * energy.sum() else []
+    on_things = energy[maximum_filter(things, 3)].sum()
+    found = _largest(things) if on_things > _MOSTLY * energy.sum() else []
     return found if len(found) <= _MOST_OBJECTS else []
 
 
@@ -48,10 +48,10 @@ def find_silhouettes(image: np.ndarray, rough: np.ndarray, error: float) -> list
     objects = _joined(things, rough)
     if not objects.any():
         return []
-    reached = ndimage.distance_transform_edt(~objects)[rough] < 2 * error
+    reached = distance_transform_edt(~objects)[rough] < 2 * error
     if reached.mean() < _MOSTLY:
         return []
-    near = ndimage.distance_transform_edt(~rough) < error
+    near = distance_transform_edt(~rough) < error
     whole = [one for one in _largest(objects) if near[one].mean() > _WHOLE]
     return [found for one in whole if (found := _outlined(ground, one, things))]
 
@@ -61,7 +61,7 @@ def _not_ground(ground: Ground, sample: np.ndarray) -> np.ndarray:
     least = CONTRAST * ground.spread
     typical = _contrast(ground, sample)
     visible = ground.departure > max(0.75 * least, _FAINT * typical)
-    return opened(_enclosed(visible)) & (typical > 1.5 * least)
+    return grey_opening(_enclosed(visible), 3) & (typical > 1.5 * least)
 
 
 def _contrast(ground: Ground, mask: np.ndarray) -> float:
@@ -73,30 +73,30 @@ def _contrast(ground: Ground, mask: np.ndarray) -> float:
 def _outlined(ground: Ground, extent: np.ndarray, things: np.ndarray) -> Silhouette | None:
     """The solid body within an object's extent, by a threshold that suits its own contrast."""
     threshold = max(CONTRAST * ground.spread, _BODY * _contrast(ground, extent))
-    clear = dilated(extent) & (ground.departure > threshold)
-    core = np.any(_largest(opened(_enclosed(clear))), 0)
+    clear = maximum_filter(extent, 3) & (ground.departure > threshold)
+    core = np.any(_largest(grey_opening(_enclosed(clear), 3)), 0)
     if not core.any():
         return None
-    body, crisp = dilated(core) & _enclosed(clear), core.sum() >= _CRISP * extent.sum()
+    body, crisp = maximum_filter(core, 3) & _enclosed(clear), core.sum() >= _CRISP * extent.sum()
     if (body & clear).sum() > _CRISP * body.sum():
         body &= clear  # holes in a solid body are part of its shape; a drawing is filled
-    others = dilated(things, 2) & ~dilated(extent, 3)
+    others = maximum_filter(things, 5) & ~maximum_filter(extent, 7)
     return Silhouette(body, extent | body, others, bool(crisp))
 
 
 def _largest(mask: np.ndarray) -> list[np.ndarray]:
     """The largest piece of a mask, and those of nearly its size, largest first."""
-    pieces = ndimage.label(mask)[0]
+    pieces = label(mask)[0]
     areas = np.bincount(pieces.ravel())[1:]
     return [pieces == k + 1 for k in np.argsort(-areas) if areas[k] > _ALIKE * areas.max()]
 
 
 def _joined(mask: np.ndarray, to: np.ndarray) -> np.ndarray:
     """The pieces of `mask` that meet `to`."""
-    pieces, count = ndimage.label(mask)
+    pieces, count = label(mask)
     return np.isin(np.arange(count + 1), pieces[to])[pieces] & mask
 
 
 def _enclosed(mask: np.ndarray) -> np.ndarray:
     """With all that it encloses, or would but for gaps of a pixel or two."""
-    return filled(eroded(dilated(mask)))
+    return binary_fill_holes(grey_closing(mask, 3))
