@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
-
 _DUST = 4  # pixels: the widest speck of dust
 _STANDS_OUT = 3.0  # dust departs from its ring by this many times the usual step between pixels
 _SAME = 0.3  # and by the same amount in both pictures, to within this share

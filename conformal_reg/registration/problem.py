@@ -34,7 +34,7 @@ from ..matching.refine import diffeomorphic_on, restarted
 from ..segmentation.locate import SpecimenLocator
 from ..specimens.region import region_of
 from ..specimens.specimen import Specimen
-from ..specimens.working_image import WorkingImage
+from ..specimens.working_image import working_image
 from .settings import GROUPS, Settings, checked_device
 
 
@@ -74,8 +74,8 @@ class Problem:
         prepared = {} if prepared is None else prepared
         for specimen, role in ((fixed, "fixed"), (moving, "moving")):
             if prepared.get(role, (None,))[0] is not specimen:
-                prepared[role] = specimen, WorkingImage(specimen, role, self.like.device), {}
-        pixels = all(image.has_pixels for _, image, _ in prepared.values())
+                prepared[role] = specimen, working_image(specimen, role, self.like.device), {}
+        pixels = all(image for _, image, _ in prepared.values())
         self.unchecked = False  # whether two images could not vouch for their landmarks
         self.slides: bool | None = None  # for outlines alone, once any group has asked
         self._fewest = 1 if pixels else 2
@@ -127,15 +127,15 @@ class Problem:
         free = None
         if paired and self.fixed.shape and self.moving.shape:
             with suppress(InputError):
-                found = match_pair(own.unmarked(), other.unmarked(), search, None)
+                found = match_pair(own.without_landmarks(), other.without_landmarks(), search, None)
                 free = None if found.doubt else found.match
             self.unchecked = free is None and bool(own.image.colours and other.image.colours)
         if free and (self.fixed.may_be_real or self.moving.may_be_real):
             self._pair(*in_likeliest_units(free, self.fixed, self.moving, self.like))
         # All the maps of a study must share the reference's disc.
         self._sides = (
-            own.given(self.marked[0], paired, single=self.settings.in_study),
-            other.given(self.marked[1], paired),
+            own.with_points(self.marked[0], paired, single=self.settings.in_study),
+            other.with_points(self.marked[1], paired),
         )
         found = match_pair(*self._sides, search, self.pairs or guides)
         if free and self.pairs:

@@ -17,7 +17,7 @@ from ..imaging.pyramid import Box, Pyramid, Raster, blur, bounds
 from ..specimens.points import present_points
 from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
-from ..specimens.working_image import WorkingImage, thumbnail
+from ..specimens.working_image import WorkingImage, thumbnail, working_image
 from .attention import Attention, attend
 from .silhouette import find_objects, find_silhouettes
 
@@ -63,16 +63,23 @@ class SpecimenLocator:
     single: bool = False
     _found: list[Subject] = field(default_factory=list)  # shared with copies that `replace` makes
 
-    def unmarked(self) -> "SpecimenLocator":
+    def without_landmarks(self) -> "SpecimenLocator":
         """Return the locator of the same image with no landmarks."""
-        return self.given(self.specimen.replaced(landmarks=None), False)
+        return replace(
+            self, specimen=self.specimen.replaced(landmarks=None), paired=False, single=False
+        )
 
-    def given(self, specimen: Specimen, paired: bool, single: bool = False) -> "SpecimenLocator":
-        """Return the locator of the same image with other points. It is not searched again."""
+    def with_points(
+        self, specimen: Specimen, paired: bool, single: bool = False
+    ) -> "SpecimenLocator":
+        """Return the locator of a copy of the specimen that has other landmarks or another outline.
+
+        The image is not searched again.
+        """
+        image = self.image
         if specimen.outline is not self.specimen.outline:
-            image = WorkingImage(specimen, self.image.role, self.image.device)
-            return SpecimenLocator(specimen, image, self.backbone, paired, single)
-        return replace(self, specimen=specimen, paired=paired, single=single)
+            image = working_image(specimen, image.role, image.device) or image
+        return replace(self, specimen=specimen, image=image, paired=paired, single=single)
 
     @cached_property
     def frame(self) -> Roi:
@@ -239,6 +246,17 @@ class SpecimenLocator:
         scaled = Pyramid(pixels.with_values(pixels.values / self.image.peak))
         counts = Pyramid(valid) if valid else None
         return Roi(kind, frame, self.image.box, scaled, counts, self.image.unit)
+
+
+def locator_of(
+    specimen: Specimen, role: str, device: torch.device, backbone: Backbone
+) -> SpecimenLocator | None:
+    """Check a specimen's pixels and return their locator; or None if it has only landmarks.
+
+    `role`, such as "fixed", names the specimen in error messages.
+    """
+    image = working_image(specimen, role, device)
+    return image and SpecimenLocator(specimen, image, backbone)
 
 
 def _chief(weighed: list) -> list:

@@ -3,7 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import (binary_fill_holes, distance_transform_edt, grey_closing, grey_opening, label, maximum_filter)
+from scipy.ndimage import (
+    binary_fill_holes,
+    distance_transform_edt,
+    grey_closing,
+    grey_opening,
+    label,
+    maximum_filter,
+)
 
 from .ground import CONTRAST, Ground, fit_ground
 

@@ -64,7 +64,10 @@ def _round(mask: Raster, frame: Frame, marks: np.ndarray) -> Region:
     room = int((_MARGIN + _CLOSING) / _STEP) + 2
     origin += _STEP * complex(columns.start - room, rows.start - room)
     away = ndimage.distance_transform_edt(~np.pad(inside[rows, columns], room)) * _STEP
-    depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(away <= _MARGIN + _CLOSING)) * _STEP
+    depth = (
+        ndimage.distance_transform_edt(ndimage.binary_fill_holes(away <= _MARGIN + _CLOSING))
+        * _STEP
+    )
     curves = [origin + _STEP * curve @ [1j, 1] for curve in find_contours(depth, _CLOSING)]
     if len(curves) == 1 and (region := _simplified(curves[0])):
         return region

@@ -13,7 +13,7 @@ import conformal_reg as cr
 from conformal_reg.imaging.descriptors import Backbone
 from conformal_reg.matching import pose
 from conformal_reg.segmentation.locate import SpecimenLocator
-from conformal_reg.specimens.working_image import WorkingImage
+from conformal_reg.specimens.working_image import working_image
 
 pytestmark = pytest.mark.filterwarnings("ignore::conformal_reg.ConformalWarning")
 
@@ -114,7 +114,7 @@ def test_a_patch_votes_from_where_its_pixels_are(turns, mirrored):
     spot = 131.3 + 88.6j
     specimen = cr.Specimen(np.exp(-(abs(pixels((225, 225)) - spot) ** 2) / 500))
     roi = SpecimenLocator(
-        specimen, WorkingImage(specimen, "fixed", torch.device("cpu")), Backbone()
+        specimen, working_image(specimen, "fixed", torch.device("cpu")), Backbone()
     ).frame
 
     def brightness(picture, weight):

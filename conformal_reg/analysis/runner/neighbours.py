@@ -9,7 +9,7 @@ import torch
 from ...errors import InputError
 from ...imaging.descriptors import Backbone
 from ...segmentation.locate import SpecimenLocator
-from ...specimens.working_image import WorkingImage
+from ...specimens.working_image import working_image
 from ..collection.gather import Entry
 from .cache import ResultCache, Values
 from .workers import Workers
@@ -88,8 +88,8 @@ def global_descriptor(entry: Entry, backbone: Backbone) -> np.ndarray | None:
     """Return the mean of the network's features over the specimen; None if there are none."""
     try:
         specimen = entry.load()
-        image = WorkingImage(specimen, "specimen", torch.device("cpu"))
-        if not (image.has_pixels and image.colours):
+        image = working_image(specimen, "specimen", torch.device("cpu"))
+        if not (image and image.colours):
             return None
         descriptor = SpecimenLocator(specimen, image, backbone).descriptor()
     except InputError:

@@ -15,9 +15,8 @@ from ...matching.point_refinement import Marked, refined
 from ...registration.problem import Problem
 from ...registration.settings import Settings
 from ...registration.uncertainty import of_match
-from ...segmentation.locate import SpecimenLocator
+from ...segmentation.locate import locator_of
 from ...specimens.specimen import Specimen
-from ...specimens.working_image import WorkingImage
 from ..collection.gather import Entry
 from ..runner.cache import Values
 from ..runner.neighbours import global_descriptor, nearest
@@ -155,7 +154,8 @@ class Placer(NamedTuple):
             return Placed(failure=failure, height=specimen.shape[0])
 
         def marked(own: Specimen, points: np.ndarray, mirrored: bool) -> Marked:
-            side = SpecimenLocator(own, WorkingImage(own, "specimen", self.device), self.backbone)
+            side = locator_of(own, "specimen", self.device, self.backbone)
+            assert side is not None
             return Marked(side, from_array(points, like), mirrored)
 
         like, leader = torch.zeros((), dtype=torch.float32, device=self.device), agreeing[0]

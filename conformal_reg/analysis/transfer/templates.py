@@ -15,7 +15,7 @@ from ...fitting.correspondences import Correspondences, corresponding_indices
 from ...geometry.tensors import as_array
 from ...specimens.points import present_points
 from ...specimens.specimen import Specimen
-from ...specimens.working_image import WorkingImage
+from ...specimens.working_image import working_image
 from ..collection.folders import ImageFolder
 from ..collection.gather import Entry, collect
 from .placing import Template
@@ -81,7 +81,7 @@ def _checked(entries: list[Entry], mirror: bool) -> tuple[list[Template], list[s
                 raise InputError("it has no image; give a Specimen one, or images as a folder")
             if specimen.landmarks is None or not len(present_points(specimen.landmarks)):
                 raise InputError("it has no landmarks")
-            WorkingImage(specimen, "it", torch.device("cpu"))
+            working_image(specimen, "it", torch.device("cpu"))
         except InputError as error:
             raise InputError(f"template {entry.name!r}: {error}") from None
         marks.append((as_array(specimen.landmarks).astype(float) @ [1, 1j], specimen.labels))
