@@ -69,7 +69,7 @@ class Patch:
 
 
 def _contrast(patch: Patch) -> Tensor:
-    detail = patch.detail(patch.colours.mean(0, keepdim=True))
+    detail = patch.detail(patch.roi.grey(patch.colours)[None])
     energy = detail * detail
     return detail / (blur(energy, _WINDOW) + 0.5 * energy.mean() + 1e-12).sqrt()
 

@@ -106,7 +106,7 @@ class Shading(Loss):
     name = "shading"
 
     def channels(self, patch: Patch) -> Tensor:
-        return patch.colours.mean(0, keepdim=True)
+        return patch.roi.grey(patch.colours)[None]
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
         target, variance = self._predicted(level, warped)

@@ -11,6 +11,7 @@ from ..checks import MAX_PIXELS, whole_number, within_limit
 from ..errors import InputError, ignoring
 
 _MAX_CHANNELS = 64
+_CANCELLING = 0.2  # channels cancel if their mean has less than this share of their contrast
 
 
 def as_channels(image: Any, name: str) -> Tensor:
@@ -72,6 +73,26 @@ def split_alpha(pixels: Tensor, opaque: bool = False) -> tuple[Tensor, Tensor | 
         return pixels, None
     seen = alpha > top / 2
     return pixels[:-1], None if seen.all() else seen
+
+
+def channel_signs(colours: Tensor) -> Tensor:
+    """Return the sign (C, 1, 1) with which each channel of (C, ...) should enter a grey image.
+
+    All are +1 unless the plain mean would be nearly blank, as with a stain and its complement.
+    Then the channels that fall where the first strong one rises get -1.
+    """
+    flat = colours.flatten(1)
+    flat = (flat - flat.nanmean(1, keepdim=True)).nan_to_num(0, 0, 0)
+    covariance = flat @ flat.T
+    variances = covariance.diagonal()
+    cancels = covariance.mean() < _CANCELLING**2 * variances.mean()
+    leader = (variances >= variances.max() / 2).int().argmax(0, keepdim=True)
+    return (1 - 2 * (cancels & (covariance[leader] < 0)).to(flat)).view(-1, 1, 1)
+
+
+def to_grey(colours: Tensor, signs: Tensor | None = None) -> Tensor:
+    """Return the mean (h, w) of channels (C, h, w), each times its sign from `channel_signs`."""
+    return (colours * (channel_signs(colours) if signs is None else signs)).mean(0)
 
 
 def working_type(image: Tensor) -> torch.dtype:

@@ -7,6 +7,8 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
+from .arrays import to_grey
+
 _DUST = 4  # pixels: the widest speck of dust
 _STANDS_OUT = 3.0  # dust departs from its ring by this many times the usual step between pixels
 _SAME = 0.3  # and by the same amount in both pictures, to within this share
@@ -18,7 +20,7 @@ def without_hot_pixels(values: Tensor) -> Tensor:
 
     Extreme means further from the neighbours than half the range of all the rest.
     """
-    grey = values.mean(0)
+    grey = to_grey(values)
     excess = _excess(grey, 1)
     low, high = (grey - excess).aminmax()
     return _filled(values, excess.abs() > (high - low) / 2, 1)
@@ -28,7 +30,7 @@ def without_dust(own: Tensor, other: Tensor) -> tuple[Tensor, Tensor] | None:
     """Two images (C, h, w) less the specks that stay put while the scene moves; None if none do."""
     if min(own.shape[1:]) < 4 * _DUST:
         return None
-    a, b = own.mean(0), other.mean(0)
+    a, b = to_grey(own), to_grey(other)
     least = _STANDS_OUT * (a.diff(dim=0).abs().mean() + a.diff(dim=1).abs().mean())
 
     def near_specks(first: Tensor, second: Tensor, by: int) -> Tensor:
@@ -44,7 +46,7 @@ def without_dust(own: Tensor, other: Tensor) -> tuple[Tensor, Tensor] | None:
     dust = near_specks(first, second, 1)
     clean = [_filled(values, dust, _DUST + 1) for values in (own, other)]
     # Noise is like neither its neighbour nor the other picture, and a still scene is like both.
-    a, b = (values.mean(0) for values in clean)
+    a, b = map(to_grey, clean)
     a, b = (grey - sum(_ring(grey, _DUST)) / 8 for grey in (a, b))
     itself = ((a[1:] * a[:-1]).mean() + (a[:, 1:] * a[:, :-1]).mean()) / 2
     if itself - (a * b).mean() < _MOVED * a.square().mean():

@@ -13,6 +13,7 @@ from matplotlib.ticker import NullLocator
 from ..checks import one_of
 from ..errors import InputError
 from ..geometry.maps import ConformalMap
+from ..imaging.arrays import to_grey
 from ..imaging.canvas import blank_canvas, resample_onto
 from ..imaging.frames import radius_of
 from ..imaging.pyramid import Raster, bounds, clip
@@ -139,7 +140,7 @@ def plot_anisotropy(result: Registration, ax: Axes | None = None) -> Axes:
 def _two_colours(own: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
     """Ink on white, whichever way round each image's contrast is."""
     inks = []
-    for grey in (own.mean(0), other.mean(0)):
+    for grey in (to_grey(own), to_grey(other)):
         seen = grey[grey.isfinite()]
         edge = torch.cat([grey[0], grey[-1], grey[:, 0], grey[:, -1]]).nanmedian()
         low, high = np.quantile(seen.numpy(), [0.005, 0.995]) if len(seen) else (0, 1)
@@ -192,7 +193,7 @@ def paint(
     """Values as colours, with a bar. A picture would muddy them, so only its edges are inked."""
     image = ax.imshow(values, extent=extent(canvas), cmap=colours, norm=norm)
     if picture is not None:
-        edges = np.nan_to_num(np.hypot(*np.gradient(picture.values.mean(0).numpy())))
+        edges = np.nan_to_num(np.hypot(*np.gradient(to_grey(picture.values).numpy())))
         ink = np.clip(edges / (np.quantile(edges, 0.99) + 1e-6), 0, 1)
         ax.imshow(np.dstack([np.zeros((*ink.shape, 3)), 0.6 * ink]), extent=extent(picture))
     bar = ax.figure.colorbar(

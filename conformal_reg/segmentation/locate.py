@@ -256,7 +256,7 @@ def locator_of(
     `role`, such as "fixed", names the specimen in error messages.
     """
     image = working_image(specimen, role, device)
-    return image and SpecimenLocator(specimen, image, backbone)
+    return None if image is None else SpecimenLocator(specimen, image, backbone)
 
 
 def _chief(weighed: list) -> list:

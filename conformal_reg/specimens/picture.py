@@ -2,7 +2,7 @@
 
 import math
 
-from ..imaging.arrays import as_channels, full_scale, split_alpha
+from ..imaging.arrays import as_channels, full_scale, split_alpha, to_grey
 from ..imaging.pyramid import Raster
 from .specimen import Specimen
 
@@ -18,7 +18,7 @@ def picture_of(specimen: Specimen | None, side: float = _SIDE) -> Raster | None:
     factor = int(math.sqrt(math.prod(colours.shape[1:])) / side)
     small = Raster(colours).binned(factor, opaque)
     values = small.values.nan_to_num(0, 0, 0) / full_scale(colours.dtype)
-    values = values if len(values) == 3 else values.mean(0, keepdim=True).expand(3, -1, -1)
+    values = values if len(values) == 3 else to_grey(values).expand(3, -1, -1)
     low, high = float(values.min()), float(values.max())
     if low < 0 or high > 1 or high < 0.3:  # measurements, or few bits in many
         values = (values - low) / (high - low or 1)

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..imaging.arrays import channel_signs, to_grey
 from ..imaging.frames import ALIGN_CORNERS, Frame, in_image, lattice, to_square
 from ..imaging.pyramid import Box, Pyramid, Raster, blur, clip, disc_box
 
@@ -103,10 +104,14 @@ class Roi:
         """
         source = self.pixels or self.silhouette
         assert source is not None
-        grey, z = self._sketched(source).mean(0), self.frame.to_disc(self._sketch.points())
+        grey, z = self.grey(self._sketched(source)), self.frame.to_disc(self._sketch.points())
         z, grey = z[z.abs() <= 1], grey[z.abs() <= 1]
         down = complex((z * (grey.mean() - grey)).sum())
         return max(_TURNS, key=lambda turn: (down / turn).imag)
+
+    def grey(self, colours: Tensor) -> Tensor:
+        """Return some of its colours (C, h, w) as grey (h, w), in which no channels cancel."""
+        return to_grey(colours, self._signs)
 
     def upright_order(self, raster: Raster) -> Tensor:
         """A raster's flat indices, in an order that a quarter turn of the image does not change."""
@@ -168,9 +173,19 @@ class Roi:
                 base.origin, base.step, list(base.shape), 0
             )
             values = values + (1 - self.valid.base.values) * fill.values
-        values = values if len(values) == 3 else values.mean(0, keepdim=True)
+        values = values if len(values) == 3 else self.grey(values)[None]
         low, high = Raster(values).binned(3).values.aminmax()
         return Pyramid(base.with_values(((values - low) / (high - low + 1e-12)).clamp_(0, 1)))
+
+    @cached_property
+    def _signs(self) -> Tensor:
+        """The `channel_signs` of the pixels that count."""
+        step = 1 + int(math.sqrt(math.prod(self.base.shape)) / _SKETCH)
+        colours = self.base.values[:, ::step, ::step]
+        if self.valid is not None:
+            share = self.valid.base.values[:, ::step, ::step]
+            colours = torch.where(share > 0.5, colours / share, torch.nan)
+        return channel_signs(colours)
 
     @cached_property
     def _sketch(self) -> Raster:

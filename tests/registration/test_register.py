@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from problems import MAPS, pixels, planted, sampled, texture, xy
 
 import conformal_reg as cr
@@ -22,6 +23,16 @@ def test_a_planted_map_is_recovered(pair, result):
     assert pair.error(result) < 0.02
     np.testing.assert_allclose(result.map.coefficients[:4], [0, 1, 0.06j, 0.16], atol=2e-3)
     assert (result.scale, result.rotation) == pytest.approx((0.9, 0), abs=0.02)
+
+
+@pytest.mark.parametrize(("channels", "masked"), [(2, False), (3, False), (2, True)])
+def test_channels_that_sum_to_a_constant_are_not_blank(pair, channels, masked):
+    fixed, moving = (np.dstack([a, 1 - a, 0 * a][:channels]) for a in (pair.fixed, pair.moving))
+    mask = np.pad(np.ones(np.subtract(pair.fixed.shape, 12)), 6) if masked else None
+    result = cr.register(Specimen(fixed, mask=mask), moving)
+    assert (result.status, result.loss) == ("converged", "shading")
+    assert pair.error(result) < 0.02
+    assert np.ptp(cr.plot_overlay(result, Figure().subplots()).images[0].get_array()) > 0.5
 
 
 def test_the_geodesic_is_the_one_to_the_map(result):
