@@ -1,9 +1,9 @@
-from .analysis.compare.run import Comparison as Comparison
+from .analysis.compare.result import Comparison as Comparison
 from .analysis.compare.run import compare as compare
 from .analysis.study.regression import Regression as Regression
 from .analysis.study.result import Study as Study
 from .analysis.study.run import study as study
-from .analysis.transfer.run import Transfer as Transfer
+from .analysis.transfer.result import Transfer as Transfer
 from .analysis.transfer.run import transfer as transfer
 from .errors import ConformalWarning as ConformalWarning
 from .errors import InputError as InputError

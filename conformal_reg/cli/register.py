@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..analysis.compare.run import adjective
+from ..analysis.compare.result import adjective
 from ..errors import InputError, Status
 from ..files.images.decoding import Picture
 from ..files.images.fields import check_field_path, write_field

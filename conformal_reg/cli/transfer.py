@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ..analysis.collection.gather import Entry
-from ..analysis.transfer.run import Transfer, transfer
+from ..analysis.transfer.result import Transfer
+from ..analysis.transfer.run import transfer
 from ..errors import InputError
 from ..files.disk import write_text
 from ..files.landmarks.io import read_landmarks

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..analysis.compare.run import Comparison
+from ..analysis.compare.result import Comparison
 from ..errors import Status
 from ..registration.result import Registration
 from .axes import plot_anisotropy, plot_grid, plot_growth

@@ -22,7 +22,7 @@ from ..collection.gather import (
     reading_options,
     with_common_curves,
 )
-from ..compare.run import ENOUGH_LANDMARKS
+from ..compare.result import ENOUGH_LANDMARKS
 from ..runner.cache import set_aside
 from ..runner.workers import working
 from .average import average_image

@@ -1,3 +1,3 @@
 """`transfer`: the landmarks of a few templates, placed on other images."""
 
-from .run import Transfer as Transfer
+from .result import Transfer as Transfer
