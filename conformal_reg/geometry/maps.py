@@ -10,11 +10,12 @@ from torch import Tensor
 from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError
 from ..runtime.contexts import solving
+from ..runtime.devices import has_double
 from .embedding import is_embedding
 from .inversion import disc_seeds, invert, with_gradient
 from .polynomials import as_coefficients, differentiate, evaluate
 from .regions import as_region
-from .tensors import as_array, as_complex, has_double
+from .tensors import as_array, as_complex
 
 
 class ConformalMap:

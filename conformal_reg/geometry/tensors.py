@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..runtime.devices import has_double
 
 
 def as_complex(value: Any, name: str, like: Tensor | None = None) -> Tensor:
@@ -47,17 +48,6 @@ def from_array(array: np.ndarray, like: Tensor) -> Tensor:
 def pairs(values: Tensor) -> list:
     """Complex numbers as nested lists of [real, imaginary]."""
     return torch.view_as_real(values).tolist()
-
-
-def has_double(device: torch.device) -> bool:
-    """Whether a device can hold float64. Apple's GPUs cannot."""
-    if device.type in ("cpu", "cuda", "meta"):
-        return True
-    try:
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
-    return True
 
 
 def has_values(tensor: Tensor) -> bool:

@@ -23,7 +23,6 @@ from ..fitting.solve import Fit, PathCost, Term, fit_to_convergence
 from ..fitting.terms import LandmarkTerm
 from ..geometry.bases import held_terms
 from ..geometry.regions import Region
-from ..geometry.tensors import has_double
 from ..imaging.frames import Frame, radius_of
 from ..matching.anchors import Anchors, pooled
 from ..matching.check import MatchedPair, doubt_of_landmarks
@@ -31,11 +30,12 @@ from ..matching.hypothesis import SAME_POSE, Match
 from ..matching.landmark_check import in_likeliest_units, misreading
 from ..matching.pair import match_pair
 from ..matching.refine import diffeomorphic_on, restarted
+from ..runtime.devices import checked_device, has_double
 from ..segmentation.locate import SpecimenLocator
 from ..specimens.region import region_of
 from ..specimens.specimen import Specimen
 from ..specimens.working_image import working_image
-from .settings import GROUPS, Settings, checked_device
+from .settings import GROUPS, Settings
 
 
 class Solution(NamedTuple):

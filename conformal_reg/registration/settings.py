@@ -3,10 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import torch
-
 from ..checks import MAX_PATH_SIZE, MAX_STEPS, one_of, real_number, whole_number, within_limit
-from ..errors import InputError
 from ..fitting.axial import Orthogonal, Separable, Stretch
 from ..fitting.diffeomorphic import Diffeomorphic
 from ..fitting.groups import Affine, Conformal, Group, Mobius, Similarity
@@ -78,12 +75,3 @@ class Settings:
     def search(self) -> Search:
         cues = LOSSES["auto" if callable(self.loss) else self.loss]
         return Search(cues, self.alpha, self.allow_mirror, self.backbone)
-
-
-def checked_device(device: str | torch.device) -> torch.device:
-    """A device that tensors can really be put on."""
-    try:
-        return torch.zeros(1, device=device).add(1).cpu().to(device).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0][:120]
-        raise InputError(f"device {device!r} cannot be used here: {reason}") from None

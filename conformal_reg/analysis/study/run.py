@@ -11,7 +11,8 @@ import torch
 from ...errors import InputError, Status, warn
 from ...geometry.maps import ConformalMap
 from ...registration.result import Registration
-from ...registration.settings import Settings, checked_device
+from ...registration.settings import Settings
+from ...runtime.devices import checked_device
 from ...specimens.points import as_xy
 from ..collection.gather import (
     Entry,

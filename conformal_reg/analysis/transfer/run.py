@@ -13,7 +13,7 @@ from ...files.disk import is_path
 from ...files.documents import read_document, write_document
 from ...imaging.descriptors import Backbone
 from ...imaging.frames import radius_of
-from ...registration.settings import checked_device
+from ...runtime.devices import checked_device
 from ...specimens.points import as_xy
 from ..collection.gather import first_few, on_host, reading_options
 from ..runner.cache import ResultCache, for_each, method, set_aside
