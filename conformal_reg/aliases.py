@@ -18,7 +18,7 @@ _MODULES = {
     "registration.objective": "nn.objective",
     "files.records": "files.landmarks.records",
     "analysis.findings": "analysis.study.result",
-    "analysis.placing": "analysis.transfer.placing",
+    "analysis.placing": "analysis.transfer.templates",
     "analysis.regression": "analysis.study.regression",
 }
 _NAMES = {"Pliant": "Diffeomorphic"}

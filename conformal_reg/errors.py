@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 
 class InputError(ValueError):
@@ -31,6 +31,24 @@ class Status(StrEnum):
     NON_FINITE = "non_finite"
     NOT_EMBEDDED = "not_embedded"
     POOR_MATCH = "poor_match"
+
+
+class Cause(StrEnum):
+    """The kinds of `Failure`."""
+
+    BAD_INPUT = "bad_input"  # it cannot be read or used, or its landmarks are wrong
+    WORKER_DIED = "worker_died"
+    MIRROR_IMAGE = "mirror_image"
+    SEVERAL_SPECIMENS = "several_specimens"  # in one picture
+    NO_MATCH = "no_match"
+    BAD_FIT = "bad_fit"  # it was matched, but the map or its geodesic did not converge
+
+
+class Failure(NamedTuple):
+    """Why a pair or a specimen has no result to be believed: a kind to test, and words to show."""
+
+    cause: Cause
+    reason: str
 
 
 def warn(message: str) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from ..analysis.collection import ReadOptions
 from ..errors import InputError, warn
 from ..files.disk import existing_file, refuse_to_overwrite
 from ..files.images.io import IMAGE_SUFFIXES
@@ -36,6 +37,12 @@ def reading(options: Namespace) -> dict[str, Any]:
 def y_up(options: Namespace) -> bool | None:
     """What --y-axis says."""
     return None if options.y_axis is None else options.y_axis == "up"
+
+
+def read_options(options: Namespace) -> ReadOptions:
+    """Return how a command's options say that a collection's files are to be read."""
+    given = {key: getattr(options, key, None) for key in ("scale", "units", "page", "frame")}
+    return ReadOptions(y_up(options), not options.ignore_exif, **given, **reading(options))
 
 
 def specimens(options: Namespace) -> tuple[Specimen, Specimen]:

@@ -7,16 +7,15 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ..analysis.collection import Collection, Entry, collect
 from ..analysis.collection.folders import ImageFolder
 from ..errors import InputError, warn
 from ..files.disk import files_in, write_text
 from ..files.images.io import IMAGE_SUFFIXES
 from ..files.landmarks.io import read_landmarks
-from ..files.landmarks.records import LandmarkRecord
 from ..files.text import counts_up
 from ..plots.marking import Sheet, marking_page
-from ..specimens.specimen import Specimen
-from .inputs import prepare_output, reading, y_up
+from .inputs import prepare_output, read_options, reading
 
 _PAGE = "mark.html"
 _MOST_POINTS = 1000
@@ -31,28 +30,31 @@ def run(options: Namespace) -> bool:
     name, count = Counter(path.name for path in paths).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} images are called {name}, and a landmark file knows only names")
-    records = _records(options, paths)
-    labels = _labels(options.points, list(records.values()))
+    marked = _marked(options, paths)
+    entries = Collection(
+        marked.get(e.image_path, e) for e in collect(paths, None, read_options(options))
+    )
+    labels = _labels(options.points, Collection(marked.values()))
     prepare_output(options.output, [_PAGE], [*paths, *filter(None, [options.landmarks])])
-    columns = list(dict.fromkeys(title for r in records.values() for title in r.covariates))
     page = marking_page(
-        "Place landmarks", "marks", _sheets(options, paths, records), len(paths), labels, columns
+        "Place landmarks", "marks", _sheets(entries), len(paths), labels, entries.columns
     )
     write_text(options.output / _PAGE, page)
     print(f"Open {options.output / _PAGE} in a browser, place the landmarks, and press Save CSV.")
     return True
 
 
-def _records(options: Namespace, paths: list[Path]) -> dict[Path, LandmarkRecord]:
+def _marked(options: Namespace, paths: list[Path]) -> dict[Path | None, Entry]:
+    """Return the specimens of --landmarks by their images' paths, and warn of any that has none."""
     if options.landmarks is None:
         return {}
-    images, found, strays = ImageFolder(paths[0].parent, paths), {}, []
-    for record in read_landmarks(options.landmarks, **reading(options)):
-        path = images.find(record.image or record.name)
-        if path is None or path in found or record.outline:
-            strays.append(record.name)
-        else:
-            found[path] = record
+    records = read_landmarks(options.landmarks, **reading(options))
+    listed, known = (
+        collect(records, ImageFolder(paths[0].parent, paths), read_options(options)),
+        set(paths),
+    )
+    found = Collection(e for e in listed if e.image_path in known and e.outline is None).by_image()
+    strays = [entry.name for entry in listed if found.get(entry.image_path) is not entry]
     if not found:
         raise InputError(f"{options.landmarks} names none of the images: it has {strays[0]!r}")
     if strays:
@@ -60,16 +62,16 @@ def _records(options: Namespace, paths: list[Path]) -> dict[Path, LandmarkRecord
             f"{len(strays)} specimens, such as {strays[0]!r}, have no image of their own, "
             "and will not be saved"
         )
-    if any(record.curves for record in found.values()):
+    if any(entry.curves for entry in found.values()):
         warn("curves are not shown on the page, and will not be saved")
     return found
 
 
-def _labels(points: str | None, records: list[LandmarkRecord]) -> list[str]:
+def _labels(points: str | None, entries: Collection) -> list[str]:
     """Empty if the user is to place as many as they like."""
-    fullest = max(records, key=lambda record: len(record.points), default=None)
+    fullest = max(entries, key=lambda entry: len(entry.landmarks), default=None)
     own = fullest.labels if fullest else []
-    if any(record.labels != own[: len(record.labels)] for record in records):
+    if any(entry.labels != own[: len(entry.labels)] for entry in entries):
         raise InputError("the specimens of --landmarks do not all have the same landmarks")
     if points is None:
         return [] if counts_up(own) else own
@@ -84,27 +86,17 @@ def _labels(points: str | None, records: list[LandmarkRecord]) -> list[str]:
     return labels
 
 
-def _sheets(
-    options: Namespace, paths: list[Path], records: dict[Path, LandmarkRecord]
-) -> Iterator[Sheet]:
+def _sheets(entries: Collection) -> Iterator[Sheet]:
+    """Read each specimen and yield its sheet of the page. Warn of those that cannot be read."""
     errors = []
-    for path in tqdm(paths, "reading", unit="image", delay=1, disable=None):
-        record = records.get(path)
+    for entry in tqdm(entries, "reading", unit="image", delay=1, disable=None):
         try:
-            specimen = Specimen(
-                path,
-                record,
-                name=record.name if record else path.name,
-                page=options.page,
-                frame=options.frame,
-                exif=not options.ignore_exif,
-                y_up=y_up(options),
-            )
+            specimen = entry.load()
         except InputError as error:
             errors.append(str(error))
         else:
-            yield Sheet(specimen, path.name)
-    if len(errors) == len(paths):
+            yield Sheet(specimen, entry.image_name or entry.name)
+    if len(errors) == len(entries):
         raise InputError(errors[0])
     if errors:
-        warn(f"{len(errors)} of {len(paths)} images were left out: {'; '.join(errors[:3])}")
+        warn(f"{len(errors)} of {len(entries)} images were left out: {'; '.join(errors[:3])}")

@@ -6,15 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.collection.folders import in_folder
+from ..analysis.collection import collect
 from ..analysis.study.regression import Regression, parsed
-from ..analysis.study.run import Study, study
+from ..analysis.study.result import Study
+from ..analysis.study.run import study
 from ..checks import one_of
 from ..errors import InputError, Status
 from ..files.disk import files_in, write_text
 from ..files.images.decoding import Picture
 from ..files.images.io import IMAGE_SUFFIXES, write_picture
-from ..files.landmarks.io import read_landmarks, write_wide
+from ..files.landmarks.io import write_wide
 from ..files.text import write_table
 from ..geometry.tensors import pairs
 from ..plots.figures import save_figure
@@ -22,12 +23,12 @@ from ..plots.forms import modes_figure, regression_figure, regression_line
 from ..plots.morphospace import morphospace_figure
 from ..plots.study_report import held_line, shares_line, size_notes, study_page
 from .cluster import cluster
-from .inputs import prepare_output, reading, refuse_to_mix, warn_of_stale, y_up
+from .inputs import prepare_output, read_options, refuse_to_mix, warn_of_stale
 from .summaries import write_summary
 
 _TABLES = ["specimens.csv", "distances.csv", "modes.csv", "failures.csv"]
 _ALIGNED, _MEAN = "procrustes.csv", "mean-image.png"
-_SETTINGS = "units scale reference workers alpha sigma allow_mirror region device"
+_SETTINGS = "reference workers alpha sigma allow_mirror region device"
 
 
 def run(options: Namespace) -> bool:
@@ -35,18 +36,16 @@ def run(options: Namespace) -> bool:
     source, folder = options.specimens, options.output
     if not source.is_dir() and source.suffix.lower() in IMAGE_SUFFIXES:
         raise InputError(f"{source} is one image: give a folder of images, or a landmark file")
-    if source.is_dir():
-        specimens, images = in_folder(source, options.images, **reading(options))
-    else:
-        specimens, images = read_landmarks(source, **reading(options)), options.images
-    if source.is_dir() and not images and isinstance(specimens[0], Path):
+    specimens = collect(source, options.images, read_options(options))
+    if source.is_dir() and not options.images and specimens[0].given_as != "record":
         for file in files_in(source, {".tps", ".nts", ".csv", ".xlsx"})[:1]:
             print(f"Using the images alone. For landmarks too: study {file} --images {source}")
-    columns = [title for item in specimens for title in getattr(item, "covariates", ())]
     if options.colour_by is not None:
-        one_of("--colour-by", options.colour_by, dict.fromkeys([*columns, "size", "misfit"]))
+        one_of(
+            "--colour-by", options.colour_by, dict.fromkeys([*specimens.columns, "size", "misfit"])
+        )
     for formula in options.regress:
-        parsed(formula, [*columns, "size"])
+        parsed(formula, [*specimens.columns, "size"])
     refuse_to_mix(folder, (source, options.images))
     stems = ["morphospace", "modes", *(f"regression-{k + 1}" for k in range(len(options.regress)))]
     figures = [f"{stem}.{options.format}" for stem in stems]
@@ -56,12 +55,9 @@ def run(options: Namespace) -> bool:
         settings = {key: getattr(options, key) for key in _SETTINGS.split()}
         result = study(
             specimens,
-            images=images,
-            exif=not options.ignore_exif,
             folder=folder,
             distances=not options.no_distances,
             executor=executor,
-            y_up=y_up(options),
             **settings,
         )
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.collection.gather import Entry
+from ..analysis.collection import Entry
 from ..analysis.transfer.result import Transfer
 from ..analysis.transfer.run import transfer
 from ..errors import InputError
@@ -119,9 +119,7 @@ def _sheets(result: Transfer, doubts: np.ndarray) -> Iterator[Sheet]:
         if result.mirrored[i]:
             note += "; matched as a mirror image"
         with suppress(InputError):  # it is listed as a failure
-            specimen = entry.load().replaced(
-                landmarks=result.points[i], covariates=entry.covariates
-            )
+            specimen = entry.load().replaced(landmarks=result.points[i])
             note = result.failures.get(entry.name, note)
             yield Sheet(specimen, _image(entry), note, result.uncertainties[i])
     for template in result.templates:

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..fitting.cues import turned
-from ..fitting.level import Level
+from ..fitting.level import Candidates, Level
 from ..fitting.losses import Shading, Silhouettes
 from ..fitting.terms import LandmarkTerm
 from ..geometry.regions import Region
@@ -33,7 +33,7 @@ class Anchors(LandmarkTerm):
     """A mismatch that holds a map to a match."""
 
     def __init__(self, match: Match) -> None:
-        loss = Silhouettes() if match.loss.names == ("outline",) else Shading()
+        loss = Silhouettes() if match.rois.outlines_alone else Shading()
         level = Level(match.fixed, match.moving, loss, match.map, _POINTS)
         warped = level.warp(match.map)
         images = level.as_images(torch.stack([level.fixed[0], warped.moving[0, 0]]))
@@ -62,14 +62,14 @@ class Anchors(LandmarkTerm):
         shear = None if warped.b is None else warped.b[0, index]
         self.normals = turned(normals[index], warped.a[0, index], shear)
 
-    def misfit(self, w: Tensor) -> float:
+    def misfit(self, fitted: Candidates) -> float:
         """The root-mean-square distance of images (1, P) from the match, less slides on edges."""
-        gap = w - self.target
+        gap = fitted.group.jet(fitted.parameters, self.z)[0] - self.target
         seen = squared(gap) + (self.normals.conj() * gap * gap).real
         return float(((seen * self.weight).sum() / self.weight.sum()).clamp(min=0).sqrt())
 
 
-def pooled(anchors: Anchors, back: Match | None, region: Region) -> LandmarkTerm:
+def anchors_on_region(anchors: Anchors, back: Match | None, region: Region) -> LandmarkTerm:
     """A mismatch that holds a map of a region to a match, and to one that was found backwards.
 
     Two individuals never match quite the same both ways. With both, it hardly matters which of

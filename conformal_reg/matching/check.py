@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from ..errors import Cause, Failure
 from ..fitting.correspondences import Correspondences
 from ..specimens.specimen import REAL_UNITS
 from .hypothesis import Match
@@ -19,7 +20,7 @@ _LEAST_OVERLAP = 0.3
 _LEAST_WITH_LANDMARKS = 0.12  # mean correlation; landmarks are trusted with very unlike species
 _MOST_LANDMARK_MISFIT = 0.75
 
-MIRRORED = (
+_MIRRORED = (
     "the moving specimen looks like a mirror image of the fixed one. If it was photographed from "
     "the other side, pass allow_mirror=True (--allow-mirror)"
 )
@@ -28,10 +29,11 @@ _TIED = (
     "the specimens match about as well in another pose, and the one that turns least was taken: "
     "one landmark on each settles it"
 )
-TWINS = f"a picture holds two or more like specimens: {_BOX}"
-ODD_PART = (
+TWINS = Failure(Cause.SEVERAL_SPECIMENS, f"a picture holds two or more like specimens: {_BOX}")
+ODD_PART = Failure(
+    Cause.NO_MATCH,
     "most of the picture keeps its shape, as a rig would, and one part does not follow it. "
-    f"If that part is the specimen, {_BOX}; if it is not, mask it out"
+    f"If that part is the specimen, {_BOX}; if it is not, mask it out",
 )
 
 
@@ -39,14 +41,14 @@ ODD_PART = (
 class MatchedPair:
     """The chosen match, and the other hypotheses that lasted to the end.
 
-    `doubt` says why the match is not to be believed, and `note` what else the user should know.
-    Either may be empty. A match that is doubted only for having too little `evidence` has the
-    amount here, and any other has 0.
+    `failure` says why the match is not to be believed, and is None if it is. `note` is anything else
+    that the user should know. If too little `evidence` is the only fault, the amount is here, and
+    otherwise that is 0.
     """
 
     match: Match
     rivals: tuple[Match, ...] = ()
-    doubt: str = ""
+    failure: Failure | None = None
     note: str = ""
     evidence: float = 0.0
 
@@ -61,9 +63,9 @@ def _choose(ranked: list[Match]) -> MatchedPair:
     if tied and (match.same_scene or match.rois.outlines_alone):
         # The specimen is symmetric, and each of the poses is as right as the others.
         return MatchedPair(
-            match, tuple(one for one in others if not match.differs_in_pose(one)), "", _TIED
+            match, tuple(one for one in others if not match.differs_in_pose(one)), None, _TIED
         )
-    return MatchedPair(match, others, _TIED if tied else "")
+    return MatchedPair(match, others, Failure(Cause.NO_MATCH, _TIED) if tied else None)
 
 
 def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> MatchedPair:
@@ -75,19 +77,19 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
     found = _choose(ranked)
     match, pairs = found.match, found.match.rois.pairs
     if pairs is not None and match.rois.pinned:
-        return replace(found, doubt=doubt_of_landmarks(pairs, match))
+        return replace(found, failure=failure_of_landmarks(pairs, match))
     if not ranked[0].allowed and evidence(ranked[0], tried) > ENOUGH:
-        return replace(found, doubt=MIRRORED)
+        return replace(found, failure=Failure(Cause.MIRROR_IMAGE, _MIRRORED))
     if (amount := evidence(match, tried)) > ENOUGH:
         return found
     remedy = "check that the masks cover the same parts" if masked else _BOX
-    doubt = (
+    reason = (
         f"the specimens have little in common (score {match.cue_score:.2f}). "
         f"They may be unrelated, or lost in clutter: {remedy}, or give a few landmarks"
     )
-    if found.doubt:
-        return replace(found, doubt=f"{doubt}. Also, {found.doubt}")
-    return replace(found, doubt=doubt, evidence=amount if ranked[0].allowed else 0.0)
+    reason += f". Also, {found.failure.reason}" if found.failure else ""
+    amount = amount if ranked[0].allowed and not found.failure else 0.0
+    return replace(found, failure=Failure(Cause.NO_MATCH, reason), evidence=amount)
 
 
 def evidence(match: Match, tried: list[Match]) -> float:
@@ -111,16 +113,22 @@ def evidence(match: Match, tried: list[Match]) -> float:
     return match.inlier_ratio * lead**0.5 * min(max(match.rois.resemblance, 0) / _ONE_KIND, 1)
 
 
-def doubt_of_landmarks(pairs: Correspondences, match: Match | None) -> str:
+def failure_of_landmarks(pairs: Correspondences, match: Match | None) -> Failure | None:
     """Why corresponding landmarks are not to be believed, or an empty string."""
     if pairs.looks_mirrored and not pairs.mirrored:
-        return MIRRORED + "; if one file counts y upwards, set y_up (--y-axis)"
+        return Failure(
+            Cause.MIRROR_IMAGE, f"{_MIRRORED}; if one file counts y upwards, set y_up (--y-axis)"
+        )
     if pairs.affine_misfit > _MOST_LANDMARK_MISFIT:
-        return "the two sets of landmarks have little in common: check that they are in one order"
+        return Failure(
+            Cause.BAD_INPUT,
+            "the two sets of landmarks have little in common: check that they are in one order",
+        )
     if match is not None and match.correlation < _LEAST_WITH_LANDMARKS:
-        return (
+        return Failure(
+            Cause.BAD_INPUT,
             "the images have nothing in common where the landmarks put them: check that each set "
             "belongs to its image, counts y the right way (y_up, --y-axis), and is in pixels. "
-            + REAL_UNITS
+            + REAL_UNITS,
         )
-    return ""
+    return None

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..errors import Cause, Failure
 from ..fitting.correspondences import Correspondences, shared_landmarks
 from ..geometry.tensors import from_array
 from ..imaging.frames import radius_of
@@ -73,7 +74,9 @@ def in_likeliest_units(
     return min(itertools.product(own, other), key=error)
 
 
-def misreading(free: Match, held: Match, pairs: Correspondences, specimens: list[Specimen]) -> str:
+def misreading(
+    free: Match, held: Match, pairs: Correspondences, specimens: list[Specimen]
+) -> Failure | None:
     """What to do if another reading fits the `free` match clearly better; or an empty string.
 
     Landmarks may rightly choose another of two like poses or specimens. So the match that they
@@ -85,7 +88,7 @@ def misreading(free: Match, held: Match, pairs: Correspondences, specimens: list
     )
     z, w = _points(pairs)
     if not given - _off_specimen(free, z)[0] > _FAULTLESS or other_choice:
-        return ""
+        return None
     best = min(_named(free, z, w, specimens))
     # Faint fins put a part of the right points off the specimen, which all readings pay for alike.
     shared = min(_off_specimen(free, points)[0] for points in (z, _flipped(z, specimens[0])))
@@ -95,8 +98,9 @@ def misreading(free: Match, held: Match, pairs: Correspondences, specimens: list
         spread = radius_of(pairs.fixed) > _LEAST_SPREAD * radius_of(free.fixed.seeds)
         searched = cropped if spread and cropped.error < _NAMED * searched.error else searched
         if searched.error / _SEARCHED < min(best.error / _NAMED, given):
-            return searched.advice
-    return best.advice if best.error - shared < _NAMED * (given - shared) else ""
+            return Failure(Cause.BAD_INPUT, searched.advice)
+    better = best.error - shared < _NAMED * (given - shared)
+    return Failure(Cause.BAD_INPUT, best.advice) if better else None
 
 
 def _points(pairs: Correspondences) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from .ellipses import from_silhouettes
 from .hypothesis import RoiPair, Search
 from .pose import Start, vote
 from .propose import hypotheses
-from .refine import ROUNDS, refine, survivors
+from .refine import coarse_to_fine
 from .scene import has_odd_patch, is_rig, match_scene, without_shared_dust
 from .templates import from_parts, from_templates
 
@@ -38,10 +38,12 @@ def match_pair(
             return check(matches, matches)
         rig = matches
     found = _match_subjects(fixed, moving, search, pairs, on_rig=bool(rig))
-    if rig and (found.doubt or not _is_part(found.match.fixed, fixed)):
+    if rig and (found.failure or not _is_part(found.match.fixed, fixed)):
         found = check(rig, rig)
-        return replace(found, doubt=ODD_PART) if has_odd_patch(found.match, fixed.marks) else found
-    if scenes and found.doubt and not pairs and (matches := match_scene(scenes, from_parts)):
+        return (
+            replace(found, failure=ODD_PART) if has_odd_patch(found.match, fixed.marks) else found
+        )
+    if scenes and found.failure and not pairs and (matches := match_scene(scenes, from_parts)):
         return check(matches, matches)
     return found
 
@@ -81,15 +83,13 @@ def _match_subjects(
             for side, subjects in zip((fixed, moving), choices, strict=True)
         ]
     own, other = max(itertools.product(*choices), key=lambda both: _odds(*both))
-    rois = _pairing(own.roi, other.roi, search, pairs, outlines_alone)
+    rois = _roi_pair(own.roi, other.roi, search, pairs, outlines_alone)
     if search.backbone.function is None:  # a user's features may see a likeness that ours do not
         rois = replace(rois, resemblance=_resemblance(own, other))
-    matches = first = refine(hypotheses(rois, SOURCES), ROUNDS[0])
-    for before, stage in itertools.pairwise(ROUNDS):
-        matches = refine(survivors(matches, before.survivors), stage)
+    first, *_, matches = coarse_to_fine(hypotheses(rois, SOURCES))
     found = check(matches, first, masked=bool(fixed.image.mask or moving.image.mask))
     if not pairs and (fixed.has_twin(own) or moving.has_twin(other)):
-        return replace(found, doubt=found.doubt or TWINS, evidence=0.0)
+        return replace(found, failure=found.failure or TWINS, evidence=0.0)
     return found
 
 
@@ -120,7 +120,7 @@ def _outlined(side: SpecimenLocator) -> list[Subject]:
     return found
 
 
-def _pairing(
+def _roi_pair(
     own: Roi, other: Roi, search: Search, pairs: Correspondences | None, outlines_alone: bool
 ) -> RoiPair:
     """Two regions, with the cues that both have, and learned features if there are any."""

@@ -45,10 +45,10 @@ _FIRMNESS, _SLACK = 25, 0.036  # of the pull to where a point was, which is Stud
 _STILL_OPEN = 0.25  # the share of a rough point's variance that no window can vouch for
 
 
-class Marked(NamedTuple):
+class MarkedImage(NamedTuple):
     """A specimen with complex pixels (P,), NaN where missing; and whether it is a mirror image."""
 
-    side: SpecimenLocator
+    locator: SpecimenLocator
     points: Tensor
     mirrored: bool = False
 
@@ -66,7 +66,9 @@ class _Bent(NamedTuple):
         return self.frame.to_pixels(self.group.jet(self.parameters, z.flatten())[0].view(z.shape))
 
 
-def refined(specimen: Marked, errors: Tensor, templates: list[Marked]) -> tuple[Tensor, Tensor]:
+def refine_points(
+    specimen: MarkedImage, errors: Tensor, templates: list[MarkedImage]
+) -> tuple[Tensor, Tensor]:
     """Better points, and their expected errors, from rough ones; both in pixels.
 
     A missing point is supplied by the templates that have it.
@@ -86,11 +88,11 @@ def refined(specimen: Marked, errors: Tensor, templates: list[Marked]) -> tuple[
     variance = (errors / frame.radius).square().nan_to_num(_REACH**2)
 
     some = z.isfinite()
-    roi = specimen.side.round(frame.to_pixels(z[some] / turn))
+    roi = specimen.locator.round(frame.to_pixels(z[some] / turn))
     odds = 0 * variance[some, None]
     finest = max(_MOST_ENLARGED * frame.radius, min(_EVIDENCE))
     for pixels, (layers, cues) in _EVIDENCE.items():
-        weights = layers if specimen.side.backbone.pretrained else (), cues
+        weights = layers if specimen.locator.backbone.pretrained else (), cues
         cells = _cells(z[some], _CELL / min(pixels, finest))
         own = list(_features(roi, frame.to_pixels(cells / turn), cells, weights))
         odds = odds + torch.stack(
@@ -110,14 +112,14 @@ def _spread(points: Tensor) -> bool:
     return len(points) > 1 and float((points - points[0]).abs().max()) > 4
 
 
-def _term(z: Tensor, template: Marked) -> tuple[LandmarkTerm, Frame]:
+def _term(z: Tensor, template: MarkedImage) -> tuple[LandmarkTerm, Frame]:
     both = z.isfinite() & template.points.isfinite()
     frame = replace(Frame.round_points(template.points[both]), mirrored=template.mirrored)
     w = frame.to_disc(template.points[None, both])
     return LandmarkTerm(z[both], w, torch.full_like(w.real, _BENT_TO**-2)), frame
 
 
-def _bent(z: Tensor, template: Marked) -> _Bent:
+def _bent(z: Tensor, template: MarkedImage) -> _Bent:
     term, frame = _term(z, template)
     cells = _cells(z[z.isfinite()], _MARGIN / 4)
     group = Diffeomorphic(1.0, (complex(cells[0, 0]), complex(cells[-1, -1])))
@@ -130,7 +132,7 @@ def _bent(z: Tensor, template: Marked) -> _Bent:
         assert b is not None
         gap = w - image[0]
         sites = sites + ((a.conj() * gap - b * gap.conj()) / (squared(a) - squared(b)))[0]
-    return _Bent(template.side.round(template.points[has]), frame, group, p, sites)
+    return _Bent(template.locator.round(template.points[has]), frame, group, p, sites)
 
 
 def _cells(z: Tensor, step: float) -> Tensor:

@@ -1,6 +1,7 @@
 """Refining hypotheses: all are fitted on small images, and fewer go on to each finer level."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -32,7 +33,7 @@ class Round(NamedTuple):
 ROUNDS = [
     Round(550, 400, 5, 4, 2, 10, 3),
     Round(2400, 680, 25, 6, 2, 14, 2),
-    Round(10_000, 1150, 61, 10, 2, 10, 2),
+    Round(10_000, 1150, 61, 10, 2, 10, 0),
 ]
 _BENDING_CHARGE = 0.22  # of correlation, for each unit of the prior
 _BENDING_FACTOR = 0.5  # the same charge, on the logarithm of the score
@@ -52,6 +53,13 @@ def diffeomorphic_on(
     return Diffeomorphic(alpha, (low - 0.02 - 0.02j, high + 0.02 + 0.02j), base, region)
 
 
+def restricted_to(match: Match, region: Region) -> Match:
+    """Return the match as a map of a region of its disc, so that later fits see only that part."""
+    group = diffeomorphic_on(match.fixed, match.rois.search.alpha, None, region)
+    soft = match.soft and match.soft.within(region)
+    return replace(match, map=replace(match.map, group=group), soft=soft)
+
+
 def match_through_points(rois: RoiPair, term: LandmarkTerm, mirrored: bool) -> Match:
     """The hypothesis that follows known correspondences between the discs."""
     group = diffeomorphic_on(rois.fixed, rois.search.alpha)
@@ -60,10 +68,10 @@ def match_through_points(rois: RoiPair, term: LandmarkTerm, mirrored: bool) -> M
     return Match(rois, Candidates(group, found.parameters, (mirrored,)))
 
 
-def refitted(match: Match, candidates: Candidates) -> list[Match]:
+def refitted(match: Match, candidates: Candidates) -> Match:
     """Other maps, fitted and scored as a match last was."""
     stage = next(stage for stage in ROUNDS if stage.points == match.points)
-    return fit_round(match.rois, candidates, stage, match.soft)
+    return fit_round(match.rois, candidates, stage, match.soft)[0]
 
 
 def restarted(match: Match, better: Match) -> Match:
@@ -72,26 +80,34 @@ def restarted(match: Match, better: Match) -> Match:
     w = better.map.group.jet(better.map.parameters, z)[0]
     term = LandmarkTerm(z, w, torch.full_like(w.real, 1 / (len(z) * _RESTARTED_WITHIN**2)))
     found = fit(group, match.map.parameters, [term], 1.0, tolerance=0.05, evaluations=20)
-    (again,) = refitted(match, match.map.with_parameters(found.parameters))
+    again = refitted(match, match.map.with_parameters(found.parameters))
     return again if again.correlation > match.correlation else match
 
 
-def refine(matches: list[Match], stage: Round, most_terms: int = 2) -> list[Match]:
-    """Fit the hypotheses of one pairing as a batch, and return them all, best first.
+def coarse_to_fine(
+    matches: list[Match], most_terms: int = 2, held: Sequence[Term] = ()
+) -> Iterator[list[Match]]:
+    """Fit some hypotheses as a batch at each of the `ROUNDS`, and yield them after each, best first.
 
-    A polynomial grows up to `most_terms`.
+    Only the best few of a round go on to the next. A polynomial grows up to `most_terms`. `held`
+    are further terms with a row for each hypothesis; with those, all are kept and in their order.
     """
-    rois, group, soft = matches[0].rois, matches[0].map.group, matches[0].soft
-    size = stage.waves if isinstance(group, Diffeomorphic) else min(stage.n_terms, most_terms)
-    parameters = group.with_n_terms(torch.cat([one.map.parameters for one in matches]), size)
-    candidates = Candidates(group, parameters, tuple(one.mirrored for one in matches))
-    sure = stage is ROUNDS[-1] and len(matches) == 1 and matches[0].correlation > _SURE
-    if rois.learned and not sure and (extractor := rois.search.backbone.fine):
-        soft = SoftMatches.find(rois.fixed, rois.moving, extractor, candidates, stage.cells)
-    return sorted(fit_round(rois, candidates, stage, soft), key=lambda match: -match.score)
+    for stage in ROUNDS:
+        rois, group, soft = matches[0].rois, matches[0].map.group, matches[0].soft
+        size = stage.waves if isinstance(group, Diffeomorphic) else min(stage.n_terms, most_terms)
+        parameters = group.with_n_terms(torch.cat([one.map.parameters for one in matches]), size)
+        maps = Candidates(group, parameters, tuple(one.mirrored for one in matches))
+        sure = stage is ROUNDS[-1] and len(matches) == 1 and matches[0].correlation > _SURE
+        if rois.learned and not sure and (extractor := rois.search.backbone.fine):
+            soft = SoftMatches.find(rois.fixed, rois.moving, extractor, maps, stage.cells)
+        matches = fit_round(rois, maps, stage, soft, held)
+        matches = matches if held else sorted(matches, key=lambda match: -match.score)
+        yield matches
+        if not held and stage.survivors:
+            matches = _survivors(matches, stage.survivors)
 
 
-def survivors(ranked: list[Match], count: int) -> list[Match]:
+def _survivors(ranked: list[Match], count: int) -> list[Match]:
     """Return the best few hypotheses that differ, best first.
 
     The best that is allowed always stays. So that a tie will be seen and settled, so do its nearest

@@ -15,7 +15,7 @@ from ..imaging.specks import without_dust
 from ..specimens.roi import Roi
 from .hypothesis import Match, RoiPair
 from .propose import Source, hypotheses
-from .refine import ROUNDS, fit_round, refine, survivors
+from .refine import ROUNDS, coarse_to_fine, fit_round
 
 _PROMISING = 0.7  # a lower correlation on the coarsest level is not one scene seen twice
 _SETTLED = 0.93  # with every cue correlated this well, a finer level has nothing to add
@@ -26,12 +26,13 @@ _PATCH = 0.008  # the least share of a picture that such a patch takes
 
 def match_scene(rois: RoiPair, source: Source) -> list[Match]:
     """Return the hypotheses that last, best first, if the two regions show one scene; or none."""
-    matches = refine(hypotheses(rois, [source]), ROUNDS[0])
+    rounds = coarse_to_fine(hypotheses(rois, [source]))
+    matches = next(rounds)
     if matches[0].correlation < _PROMISING:
         return []
-    matches = refine(survivors(matches, ROUNDS[0].survivors), ROUNDS[1])
+    matches = next(rounds)
     if matches[0].unmistakable and min(matches[0].correlations.values()) < _SETTLED:
-        matches = refine(survivors(matches, ROUNDS[1].survivors), ROUNDS[2])
+        matches = next(rounds)
     return matches if matches[0].unmistakable else []
 
 

@@ -7,15 +7,15 @@ from ..fitting.correspondences import Correspondences
 from ..fitting.diffeomorphic import Diffeomorphic
 from ..fitting.groups import Group
 from ..fitting.smoothness import Smoothness, choose_smoothness
-from ..fitting.solve import Fit, PathCost, fit, fit_to_convergence
+from ..fitting.solve import fit, fit_to_convergence
 from ..fitting.terms import LandmarkTerm
 from ..geometry.tensors import squared
-from .problem import Problem, Solution
 from .settings import GROUPS
+from .target import FitTarget, Solution
 
-_RIDGES = [10 ** (k / 2) for k in range(2, -19, -1)]  # smoothest first
-_SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 16)
-_MOST_WAVES = 120
+_RIDGES = [10 ** (k / 2) for k in range(2, -19, -1)]  # weights on the action, smoothest first
+_SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 16)  # the numbers of terms that are tried
+_MOST_WAVES = 120  # of a diffeomorphic map
 _TOLERANCE = 1e-3
 _PATHLESS_ROUNDS = 6
 _STEPS_IN_BULK = 4  # of the path that a fit is charged; more move it by less than the tolerance
@@ -23,79 +23,97 @@ _SIMPLER_BASE = 0.7  # a conformal base must have this share of the affine one's
 _MOST_FOR_CHOOSING = 400  # landmarks; of more, an even sample chooses the smoothness
 
 
-def fit_landmarks(problem: Problem, name: str, pairs: Correspondences) -> Solution:
-    """Fit `pairs`, which may be a part of the problem's landmarks."""
-    fixed, moving = problem.frames
-    return _solutions(
-        problem, name, fixed.to_disc(pairs.fixed), moving.to_disc(pairs.moving)[None]
-    )[0]
+def fit_landmarks(target: FitTarget, name: str, landmarks: Correspondences) -> Solution:
+    """Fit the named group to `landmarks`, which are some or all of the target's.
+
+    Unless the user gave σ, the map is as smooth as best predicts landmarks that are left out.
+    """
+    fixed, moving = target.pair.frames
+    z, w = fixed.to_disc(landmarks.fixed), moving.to_disc(landmarks.moving)[None]
+    group, chosen = _group_and_smoothness(target, name, z, w)
+    start, term, sigma = _objective(z, w, [chosen])
+    found = target.final_fit(group, start, [term], sigma, _TOLERANCE)
+    return Solution(target, group, found, "landmarks", left_out=chosen.error)
 
 
-def fit_together(problems: list[Problem]) -> list[Solution]:
-    """The conformal fits of a study's problems that have the same fixed points, as one batch."""
-    first = problems[0]
-    assert first.pairs is not None
-    targets = torch.stack([p.frames[1].to_disc(p.pairs.moving) for p in problems if p.pairs])
-    return _solutions(first, "conformal", first.frames[0].to_disc(first.pairs.fixed), targets)
+def fit_landmark_batch(targets: list[FitTarget]) -> list[Solution]:
+    """Fit conformal maps, as one batch, to targets whose fixed landmarks are the same.
 
-
-def _solutions(problem: Problem, name: str, z: Tensor, w: Tensor) -> list[Solution]:
-    """For points (P,) of the fixed disc, and their images (K, P)."""
-    stride = 1 + len(z) // _MOST_FOR_CHOOSING
-    sample = LandmarkTerm(z[::stride], w[:, ::stride], torch.ones_like(z.real[None, ::stride]))
-    group, chosen = _chosen(problem, name, sample, len(z))
-    starts, ridges, errors = zip(*chosen, strict=True)
-    start = torch.cat(starts)
-    # Dividing the whole objective by the expected error puts it on the solver's scale.
-    noise = z.real.new_tensor(errors).clamp(1e3 * torch.finfo(z.real.dtype).eps, 0.1)[:, None] ** 2
-    term = LandmarkTerm(z, w, (1 / noise / stride).expand(w.shape))
-    sigma = (noise.new_tensor(ridges)[:, None] * squared(start[:, 1:2]) / noise).sqrt()
-    if problem.settings.in_study:
-        found = _in_bulk(group, start, term, sigma, problem.path_cost)
-    else:
-        found = problem.finish(group, start, [term], sigma, _TOLERANCE)
-    return [Solution(group, found.pick(i), "landmarks", left_out=e) for i, e in enumerate(errors)]
-
-
-def _in_bulk(group: Group, start: Tensor, term: LandmarkTerm, sigma: Tensor, path: PathCost) -> Fit:
-    """In a batch the path is most of the cost, so the way along the barrier is gone without one."""
+    All get one σ and one degree, since a choice made for each would itself show up as variation.
+    The first rounds leave out the path term, which takes most of the time.
+    """
+    first, group = targets[0], targets[0].group("conformal")
+    assert first.pair.landmarks is not None
+    z, pairs = first.pair.frames[0].to_disc(first.pair.landmarks.fixed), [t.pair for t in targets]
+    w = torch.stack([p.frames[1].to_disc(p.landmarks.moving) for p in pairs if p.landmarks])
+    # With one σ for all, only a low degree keeps the fits from interpolating.
+    size = min(first.settings.n_terms, len(z), len(first.pair.marked[0].landmarks) // 2 + 1)
+    chosen = _smoothness_at_sigma(first, group, _sample(z, w), size)
+    start, term, sigma = _objective(z, w, chosen)
     for _ in range(_PATHLESS_ROUNDS):
         found = fit(group, start, [term], sigma, tolerance=0.01, evaluations=10, at_barrier=True)
         start = found.parameters
-    path = path._replace(n_steps=min(path.n_steps, _STEPS_IN_BULK))
-    return fit_to_convergence(
+    path = first.path_cost._replace(n_steps=min(first.settings.n_steps, _STEPS_IN_BULK))
+    found = fit_to_convergence(
         group, start, [term], sigma, _TOLERANCE, path, at_barrier=True, evaluations=20
     )
+    return [
+        Solution(target, group, found.pick(i), "landmarks", left_out=chosen[i].error)
+        for i, target in enumerate(targets)
+    ]
 
 
-def _chosen(
-    problem: Problem, name: str, sample: LandmarkTerm, count: int
-) -> tuple[Group, list[Smoothness]]:
-    """The group, and how smooth each fit to `count` landmarks is to be."""
-    settings = problem.settings
+def _sample(z: Tensor, w: Tensor) -> LandmarkTerm:
+    """Return the term of an even sample of the points z (P,) and their images w (K, P)."""
+    stride = 1 + len(z) // _MOST_FOR_CHOOSING
+    return LandmarkTerm(z[::stride], w[:, ::stride], torch.ones_like(z.real[None, ::stride]))
 
-    def smoothest(group: Group, sizes: list[int]) -> list[Smoothness]:
-        if settings.sigma is not None or settings.in_study:
-            ridges, sizes = [problem.sigma**2 * len(sample.z) * 1e-4], sizes[-1:]
-        elif not group.rounds:
-            ridges = _RIDGES[-1:]
-        else:
-            # A charged pose would be held back with the shape, so the degree must do the smoothing.
-            ridges = _RIDGES if settings.free_pose or not group.polynomial else _RIDGES[:9:-1]
-        return choose_smoothness(group, sample, sizes, ridges)
 
-    most = min(settings.n_terms, count)
-    if settings.in_study:  # with one σ for all, only the degree keeps the fits from interpolating
-        most = min(most, len(problem.marked[0].landmarks) // 2 + 1)
-    sizes = sorted({min(size, most) for size in (*_SIZES, settings.n_terms)})
+def _objective(
+    z: Tensor, w: Tensor, chosen: list[Smoothness]
+) -> tuple[Tensor, LandmarkTerm, Tensor]:
+    """Return the starts, the term and the σ (K, 1) of K fits of points z (P,) to images w (K, P).
+
+    Each objective is divided by its fit's expected error, which puts it on the solver's scale.
+    """
+    starts, ridges, errors = zip(*chosen, strict=True)
+    start, stride = torch.cat(starts), 1 + len(z) // _MOST_FOR_CHOOSING
+    noise = z.real.new_tensor(errors).clamp(1e3 * torch.finfo(z.real.dtype).eps, 0.1)[:, None] ** 2
+    sigma = (noise.new_tensor(ridges)[:, None] * squared(start[:, 1:2]) / noise).sqrt()
+    return start, LandmarkTerm(z, w, (1 / noise / stride).expand(w.shape)), sigma
+
+
+def _smoothness_at_sigma(
+    target: FitTarget, group: Group, sample: LandmarkTerm, size: int
+) -> list[Smoothness]:
+    """Return a ridge fit of `size` terms to each set of points, as smooth as the target's σ says."""
+    return choose_smoothness(group, sample, [size], [target.sigma**2 * len(sample.z) * 1e-4])
+
+
+def _group_and_smoothness(
+    target: FitTarget, name: str, z: Tensor, w: Tensor
+) -> tuple[Group, Smoothness]:
+    """Return the named group, and its ridge fit of points z (P,) to w (1, P) that predicts best.
+
+    The diffeomorphic group is based on the better of the conformal and the affine fit.
+    """
+    settings, sample = target.settings, _sample(z, w)
+
+    def best(group: Group, sizes: list[int]) -> tuple[Group, Smoothness]:
+        if settings.sigma is not None:
+            return group, _smoothness_at_sigma(target, group, sample, sizes[-1])[0]
+        # A charged pose would be held back with the shape, so the degree must do the smoothing.
+        ridges = _RIDGES if settings.free_pose or not group.polynomial else _RIDGES[:9:-1]
+        return group, choose_smoothness(
+            group, sample, sizes, ridges if group.rounds else _RIDGES[-1:]
+        )[0]
+
+    sizes = sorted({min(size, settings.n_terms, len(z)) for size in (*_SIZES, settings.n_terms)})
     if GROUPS[name] is not Diffeomorphic:
-        return (group := problem.group(name)), smoothest(group, sizes)
-    simpler = problem.group("conformal"), problem.group("affine")
-    conformal, affine = (smoothest(group, sizes)[0] for group in simpler)
-    base = (
-        (simpler[0], conformal.parameters[0])
-        if conformal.error < _SIMPLER_BASE * affine.error
-        else (simpler[1], affine.parameters[0])
+        return best(target.group(name), sizes)
+    conformal, affine = (best(target.group(name), sizes) for name in ("conformal", "affine"))
+    base, fitted = conformal if conformal[1].error < _SIMPLER_BASE * affine[1].error else affine
+    group = Diffeomorphic(
+        settings.alpha, (-1 - 1j, 1 + 1j), (base, fitted.parameters[0]), target.region
     )
-    group = Diffeomorphic(settings.alpha, (-1 - 1j, 1 + 1j), base, problem.region)
-    return group, smoothest(group, [min(_MOST_WAVES, 20 + 3 * count)])
+    return best(group, [min(_MOST_WAVES, 20 + 3 * len(z))])

@@ -1,49 +1,23 @@
 """Registering one specimen to another."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..checks import one_of
 from ..errors import InputError, Status, warn
-from ..geometry.geodesic import ADVICE, Geodesic, unbatched
-from ..geometry.polynomials import identity
-from ..geometry.shape import nearest_polynomial
-from ..geometry.solve import TOLERANCE, connect
-from ..geometry.tensors import from_array, squared
 from ..imaging.descriptors import Backbone
-from ..imaging.frames import radius_of
-from ..matching.hypothesis import Match
+from ..matching.specimen_pair import pair_specimens
 from ..runtime.contexts import solving
-from ..specimens.specimen import as_specimen
-from .fit_images import fit_images, slides
-from .fit_landmarks import fit_landmarks, fit_together
-from .mapping import Mapping
-from .problem import Problem, Solution
-from .result import Registration
+from ..segmentation.locate import locator_of
+from ..specimens.specimen import Specimen, as_specimen
+from .conclude import conclude
+from .fit_images import fit_images
+from .fit_landmarks import fit_landmarks
 from .settings import GROUPS, Settings
-from .uncertainty import Uncertainty, of_landmarks, of_match
-
-_STUDY_TOLERANCE = 1e-6  # of each of its many paths; the length's error is the square of that
-_LOST = 0.25  # of the radius: a result that expects a larger error is a poor match
-_UNCERTAIN = (
-    "the best {} map is expected to miss some points by {:.0%} of the radius: the change "
-    "may be of another kind, which compare would name; or give a few landmarks"
-)
-_UNCHECKED = (
-    "the images do not match without their landmarks, so these could not be checked against them: "
-    "look in the figure that they lie where you placed them"
-)
-_OUTLINES_ALONE = (
-    "outlines alone leave the gradient of growth undetermined, since one can slide along the "
-    "other{}: one inner landmark on each specimen mends that"
-)
-_IN_LINE = (
-    "the landmarks lie on one line, so the stretch across it is a guess: one more, off that line, "
-    "mends that"
-)
+from .target import FitTarget, Solution, fit_target
 
 
 def register(
@@ -132,12 +106,13 @@ def register(
         raise InputError(f"fixed and moving must have one batch size, got {sorted(sizes)}")
     count = max(sizes, default=1)
     sides = [_specimens(fixed, "fixed", count), _specimens(moving, "moving", count)]
-    prepared: dict = {}
+    locate = lru_cache(maxsize=2)(locator_of)  # one specimen may be in every pair
     results = []
     for index, (own, other) in enumerate(zip(*sides, strict=True)):
         try:
             with solving(small=True):
-                results.append(solve(Problem(own, other, settings, device, prepared), group))
+                target = target_of(own, other, settings, device, locate)
+                results += conclude([fit_group(target, group)])
         except InputError as error:
             raise (InputError(f"pair {index}: {error}") if sizes else error) from None
     failed = [(i, result) for i, result in enumerate(results) if result.status != Status.CONVERGED]
@@ -151,102 +126,27 @@ def register(
     return results if sizes else results[0]
 
 
-def solve(problem: Problem, name: str) -> Registration:
-    """Fit one group, find the geodesic and judge the result, with no warning."""
-    return conclude(problem, fitted(problem, name))
+def target_of(
+    fixed: Specimen,
+    moving: Specimen,
+    settings: Settings,
+    device: Any,
+    locate: Callable = locator_of,
+) -> FitTarget:
+    """Find what corresponds between two specimens, and return it ready for any group's fit.
 
-
-def fitted(problem: Problem, name: str) -> Solution:
-    """One group's fit, to the images if there are any."""
-    if problem.match is not None:
-        return fit_images(problem, name)
-    assert problem.pairs is not None
-    return fit_landmarks(problem, name, problem.pairs)
-
-
-def solve_together(problems: list[Problem]) -> list[Registration]:
-    """`solve` for the conformal maps of a study, with the fits to landmarks alone in batches."""
-    batches: dict[Any, list[Problem]] = {}
-    for problem in problems:
-        points = None if problem.match or not problem.pairs else problem.pairs.fixed
-        key = problem if points is None else (problem.frames[0], points.dtype, *points.tolist())
-        batches.setdefault(key, []).append(problem)
-    results: dict[Problem, Registration] = {}
-    for batch in batches.values():
-        solutions = [fitted(batch[0], "conformal")] if batch[0].match else fit_together(batch)
-        results.update(zip(batch, _concluded(batch, solutions), strict=True))
-    return [results[problem] for problem in problems]
-
-
-def conclude(problem: Problem, solution: Solution) -> Registration:
-    """A fit as a result: with its geodesic, its status and its uncertainty."""
-    return _concluded([problem], [solution])[0]
-
-
-def _concluded(problems: list[Problem], solutions: list[Solution]) -> list[Registration]:
-    """For fits of one group and size, on one region."""
-    mappings = list(map(_mapping, problems, solutions))
-    ends = [end for end in map(_end, problems, mappings) if end is not None]
-    geodesics: Sequence[Geodesic | None] = [None] * len(problems)
-    if ends:
-        end, settings, region = torch.stack(ends), problems[0].settings, problems[0].region
-        start = identity(end.shape[1], end).expand_as(end)
-        tolerance = max(_STUDY_TOLERANCE, TOLERANCE[end.dtype]) if settings.in_study else None
-        batch = connect(
-            start, end, settings.alpha, settings.n_steps, None, tolerance, region=region
-        )[0]
-        geodesics = unbatched(batch)
-    return list(map(_result, problems, solutions, mappings, geodesics))
-
-
-def _mapping(problem: Problem, solution: Solution) -> Mapping:
-    fixed, moving = problem.fixed, problem.moving
-    return Mapping(
-        *solution.group.plain(solution.fit.parameters[0].to(problem.like)),
-        *problem.frames,
-        fixed.shape,
-        moving.shape,
-        (fixed.y_up, moving.y_up),
-        problem.outline,
-        problem.region is not None,
-        problem.pixel_sizes,
-        fixed.in_real_units and moving.in_real_units,
-        (fixed.exif, moving.exif),
-    )
-
-
-def _result(
-    problem: Problem, solution: Solution, mapping: Mapping, geodesic: Geodesic | None
-) -> Registration:
-    status, message = _judge(problem, solution, geodesic)
-    uncertainty = _uncertainty(problem, solution, mapping, status == Status.POOR_MATCH)
-    if status == Status.CONVERGED and problem.verdict is not None:
-        message = "; ".join(filter(None, [message, problem.verdict.note]))
-        expected = _expected_error(problem.verdict.match, mapping, uncertainty)
-        if expected > _LOST and not problem.pairs:
-            status, message = Status.POOR_MATCH, _UNCERTAIN.format(mapping.group.name, expected)
-    return Registration(
-        mapping,
-        geodesic,
-        status,
-        message,
-        loss=solution.loss,
-        free_pose=problem.settings.free_pose,
-        score=None if problem.match is None else problem.match.cue_score,
-        misfit=_misfit(problem, mapping),
-        fixed=problem.fixed,
-        moving=problem.moving,
-        error_table=uncertainty,
-    )
-
-
-def _expected_error(match: Match, mapping: Mapping, uncertainty: Uncertainty) -> float:
-    """The uncertainty that a tenth of the specimen exceeds, as a share of the moving one's radius.
-
-    Landmarks mostly lie at the edge, where it is larger than its mean.
+    `locate` is as for `pair_specimens`.
     """
-    errors = uncertainty.at(match.fixed.frame.to_disc(match.fixed.seeds)).sort().values
-    return float(errors[len(errors) * 9 // 10]) * mapping.size / radius_of(match.mapped_seeds)
+    if (fixed.scale is None) != (moving.scale is None):
+        warn("only one specimen has a scale, so it is not used: give both one")
+    return fit_target(pair_specimens(fixed, moving, settings.search, device, locate), settings)
+
+
+def fit_group(target: FitTarget, name: str) -> Solution:
+    """Fit the named group to the images if both specimens have one, or else to the landmarks."""
+    if target.matched is None and target.pair.landmarks is not None:
+        return fit_landmarks(target, name, target.pair.landmarks)
+    return fit_images(target, name)
 
 
 def _is_batch(value: Any) -> bool:
@@ -256,88 +156,3 @@ def _is_batch(value: Any) -> bool:
 def _specimens(value: Any, role: str, count: int) -> list[Any]:
     items = [as_specimen(item, role) for item in (value if _is_batch(value) else [value])]
     return items * (count // len(items))
-
-
-def _end(problem: Problem, mapping: Mapping) -> Tensor | None:
-    """The map that the geodesic goes to, if the group is conformal."""
-    taylor = mapping.group.taylor(mapping.parameters)
-    if taylor is None:
-        return None
-    cost, settings, region = problem.path_cost, problem.settings, problem.region
-    if region is not None:
-        values, a, b = nearest_polynomial(region, mapping.on_host, settings.n_terms)
-        if cost.pose is None:
-            cost = cost._replace(pose=(-a / b, 1 / b))
-        taylor = from_array(values, taylor)
-    return cost.end(taylor[None])[0]
-
-
-def _misfit(problem: Problem, mapping: Mapping) -> float:
-    """How far corresponding points are left apart, as a share of the moving specimen's radius."""
-    if problem.pairs is not None and len(problem.pairs) > 1:
-        gaps = mapping.forward(problem.pairs.fixed) - problem.pairs.moving
-        return float(squared(gaps).mean().sqrt()) / radius_of(problem.pairs.moving)
-    anchors = problem.anchors
-    return anchors.misfit(mapping.group.jet(mapping.parameters.to(anchors.z)[None], anchors.z)[0])
-
-
-def _uncertainty(
-    problem: Problem, solution: Solution, mapping: Mapping, doubted: bool
-) -> Uncertainty:
-    group, parameters = solution.group, solution.fit.parameters
-    if problem.verdict is not None:
-        return of_match(problem.verdict, mapping.jet, doubted)
-    assert problem.pairs is not None
-    z, w = (
-        problem.frames[0].to_disc(problem.pairs.fixed),
-        problem.frames[1].to_disc(problem.pairs.moving),
-    )
-    scale = float(parameters[0, 1].abs())
-    misfit = float((group.jet(parameters, z)[0] - w).abs().square().mean().sqrt())
-    left_out = torch.inf if _guessed(problem, solution) else solution.left_out / scale
-    return of_landmarks(z, misfit / scale, left_out, doubted)
-
-
-def _guessed(problem: Problem, solution: Solution) -> bool:
-    """Whether nothing tells the stretch across the landmarks. A conformal map has none."""
-    alone = problem.pairs if problem.match is None else None
-    return alone is not None and not solution.group.conformal and alone.in_line
-
-
-def _judge(problem: Problem, solution: Solution, geodesic: Geodesic | None) -> tuple[Status, str]:
-    if problem.doubt:
-        return Status.POOR_MATCH, problem.doubt
-    if not solution.fit.remaining.isfinite().all():
-        return (
-            Status.NON_FINITE,
-            "the loss was NaN or infinite; check the images, and any loss of your own",
-        )
-    if solution.strayed:
-        return Status.POOR_MATCH, (
-            f"the loss ({solution.loss}) led far from where the images match: they may differ in "
-            'brightness or depth, which loss="auto" allows for'
-        )
-    if geodesic is not None and geodesic.status != Status.CONVERGED:
-        hint = (
-            ""
-            if problem.settings.free_pose
-            else ", or free_pose=True: a large turn or shift has no geodesic"
-        )
-        return geodesic.status, ADVICE[geodesic.status] + hint
-    if not solution.group.unfolded(solution.fit.parameters[0].to(problem.like)):
-        return Status.NOT_EMBEDDED, "the map folds; try a larger sigma"
-    if not solution.fit.converged:
-        return (
-            Status.MAX_ITERATIONS,
-            "the fit was still improving; try a larger sigma, or a simpler group",
-        )
-    if _guessed(problem, solution):
-        return Status.CONVERGED, _IN_LINE
-    match, rigid = problem.match, solution.group.affine
-    if match is None or not match.rois.outlines_alone or problem.pairs or rigid:
-        return Status.CONVERGED, _UNCHECKED * problem.unchecked
-    if problem.slides is None:
-        problem.slides = not problem.settings.in_study and slides(problem)
-    if problem.slides:
-        return Status.POOR_MATCH, _OUTLINES_ALONE.format("")
-    return Status.CONVERGED, _OUTLINES_ALONE.format(", held only by their lobes and corners")

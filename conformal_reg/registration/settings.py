@@ -49,11 +49,10 @@ class Settings:
     n_terms: int = 16
     n_steps: int = 20
     allow_mirror: bool = False
-    # For one of a collection: the fixed disc and the smoothness do not depend on the moving
-    # specimen, since a choice made for each would itself show up as variation.
-    in_study: bool = False
     backbone: Backbone = field(default_factory=Backbone)
     region: str = "disc"
+    match_both_ways: bool = True  # whether a fit on a region heeds the reverse match too
+    check_sliding: bool = True  # whether outlines that can slide along each other are a poor match
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
@@ -70,6 +69,11 @@ class Settings:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         within_limit("n_steps x n_terms", self.n_steps * self.n_terms, MAX_PATH_SIZE // 100)
+
+    @property
+    def compares_pixels(self) -> bool:
+        """Whether the loss is on the raw pixels: the sum of squares, or the user's function."""
+        return callable(self.loss) or self.loss == "ssd"
 
     @property
     def search(self) -> Search:

@@ -36,13 +36,13 @@ class Uncertainty:
         return inside + _EXTRAPOLATION * (radius - 1)
 
 
-def of_match(verdict: MatchedPair, fitted: Jet, doubted: bool) -> Uncertainty:
+def uncertainty_of_match(matched: MatchedPair, fitted: Jet, doubted: bool) -> Uncertainty:
     """What the images leave open, plus what the group leaves of the match, plus any rival match.
 
     The first comes from the curvature of the match's objective. That is slight along a bare
     outline and on plain ground, where only the bending energy holds a point.
     """
-    match, z = verdict.match, _nodes(verdict.match.map.parameters)
+    match, z = matched.match, _nodes(matched.match.map.parameters)
     family, own = match.map.group, match.map.parameters
     assert match.whitening is not None
     modes = torch.view_as_complex(match.whitening.unflatten(1, (-1, 2)).contiguous())
@@ -52,13 +52,15 @@ def of_match(verdict: MatchedPair, fitted: Jet, doubted: bool) -> Uncertainty:
     ).sum(0)
     variance += squared(fitted(z)[0] - w)
     frame, pixels = match.map.frames(match.moving)[0], match.fixed.frame.to_pixels(z)
-    for rival in verdict.rivals:
+    for rival in matched.rivals:
         odds = min(rival.score / (match.score + 1e-9), 1) ** _RIVALRY
         variance += odds / (1 + odds) * squared(frame.to_disc(rival.to_moving(pixels)) - w)
     return _tabled(variance / squared(own[0, 1]), doubted)
 
 
-def of_landmarks(z: Tensor, misfit: float, left_out: float, doubted: bool) -> Uncertainty:
+def uncertainty_of_landmarks(
+    z: Tensor, misfit: float, left_out: float, doubted: bool
+) -> Uncertainty:
     """From the root-mean-square errors of fitted and of left-out landmarks `z`, in radii.
 
     A left-out landmark lies the usual spacing from the others. The variance grows with the cube

@@ -6,7 +6,7 @@ from PIL import Image
 from problems import chain_of_textures, drawings, staged, texture
 
 import conformal_reg as cr
-from conformal_reg.analysis.transfer import placing
+from conformal_reg.analysis.transfer.votes import UNMATCHED, Vote, corroborated
 
 SHAPE = 320, 340
 
@@ -131,10 +131,10 @@ def test_weak_votes_bear_each_other_out_if_their_templates_differ(
     cosine, shift, evidence, believed
 ):
     points = np.array([0, 100, 100j])
-    first = placing._Vote(points, np.ones(3), False, 1.0, "too little", evidence, "a")
+    first = Vote(points, np.ones(3), False, 1.0, UNMATCHED, evidence, "a")
     second = first._replace(points=points + shift, evidence=0.5 if evidence else 0.7)
     looks = [np.array([1.0, 0.0]), np.array([cosine, (1 - cosine**2) ** 0.5])]
-    assert (not placing._corroborated([first, second], looks)[0].doubt) == believed
+    assert (not corroborated([first, second], looks)[0].failure) == believed
 
 
 def test_a_mirror_image_is_named_or_allowed():

@@ -1,3 +1,6 @@
 """The specimens of a collection: gathered, named and joined to their images."""
 
-from .gather import Entry as Entry
+from .entry import Entry, ReadOptions
+from .gather import Collection, collect
+
+__all__ = ["Collection", "Entry", "ReadOptions", "collect"]

@@ -35,7 +35,7 @@ class ImageFolder:
         return self.find(name) or self.folder / PureWindowsPath(name).name
 
 
-def in_folder(folder: Any, images: Any, **reading: Any) -> tuple[list[Any], Any]:
+def read_folder(folder: Any, images: Any, **reading: Any) -> tuple[list[Any], Any]:
     """Its specimens, as images or records; and the folder of the records' images, if any."""
     own, others = ImageFolder(folder), files_in(folder, LANDMARK_SUFFIXES)
     if not (own.files or others):

@@ -1,3 +1,3 @@
 """`compare`: the simplest kind of map that explains a pair."""
 
-from .result import Comparison as Comparison
+from .result import Comparison as Comparison  # pickles name it here

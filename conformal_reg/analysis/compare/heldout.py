@@ -11,7 +11,7 @@ from ...fitting.solve import fit
 from ...fitting.terms import LandmarkTerm
 from ...imaging.frames import radius_of
 from ...registration.fit_landmarks import fit_landmarks
-from ...registration.problem import Problem, Solution
+from ...registration.target import FitTarget, Solution
 
 _MOST_LANDMARK_FOLDS = 24
 _BLOCKS = 64
@@ -32,9 +32,9 @@ class HeldOut(NamedTuple):
     unit: str
 
 
-def left_out_landmarks(problem: Problem, groups: list[str]) -> HeldOut:
+def left_out_landmarks(target: FitTarget, groups: list[str]) -> HeldOut:
     """Refit without each landmark, choosing the smoothness afresh, and see where it is put."""
-    pairs, (fixed, moving) = problem.pairs, problem.frames
+    pairs, (fixed, moving) = target.pair.landmarks, target.pair.frames
     assert pairs is not None
     fold = torch.arange(len(pairs), device=pairs.fixed.device) % _MOST_LANDMARK_FOLDS
     z, w = fixed.to_disc(pairs.fixed), moving.to_disc(pairs.moving)
@@ -42,7 +42,7 @@ def left_out_landmarks(problem: Problem, groups: list[str]) -> HeldOut:
     for k in range(min(len(pairs), _MOST_LANDMARK_FOLDS)):
         out = fold == k
         for name in groups:
-            group, found, *_ = fit_landmarks(problem, name, pairs.subset(~out))
+            _, group, found, *_ = fit_landmarks(target, name, pairs.subset(~out))
             errors[name][out] = (
                 100 * (group.jet(found.parameters, z[out])[0][0] - w[out]).abs() / radius_of(w)
             )
@@ -50,10 +50,9 @@ def left_out_landmarks(problem: Problem, groups: list[str]) -> HeldOut:
     return HeldOut(errors, gaps, "landmarks", "% of radius")
 
 
-def left_out_blocks(problem: Problem, fits: dict[str, Solution]) -> HeldOut:
+def left_out_blocks(target: FitTarget, fits: dict[str, Solution]) -> HeldOut:
     """Refit each group without a quarter of the blocks, and measure the residual in them."""
-    match = problem.match
-    assert match is not None
+    match = target.match
     loss = Shading() if match.same_scene else match.loss
     folds = match.map.pick([0] * _BLOCK_FOLDS)
     level = Level(match.fixed, match.moving, loss, folds, _POINTS)
@@ -65,7 +64,7 @@ def left_out_blocks(problem: Problem, fits: dict[str, Solution]) -> HeldOut:
 
     residuals, seen = {}, torch.ones_like(level.valid)
     refits = {}
-    for name, (group, found, *_) in fits.items():
+    for name, (_, group, found, *_) in fits.items():
         start = found.parameters.to(level.z).repeat(_BLOCK_FOLDS, 1)
         candidates = Candidates(group, start, folds.mirrored)
         for _ in range(2):
@@ -75,7 +74,7 @@ def left_out_blocks(problem: Problem, fits: dict[str, Solution]) -> HeldOut:
                 candidates.group,
                 candidates.parameters,
                 [term],
-                problem.sigma,
+                target.sigma,
                 tolerance=0.02,
                 evaluations=20,
             )
@@ -93,7 +92,7 @@ def left_out_blocks(problem: Problem, fits: dict[str, Solution]) -> HeldOut:
         name: 100 * (by_block(seen * r) / (area + 1e-9))[used].sqrt()
         for name, r in residuals.items()
     }
-    on = (seen > 0.5) & (problem.outline.distance(level.z) < 0)
+    on = (seen > 0.5) & (target.pair.outline.distance(level.z) < 0)
     gaps = _gaps(refits, fits["diffeomorphic"], level.z[on][::7], out[:, on][:, ::7])
     return HeldOut(errors, gaps, "image blocks", "% of contrast")
 

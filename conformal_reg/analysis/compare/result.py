@@ -10,6 +10,8 @@ from ...registration.result import Registration
 from ...registration.settings import GROUPS
 
 ENOUGH_LANDMARKS = 8
+"""With fewer landmarks than this, the groups cannot be told apart."""
+
 _ADJECTIVES = {"similarity": "a similarity", "stretch": "a stretch", "mobius": "Möbius"}
 _SLIGHT = 0.02  # a richer group that explains only this much more is not the one to name
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...checks import one_of
 from ...errors import InputError, warn
-from ...registration.problem import Problem
-from ...registration.register import conclude, fitted
+from ...registration.conclude import conclude
+from ...registration.register import fit_group, target_of
 from ...registration.settings import GROUPS, Settings
 from ...runtime.contexts import solving
 from ...specimens.specimen import as_specimen
@@ -52,24 +52,24 @@ def compare(
     settings = Settings(alpha=alpha, allow_mirror=allow_mirror, region=region)
     names = named_groups(groups)
     with solving(small=True):
-        problem = Problem(
+        target = target_of(
             as_specimen(fixed, "fixed"), as_specimen(moving, "moving"), settings, device
         )
-        count = 0 if problem.pairs is None else len(problem.pairs)
-        if problem.match is None and count < 3:
+        count = len(target.pair.landmarks or ())
+        if target.matched is None and count < 3:
             raise InputError(
                 f"too few landmarks to compare groups: at least 3 are needed, got {count}"
             )
-        by_landmarks = problem.match is None or count >= ENOUGH_LANDMARKS
+        by_landmarks = target.matched is None or count >= ENOUGH_LANDMARKS
         # The shares are measured from the similarity, and from images, to the freest fit.
         wanted = {*names, "similarity"} if by_landmarks else {*names, "similarity", "diffeomorphic"}
         needed = [name for name in GROUPS if name in wanted]
-        solutions = {name: fitted(problem, name) for name in needed}
-        fits = {name: conclude(problem, solutions[name]) for name in names}
+        solutions = {name: fit_group(target, name) for name in needed}
+        fits = {name: conclude([solutions[name]])[0] for name in names}
         held = (
-            left_out_landmarks(problem, needed)
+            left_out_landmarks(target, needed)
             if by_landmarks
-            else left_out_blocks(problem, solutions)
+            else left_out_blocks(target, solutions)
         )
     scores = {name: float(held.errors[name].mean()) for name in names}
     least = min(scores, key=scores.__getitem__)

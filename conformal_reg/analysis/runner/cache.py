@@ -3,15 +3,14 @@
 import hashlib
 import itertools
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...errors import InputError, warn
+from ...errors import Failure, InputError, warn
 from ...imaging.descriptors import Backbone
-from ..collection.gather import Entry
-from .workers import Workers
+from ..collection import Entry
 
 Values = dict[str, Any]
 
@@ -20,7 +19,7 @@ _NO_WEIGHTS = f"{_MATCHING}, without weights"
 _REPORTS = "*.csv *.tps *.json *.html morphospace.* modes.* regression-* mean-image.png"
 
 
-def method(backbone: Backbone | None) -> str:
+def method_name(backbone: Backbone | None) -> str:
     """Return the name of the way that results are made: from images, or from landmarks for None."""
     if backbone is None:
         return "landmarks"
@@ -39,9 +38,9 @@ class ResultCache(NamedTuple):
     method: str
     read: Callable[[Path], Values]
     write: Callable[[Path, Values], None]
-    parse: Callable[[Values | str], Any]
+    parse: Callable[[Values | Failure], Any]
 
-    def kept(self, entry: Entry) -> Any:
+    def load(self, entry: Entry) -> Any:
         """An entry's result, if one is saved whole and its inputs are the same; or None."""
         if self.folder is not None:
             with suppress(InputError, KeyError, TypeError, ValueError):
@@ -50,14 +49,14 @@ class ResultCache(NamedTuple):
                     return self.parse(values)
         return None
 
-    def keep(self, entry: Entry, answer: Values | str) -> Any:
+    def save(self, entry: Entry, answer: Values | Failure) -> Any:
         """Save an answer, and return its result. Refused input is tried again next time."""
-        if self.folder is not None and not isinstance(answer, str):
+        if self.folder is not None and not isinstance(answer, Failure):
             stamp = {"specimen": entry.name, "inputs": self._key(entry), "method": self.method}
             self.write(self.folder / entry.file_name, answer | stamp)
         return self.parse(answer)
 
-    def outdated(self, entries: list[Entry]) -> list[Path]:
+    def outdated(self, entries: Sequence[Entry]) -> list[Path]:
         """Return the files that this run would replace, and that another method made.
 
         Those made without the weights were only a stopgap, and are not worth keeping. Raises
@@ -101,32 +100,3 @@ def set_aside(folder: Path | None, files: list[Path]) -> None:
         f"{len(files)} saved results were made by an earlier release or another method, and are "
         f"being redone. They are kept, with their tables and reports, in {aside}"
     )
-
-
-def for_each(
-    work: Callable[[list[Entry]], list[Values | str]],
-    entries: list[Entry],
-    cache: ResultCache,
-    workers: Workers,
-    title: str,
-    together: int = 1,
-) -> tuple[list[Any], int]:
-    """Each entry's result, and how many were read back. A job takes `together` entries.
-
-    A job is done whole if any of it is missing, so a resumed run rounds as an unbroken one does.
-    """
-    results = [cache.kept(entry) for entry in entries]
-    reused = sum(result is not None for result in results)
-    jobs = (
-        (first, (entries[first : first + together],))
-        for first in range(0, len(entries), together)
-        if any(result is None for result in results[first : first + together])
-    )
-    with workers.bar(title, len(entries), done=reused) as bar:
-        for first, answers in workers.run(work, jobs):
-            for i in range(first, min(first + together, len(entries))):
-                if results[i] is None:
-                    answer = answers if isinstance(answers, str) else answers[i - first]
-                    results[i] = cache.keep(entries[i], answer)
-                    bar.update()
-    return results, reused

@@ -1,28 +1,31 @@
-"""Reaching a hard specimen through a neighbour: one that looks like it, and is already placed."""
+"""Reaching a hard specimen through a neighbour: one that looks like it, and is already matched."""
 
-from collections.abc import Callable, MutableSequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
 
-from ...errors import InputError
+from ...errors import Cause, Failure
 from ...imaging.descriptors import Backbone
-from ...segmentation.locate import SpecimenLocator
-from ...specimens.working_image import working_image
-from ..collection.gather import Entry
+from ...segmentation.locate import locator_of
+from ..collection import Entry
 from .cache import ResultCache, Values
 from .workers import Workers
 
 _NEIGHBOURS = 3  # that are tried for a specimen in each round
+_MENDABLE = (
+    Cause.NO_MATCH,
+    Cause.SEVERAL_SPECIMENS,
+)  # no neighbour mends a mirror image or bad input
 
 
 class Attempt(Protocol):
-    """What came of one specimen."""
+    """What came of one specimen of a study or a transfer."""
 
     @property
-    def lost(self) -> bool:
-        """Whether its image was read but did not match, and not for being a mirror image."""
+    def failure(self) -> Failure | None:
+        """Why it has no result to be believed; None if it has one."""
 
     @property
     def route(self) -> Any:
@@ -33,7 +36,7 @@ class Attempt(Protocol):
         """The fingerprints of the neighbours that did not reach it."""
 
     def values(self) -> Values:
-        """As it is saved."""
+        """Return it as the plain values that are saved."""
 
 
 Kind = TypeVar("Kind", bound=Attempt)
@@ -41,67 +44,67 @@ Kind = TypeVar("Kind", bound=Attempt)
 
 def through_neighbours(
     work: Callable[[Entry, list[tuple[Entry, Any]]], Values | None],
-    entries: list[Entry],
-    attempts: MutableSequence[Kind],
+    entries: Sequence[Entry],
+    attempts: Sequence[Kind],
     cache: ResultCache,
     workers: Workers,
     backbone: Backbone,
-) -> None:
-    """Mend the lost `attempts` in place, round after round for as long as that reaches any."""
-    seen = None
+) -> list[Kind]:
+    """Try each unmatched entry again by way of its neighbours, and return the attempts after that.
+
+    `work` gets an entry and the matched ones that look most like it, each with its `route`. It
+    returns the new values, or None. Rounds go on for as long as there are new neighbours to try.
+    """
+    attempts, descriptors = list(attempts), None
     while True:
         routes = {j: route for j, one in enumerate(attempts) if (route := one.route) is not None}
-        lost = [i for i, one in enumerate(attempts) if one.lost]
-        if not (routes and lost):
-            return
-        seen, jobs = seen or global_descriptors(entries, workers, backbone), []
-        for i in lost:
-            near = {
-                entries[j].fingerprint(): j
-                for j in nearest(seen[i], seen, list(routes))[:_NEIGHBOURS]
-            }
-            if new := {key: j for key, j in near.items() if key not in attempts[i].tried}:
+        lost = [i for i, a in enumerate(attempts) if a.failure and a.failure.cause in _MENDABLE]
+        jobs = []
+        for i in lost if routes else ():
+            descriptors = descriptors or global_descriptors(entries, workers, backbone)
+            near = nearest(descriptors[i], descriptors, routes)[:_NEIGHBOURS]
+            keys = {entries[j].fingerprint(): j for j in near}
+            if new := {key: j for key, j in keys.items() if key not in attempts[i].tried}:
                 jobs.append(
                     ((i, new), (entries[i], [(entries[j], routes[j]) for j in new.values()]))
                 )
         if not jobs:
-            return
+            return attempts
         with workers.bar("through neighbours", len(jobs)) as bar:
             for (i, new), answer in workers.run(work, jobs):
                 if not isinstance(answer, dict):
                     answer = {**attempts[i].values(), "tried": [*attempts[i].tried, *new]}
-                attempts[i] = cache.keep(entries[i], answer)
+                attempts[i] = cache.save(entries[i], answer)
                 bar.update()
 
 
 def global_descriptors(
-    entries: list[Entry], workers: Workers, backbone: Backbone
+    entries: Sequence[Entry], workers: Workers, backbone: Backbone
 ) -> list[np.ndarray | None]:
-    """The `look` of each."""
+    """Return the `global_descriptor` of each entry, or None for one that cannot be read."""
     found = dict(
-        workers.run(global_descriptor, ((i, (entry, backbone)) for i, entry in enumerate(entries)))
+        workers.run(global_descriptor, ((i, (e, backbone)) for i, e in enumerate(entries)))
     )
     return [found[i] if isinstance(found[i], np.ndarray) else None for i in range(len(entries))]
 
 
 def global_descriptor(entry: Entry, backbone: Backbone) -> np.ndarray | None:
-    """Return the mean of the network's features over the specimen; None if there are none."""
-    try:
-        specimen = entry.load()
-        image = working_image(specimen, "specimen", torch.device("cpu"))
-        if not (image and image.colours):
-            return None
-        descriptor = SpecimenLocator(specimen, image, backbone).descriptor()
-    except InputError:
-        return None
+    """Return the network's mean feature over the specimen, a unit vector that is alike for like ones.
+
+    It is None if there is no image or no network.
+    """
+    locator = locator_of(entry.load(), "specimen", torch.device("cpu"), backbone)
+    descriptor = locator.descriptor() if locator and locator.image.colours else None
     return None if descriptor is None else descriptor.numpy()
 
 
-def nearest(own: np.ndarray | None, others: list[np.ndarray | None], among: list[int]) -> list[int]:
-    """Some indices of `others`, the nearest look first."""
+def nearest(
+    own: np.ndarray | None, others: list[np.ndarray | None], among: Iterable[int]
+) -> list[int]:
+    """Return the indices `among`, sorted by how near their descriptors in `others` are to `own`."""
 
-    def apart(index: int) -> float:
+    def distance(index: int) -> float:
         other = others[index]
         return np.inf if own is None or other is None else float(np.linalg.norm(own - other))
 
-    return sorted(among, key=apart)
+    return sorted(among, key=distance)

@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -19,12 +18,15 @@ import torch
 from tqdm import tqdm
 
 from ...checks import whole_number
-from ...errors import ExecutorClosed
+from ...errors import Cause, ExecutorClosed, Failure, InputError
 from ...runtime.contexts import solving
 from ...runtime.threads import alone
 
 _IN_FLIGHT = 256  # bounds the memory of queued jobs, and still fills a large cluster
-_DIED = "every worker that tried this died; it may be too large for their memory"
+_MOST_ON_WINDOWS = 61  # processes that a pool can wait on there
+_DIED = Failure(
+    Cause.WORKER_DIED, "every worker that tried this died; it may be too large for their memory"
+)
 _MAIN_SWAPPED = threading.Lock()
 
 
@@ -48,7 +50,7 @@ class Workers(NamedTuple):
         """
         jobs = iter(jobs)
         if self.executor is None:
-            yield from ((tag, _alone(function, *arguments)) for tag, arguments in jobs)
+            yield from ((tag, _run_job(function, *arguments)) for tag, arguments in jobs)
             return
         pending: dict[Future, Any] = {}
         # Not concurrent.futures.wait: Ctrl-C inside it leaves futures locked, and the pool hangs.
@@ -70,27 +72,42 @@ class Workers(NamedTuple):
 
 @contextmanager
 def working(
-    executor: Executor | None, count: int | None, worthwhile: int, progress: bool
+    executor: Executor | None,
+    count: int | None,
+    worthwhile: int,
+    devices: list[torch.device | None],
+    progress: bool,
 ) -> Iterator[Workers]:
     """The user's executor; or `count` processes, by default one a core up to `worthwhile`.
 
     The processes leave Ctrl-C to their parent, and do not outlive it.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = (
-        min(cores or 1, worthwhile) if count is None else whole_number("workers", count, 1, 4096)
-    )
+    on_host = all(one is None or one.type == "cpu" for one in devices)
+    count = _process_count(count, worthwhile * on_host)
     with solving(), alone():
         if executor is not None or count <= 1:
             yield Workers(executor, progress)
             return
         # Forking, as torch's DataLoader does, spares each worker an import.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        pool = _Pool(count, context, initializer=_start_worker, initargs=(os.getpid(),))
+        pool = _Pool(count, context, initializer=_start_worker)
         try:
             yield Workers(pool, progress)
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _process_count(wanted: int | None, worthwhile: int) -> int:
+    """Return how many processes to work in: those `wanted`, as far as this system allows them."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = (
+        min(cores or 1, worthwhile) if wanted is None else whole_number("workers", wanted, 1, 4096)
+    )
+    if (
+        multiprocessing.current_process().daemon
+    ):  # as a DataLoader's worker, it may have no children
+        return 1
+    return min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
 
 
 class _Pool(ProcessPoolExecutor):
@@ -105,15 +122,18 @@ class _Pool(ProcessPoolExecutor):
                 sys.modules["__main__"] = main
 
 
-def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
+def _run_job(function: Callable[..., Any], *arguments: Any) -> Any:
     """On one thread, workers do not fight, and all round alike, to the last bit."""
     with solving(), alone():
-        return function(*arguments)
+        try:
+            return function(*arguments)
+        except InputError as error:
+            return Failure(Cause.BAD_INPUT, str(error))
 
 
 def _submitted(executor: Executor, function: Callable[..., Any], arguments: tuple) -> Future:
     try:
-        return executor.submit(_alone, function, *arguments)
+        return executor.submit(_run_job, function, *arguments)
     except BrokenExecutor:
         raise
     except Exception as error:
@@ -142,13 +162,16 @@ def _closed(error: BaseException) -> ExecutorClosed:
     return ExecutorClosed(f"the cluster or executor closed before the work was done ({cause})")
 
 
-def _start_worker(parent: int) -> None:
+def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        # On Windows an orphan keeps its parent's number. After a fork, any later child of the
+        # parent holds open the pipe that `is_alive` watches. So it takes both signs.
+        parent, number = multiprocessing.parent_process(), os.getppid()
+        while parent is not None and parent.is_alive() and os.getppid() == number:
+            parent.join(0.5)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

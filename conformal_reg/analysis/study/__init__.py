@@ -1,3 +1,3 @@
 """`study`: the distances, the mean and the modes of a collection."""
 
-from .result import Study as Study
+from .result import Study as Study  # pickles name it here

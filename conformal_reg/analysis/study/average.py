@@ -3,12 +3,11 @@
 import numpy as np
 import torch
 
-from ...errors import InputError
 from ...imaging.canvas import blank_canvas, resample_onto
 from ...imaging.pyramid import Box, Raster, bounds, clip, disc_box
 from ...registration.mapping import Mapping
 from ...specimens.picture import picture_of
-from ..collection.gather import Entry
+from ..collection import Entry
 from ..runner.workers import Workers
 
 _SIDE = 700  # pixels along the longer side, at most
@@ -40,11 +39,7 @@ def _round_specimen(match: Mapping) -> Box:
 
 def _pulled(entry: Entry, match: Mapping, box: Box, side: int) -> np.ndarray | None:
     """Three colours in 8 bits, and last whether the image reaches."""
-    try:
-        picture = picture_of(entry.load())
-    except InputError:  # it has changed since it was matched
-        return None
-    if picture is None:
+    if (picture := picture_of(entry.load())) is None:
         return None
     values = resample_onto(picture, match.forward, blank_canvas(box, side), stride=4)
     colours = (255 * values).nan_to_num(0).clamp(0, 255).round()

@@ -14,12 +14,10 @@ _LEAST = 0.03  # as a share of the size; any less is no slip
 _MENDS = 0.6  # landmarks are the cause if mending them leaves this share of the distance
 
 
-def outliers(
-    names: list[str], shapes: np.ndarray, labels: list[str], mirror: bool
-) -> dict[str, str]:
+def outliers(named: dict[str, np.ndarray], labels: list[str], mirror: bool) -> dict[str, str]:
     """For complex shapes (S, P) with NaN for missing points: what is odd about each far one."""
-    enough = np.isfinite(shapes).sum(1) >= _FEWEST - 1
-    names, shapes = list(itertools.compress(names, enough)), shapes[enough]
+    names = [name for name, z in named.items() if np.isfinite(z).sum() >= _FEWEST - 1]
+    shapes = np.array([named[name] for name in names])
     if len(shapes) < _FEWEST:
         return {}
     centre = shapes[np.isfinite(shapes).sum(1).argmax()]

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...files.documents import read_document, write_document
 from ...files.landmarks.io import stem
-from ...geometry.tensors import as_array
 from ...registration.settings import Settings
-from ...specimens.points import as_points
-from ..collection.gather import Entry
+from ..collection import Collection, Entry
 from ..runner.workers import Workers
-from .registrations import Batch
+from .landmarks import complex_landmarks
+from .registrations import Registrar
 
 _FORMAT, _VERSION = "conformal-reg study reference", 1
 _NOTE = "reference.json"
@@ -24,30 +23,47 @@ _PILOT = 10  # specimens registered to find the centre of a collection of images
 
 
 def choose_reference(
-    entries: list[Entry],
+    entries: Collection,
     wanted: Any,
     settings: Settings,
     folder: Path | None,
     workers: Workers,
     device: Any,
-) -> Entry:
-    """The one named, or the one that an earlier run chose if it is unchanged, or a central one."""
+) -> tuple[Entry, bool]:
+    """Return the reference of a study, and whether the user named it, now or in an earlier run.
+
+    It is the one `wanted`, or else the one that is noted in `folder`, or else a central one. A noted
+    one that the user did not name is kept only while its input is unchanged.
+    """
     if wanted is not None:
-        return _named(entries, wanted)
+        return _named(entries, wanted), True
+    earlier = {}
     with suppress(InputError, KeyError):
         earlier = read_document(folder and folder / _NOTE, _FORMAT, _VERSION)
-        if (entry := _named(entries, earlier["name"])).fingerprint() == earlier["inputs"]:
-            return entry
-    return _central_landmarks(entries) or _central_image(entries, settings, workers, device)
+        entry = _named(entries, earlier["name"])
+        if earlier.get("named") or entry.fingerprint() == earlier["inputs"]:
+            return entry, bool(earlier.get("named"))
+    if earlier.get("named"):
+        warn(f"the earlier reference {earlier.get('name')!r} is gone, so a central one is chosen")
+    return _central_landmarks(entries) or _central_image(entries, settings, workers, device), False
 
 
-def remember_reference(entry: Entry, folder: Path) -> None:
-    """Note the reference in a study's folder, for `choose_reference` to find in a later run."""
-    content = {"name": entry.name, "inputs": entry.fingerprint()}
-    write_document(folder / _NOTE, _FORMAT, _VERSION, content)
+def remember_reference(entry: Entry, named: bool, folder: Path | None) -> None:
+    """Note the reference in a study's folder, if it has one, for `choose_reference` to find later."""
+    if folder is not None:
+        content = {"name": entry.name, "inputs": entry.fingerprint()}
+        write_document(
+            folder / _NOTE, _FORMAT, _VERSION, content | ({"named": True} if named else {})
+        )
 
 
-def _named(entries: list[Entry], wanted: Any) -> Entry:
+def forget_reference(folder: Path | None) -> None:
+    """Remove the note that `remember_reference` wrote."""
+    if folder is not None:
+        (folder / _NOTE).unlink(missing_ok=True)
+
+
+def _named(entries: Collection, wanted: Any) -> Entry:
     if isinstance(wanted, int | np.integer) and -len(entries) <= wanted < len(entries):
         return entries[wanted]
     found = [e for e in entries if e.name == str(wanted)] or [
@@ -59,18 +75,12 @@ def _named(entries: list[Entry], wanted: Any) -> Entry:
     return found[0]
 
 
-def _central_landmarks(entries: list[Entry]) -> Entry | None:
+def _central_landmarks(entries: Collection) -> Entry | None:
     """Of those with the commonest set of landmarks, the nearest to their Procrustes mean."""
     sets: dict[bytes, list[tuple[Entry, np.ndarray]]] = {}
     for entry in entries:
-        part = entry.parts.get("landmarks")
-        if part is None or getattr(part, "outline", False):
+        if (z := complex_landmarks(entry)) is None:
             continue
-        try:
-            points = as_points(getattr(part, "points", part), "landmarks")
-        except InputError:  # it is listed as a failure later
-            continue
-        z = as_array(points) @ [1, 1j]
         present = np.isfinite(z)
         if (
             present.sum() >= 2
@@ -89,17 +99,14 @@ def _central_landmarks(entries: list[Entry]) -> Entry | None:
     return None
 
 
-def _central_image(
-    entries: list[Entry], settings: Settings, workers: Workers, device: Any
-) -> Entry:
+def _central_image(entries: Collection, settings: Settings, workers: Workers, device: Any) -> Entry:
     """Register an even sample to one of its members, and take the nearest to their mean."""
     sample = [entries[i] for i in np.unique(np.linspace(0, len(entries) - 1, _PILOT).astype(int))]
     best: list[tuple[Entry, torch.Tensor]] = []
     settings = replace(settings, region="disc")  # where coefficients measure distance
     for pilot in sample:
-        outcomes = Batch(pilot, settings, None, device).direct(
-            sample, workers._replace(progress=False)
-        )[0]
+        registrar, quiet = Registrar(pilot, settings, device), workers._replace(progress=False)
+        outcomes = registrar.register_all(sample, registrar.cache(None), quiet)[0]
         matched = [
             (entry, o.registration.geodesic.path[-1])
             for entry, o in zip(sample, outcomes, strict=True)
@@ -109,8 +116,7 @@ def _central_image(
         if len(best) > len(sample) / 2:  # otherwise the pilot itself may be the odd one out
             break
     if not best:
-        raise InputError(
-            f"no specimen could be registered; {sample[0].name}: {outcomes[0].failure}"
-        )
+        reason = outcomes[0].failure and outcomes[0].failure.reason
+        raise InputError(f"no specimen could be registered; {sample[0].name}: {reason}")
     maps = torch.stack([end for _, end in best])
     return best[int((maps - maps.mean(0)).norm(dim=1).argmin())][0]

@@ -1,19 +1,20 @@
-"""Registering one reference to every specimen, directly or through a neighbour."""
+"""Registering one reference to every specimen of a study, directly or through a neighbour."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ...errors import InputError, Status
+from ...errors import Cause, Failure, InputError, Status
 from ...fitting.correspondences import Correspondences
-from ...matching.check import MIRRORED
+from ...matching.specimen_pair import pair_specimens
+from ...registration.conclude import conclude
+from ...registration.fit_images import fit_images
+from ...registration.fit_landmarks import fit_landmark_batch
 from ...registration.mapping import Mapping
-from ...registration.problem import Problem
-from ...registration.register import solve, solve_together
 from ...registration.result import Registration
 from ...registration.settings import Settings
 from ...registration.stored import (
@@ -24,18 +25,20 @@ from ...registration.stored import (
     to_values,
     write_values,
 )
+from ...registration.target import FitTarget, fit_target
 from ...specimens.points import present_points
-from ..collection.gather import Entry
-from ..runner.cache import ResultCache, Values, for_each, method
-from ..runner.neighbours import through_neighbours
+from ..collection import Entry
+from ..runner.cache import ResultCache, Values, method_name
+from ..runner.jobs import for_each
 from ..runner.workers import Workers
 
 _TOGETHER = 200  # specimens in one job, if they have landmarks alone
 _GUIDES = 30  # points that a neighbour hands on
+_TOLERANCE = 1e-6  # of each of the many geodesics; the length's error is the square of that
 
 
 class Outcome(NamedTuple):
-    """A specimen's registration and size, or why it has none.
+    """One specimen's registration and size, and any `failure`. One that was refused has only that.
 
     With images there is also the `match`, which need not be conformal, and perhaps the neighbour
     that it was reached `through`. `tried` are the fingerprints of those that did not reach it.
@@ -43,24 +46,20 @@ class Outcome(NamedTuple):
 
     registration: Registration | None
     size: float = np.nan
-    failure: str = ""
+    failure: Failure | None = None
     match: Mapping | None = None
     through: str = ""
     tried: tuple[str, ...] = ()
 
     @property
-    def lost(self) -> bool:
-        result = self.registration
-        if result is None or result.status != Status.POOR_MATCH:
-            return False
-        return "landmarks" not in result.loss and result.message != MIRRORED
-
-    @property
     def route(self) -> Mapping | None:
+        """The match from the reference, which it can hand on to a neighbour; None if it failed."""
         return None if self.failure else self.match
 
     def values(self) -> Values:
+        """Return it as the plain values that are saved."""
         values = {**to_values(self.registration), "size": self.size}
+        values |= {"cause": self.failure.cause} if self.failure else {}
         if (match := self.match) is not None:
             values |= {
                 "match": to_transform(match.group, match.parameters),
@@ -68,135 +67,142 @@ class Outcome(NamedTuple):
             }
         return values
 
+    @classmethod
+    def parse(cls, values: Values | Failure) -> "Outcome":
+        """Return the outcome that some saved values, or a job's failure, stand for."""
+        if isinstance(values, Failure):
+            return cls(None, failure=values)
+        result, match, failure = Registration(**from_values(values)), None, None
+        if "match" in values:
+            group, parameters = from_transform(values["match"], torch.float64)
+            match = replace(result.mapping, group=group, parameters=parameters)
+        if result.status != Status.CONVERGED:
+            cause = Cause(values.get("cause", Cause.BAD_FIT))
+            failure = Failure(cause, f"{result.status}: {result.message}")
+        through, tried = str(values.get("through", "")), tuple(values.get("tried", ()))
+        return cls(result, float(values["size"]), failure, match, through, tried)
 
-class Batch:
-    """The registrations from one reference. Those in `folder` serve while their inputs last."""
 
-    def __init__(
-        self, reference: Entry, settings: Settings, folder: Path | None, device: Any
-    ) -> None:
-        made_by = method(settings.backbone if reference.has_pixels else None)
-        common = _common_key(reference, settings, made_by)
-        self.cache = ResultCache(folder, common, made_by, read_values, write_values, _outcome)
-        self.reference, self.arguments = reference, (reference, settings, device)
+class Registrar(NamedTuple):
+    """The jobs that register one reference to other specimens. It is sent to the workers."""
 
-    def direct(self, entries: list[Entry], workers: Workers) -> tuple[list[Outcome], int]:
-        """An outcome for each entry, and how many were read back."""
-        work = partial(_register, *self.arguments)
+    reference: Entry
+    settings: Settings
+    device: Any
+
+    def cache(self, folder: Path | None) -> ResultCache:
+        """Return the cache of its results in `folder`; for None, one that keeps nothing."""
+        settings, reference = self.settings, self.reference
+        method = method_name(settings.backbone if reference.has_pixels else None)
+        # Saved studies hold hashes of this very text, so any change to it has them all redone.
+        key = (
+            f"0.1.0 Settings(loss='{settings.loss}', free_pose={settings.free_pose}, "
+            f"alpha={settings.alpha}, sigma={settings.sigma}, n_terms={settings.n_terms}, "
+            f"n_steps={settings.n_steps}, allow_mirror={settings.allow_mirror}, in_study=True) "
+            f"{reference.fingerprint()}"
+        )
+        key += f" {method}" if reference.has_pixels else ""
+        key += f" on {settings.region}" if settings.region != "disc" else ""
+        return ResultCache(folder, key, method, read_values, write_values, Outcome.parse)
+
+    def register_all(
+        self, entries: Sequence[Entry], cache: ResultCache, workers: Workers
+    ) -> tuple[list[Outcome], int]:
+        """Return an outcome for each entry, and how many of them were read back from the cache."""
         together = 1 if self.reference.has_pixels else _TOGETHER
-        return for_each(work, entries, self.cache, workers, "registering", together)
+        return for_each(self.register, entries, cache, workers, "registering", together)
 
-    def mend(self, entries: list[Entry], outcomes: list[Outcome], workers: Workers) -> None:
-        """Reach the images that did not match through those that did."""
-        work = partial(_register_through, *self.arguments)
-        backbone = self.arguments[1].backbone
-        through_neighbours(work, entries, outcomes, self.cache, workers, backbone)
+    @torch.inference_mode()  # spares each of its many small operations some bookkeeping
+    def register(self, entries: Sequence[Entry]) -> list[Values | Failure]:
+        """Register the reference to each entry, and return the values of its outcome, or a failure.
 
-
-def _common_key(reference: Entry, settings: Settings, made_by: str) -> str:
-    """All that a study's results depend on but their own specimens.
-
-    Saved studies hold hashes of this very text, so any change to it has them all redone.
-    """
-    key = (
-        f"0.1.0 Settings(loss='{settings.loss}', free_pose={settings.free_pose}, "
-        f"alpha={settings.alpha}, sigma={settings.sigma}, n_terms={settings.n_terms}, "
-        f"n_steps={settings.n_steps}, allow_mirror={settings.allow_mirror}, in_study=True) "
-        f"{reference.fingerprint()}"
-    )
-    key += f" {made_by}" if reference.has_pixels else ""
-    return key + (f" on {settings.region}" if settings.region != "disc" else "")
-
-
-@torch.inference_mode()  # spares each of its many small operations some bookkeeping
-def _register(
-    reference: Entry, settings: Settings, device: Any, entries: list[Entry]
-) -> list[Values | str]:
-    """One job: each result as plain values, or the reason for there being none."""
-    answers: list[Values | str] = [""] * len(entries)
-    problems: dict[int, Problem] = {}
-    prepared: dict = {}
-    try:
-        fixed = reference.load()
+        Specimens with landmarks alone, and the same ones, are fitted as one batch.
+        """
+        fixed, search = self.reference.load(), self.settings.search
+        answers: dict[int, Values | Failure] = {}
+        batches: dict[Any, dict[int, FitTarget]] = {}
         for i, entry in enumerate(entries):
             try:
-                problems[i] = Problem(fixed, entry.load(), settings, device, prepared)
+                pair = pair_specimens(fixed, entry.load(), search, self.device, one_subject=True)
+                z = None if pair.matched or not pair.landmarks else pair.landmarks.fixed
+                key = i if z is None else (pair.frames[0], z.dtype, *z.tolist())
+                target = fit_target(pair, self.settings)
             except InputError as error:
-                answers[i] = str(error)
-        results = solve_together(list(problems.values()))
-    except InputError as error:
-        return [answer or str(error) for answer in answers]
-    for (i, problem), result in zip(problems.items(), results, strict=True):
-        answers[i] = _described(problem, result).values()
-    return answers
+                answers[i] = Failure(Cause.BAD_INPUT, str(error))
+            else:
+                batches.setdefault(key, {})[i] = target
+        for batch in batches.values():
+            found = zip(batch, _outcomes(list(batch.values())), strict=True)
+            answers |= {i: outcome.values() for i, outcome in found}
+        return [answers[i] for i in range(len(entries))]
+
+    def register_through(self, entry: Entry, routes: list[tuple[Entry, Mapping]]) -> Values | None:
+        """Register the reference to an entry by way of neighbours, each with its own match.
+
+        The first neighbour that matches the entry hands on where some of the reference's points go,
+        and those guide the direct match. Returns the outcome's values, or None if no neighbour helps.
+        """
+        fixed, moving, search = self.reference.load(), entry.load(), self.settings.search
+        unmarked = moving.replaced(landmarks=None, curves=())
+        for neighbour, route in routes:
+            if neighbour.name == self.reference.name or route.outline is None:
+                continue
+            points = torch.from_numpy(route.fixed.to_pixels(route.outline.spread(_GUIDES)))
+            on_neighbour = route.forward(points)
+            marks = torch.view_as_real(on_neighbour).numpy()
+            near = neighbour.load().replaced(landmarks=marks, labels=[], curves=())
+            try:
+                step = pair_specimens(near, unmarked, search, self.device, one_subject=True).matched
+            except InputError:
+                continue
+            if step is None or step.failure:
+                continue
+            like, mirrored = step.match.map.parameters, route.moving.mirrored != step.match.mirrored
+            guides = Correspondences(
+                points.to(like), step.match.to_moving(on_neighbour.to(like)), mirrored
+            )
+            pair = pair_specimens(
+                fixed, moving, search, self.device, one_subject=True, guides=guides
+            )
+            # Each step was checked, and the two ends need have little in common.
+            pair = replace(pair, matched=pair.matched and replace(pair.matched, failure=None))
+            (outcome,) = _outcomes([fit_target(pair, self.settings)])
+            if not outcome.failure:
+                return outcome._replace(through=neighbour.name).values()
+        return None
 
 
-def _register_through(
-    reference: Entry,
-    settings: Settings,
-    device: Any,
-    entry: Entry,
-    routes: list[tuple[Entry, Mapping]],
-) -> Values | None:
-    """The first neighbour that matches the specimen hands on where the reference's points go."""
-    fixed, moving = reference.load(), entry.load()
-    for neighbour, match in routes:
-        if neighbour.name == reference.name:
-            continue
-        guides = _guides(match)
-        marks = torch.view_as_real(guides.moving).numpy()
-        near = neighbour.load().replaced(landmarks=marks, labels=[], curves=())
-        try:
-            step = Problem(near, moving.replaced(landmarks=None, curves=()), settings, device)
-        except InputError:
-            continue
-        if step.match is None or step.doubt:
-            continue
-        like = step.match.map.parameters
-        there = step.match.to_moving(guides.moving.to(like))
-        guides = Correspondences(
-            guides.fixed.to(like), there, guides.mirrored != step.match.mirrored
-        )
-        problem = Problem(fixed, moving, settings, device, guides=guides)
-        problem.doubt = ""  # each step was checked, and the two ends need have little in common
-        if (result := solve(problem, "conformal")).status == Status.CONVERGED:
-            return _described(problem, result)._replace(through=neighbour.name).values()
-    return None
+def _outcomes(targets: list[FitTarget]) -> list[Outcome]:
+    """Fit conformal maps to one pair of images, or to a batch of landmark sets, and judge them."""
+    first = targets[0]
+    solutions = [fit_images(first, "conformal")] if first.matched else fit_landmark_batch(targets)
+    outcomes = []
+    for (target, *_), result in zip(solutions, conclude(solutions, _TOLERANCE), strict=True):
+        match = None
+        if target.matched:
+            group, parameters = target.match.map.group.plain(target.match.map.parameters[0])
+            match = replace(result.mapping, group=group, parameters=parameters)
+        outcomes.append(Outcome(result, _size(target, result), _failure(target, result), match))
+    return outcomes
 
 
-def _guides(match: Mapping) -> Correspondences:
-    assert match.outline is not None
-    points = torch.from_numpy(match.fixed.to_pixels(match.outline.spread(_GUIDES)))
-    return Correspondences(points, match.forward(points), match.moving.mirrored)
+def _failure(target: FitTarget, result: Registration) -> Failure | None:
+    """Return why a result is not converged, or None if it is."""
+    if result.status == Status.CONVERGED:
+        return None
+    if result.status != Status.POOR_MATCH or target.pair.landmarks:
+        return Failure(Cause.BAD_FIT, result.message)
+    return target.pair.failure or Failure(Cause.NO_MATCH, result.message)
 
 
-def _described(problem: Problem, result: Registration) -> Outcome:
-    match, pairs = problem.match, problem.pairs
-    if match is not None and (pairs is None or len(pairs) < 2):
-        size = result.scale * match.fixed.size
-    else:
-        fixed, moving = problem.fixed, problem.moving
-        complete = len(present_points(moving.landmarks)) == len(moving.landmarks)
-        points = present_points((moving if complete else fixed).landmarks)
-        size = float(np.linalg.norm(points - points.mean(0))) * (1 if complete else result.scale)
-    if match is None:
-        return Outcome(result, size)
-    group, parameters = match.map.group.plain(match.map.parameters[0])
-    return Outcome(result, size, match=replace(result.mapping, group=group, parameters=parameters))
+def _size(target: FitTarget, result: Registration) -> float:
+    """Return the moving specimen's size: its landmarks' centroid size, or else its root of area.
 
-
-def _outcome(values: Values | str) -> Outcome:
-    if isinstance(values, str):
-        return Outcome(None, failure=values)
-    result, match = Registration(**from_values(values)), None
-    if "match" in values:
-        group, parameters = from_transform(values["match"], torch.float64)
-        match = replace(result.mapping, group=group, parameters=parameters)
-    return Outcome(
-        result,
-        float(values["size"]),
-        "" if result.status == Status.CONVERGED else f"{result.status}: {result.message}",
-        match,
-        str(values.get("through", "")),
-        tuple(values.get("tried", ())),
-    )
+    If it lacks some landmarks, or has none, the reference's size is scaled by the map's pose.
+    """
+    pair = target.pair
+    if target.matched and (pair.landmarks is None or len(pair.landmarks) < 2):
+        return result.scale * target.match.fixed.size
+    complete = len(present_points(pair.moving.landmarks)) == len(pair.moving.landmarks)
+    points = present_points((pair.moving if complete else pair.fixed).landmarks)
+    return float(np.linalg.norm(points - points.mean(0))) * (1 if complete else result.scale)

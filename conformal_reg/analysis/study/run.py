@@ -14,23 +14,18 @@ from ...registration.result import Registration
 from ...registration.settings import Settings
 from ...runtime.devices import checked_device
 from ...specimens.points import as_xy
-from ..collection.gather import (
-    Entry,
-    collect,
-    first_few,
-    landmark_table,
-    on_host,
-    reading_options,
-    with_common_curves,
-)
+from ..collection import Collection, Entry, ReadOptions, collect
 from ..compare.result import ENOUGH_LANDMARKS
 from ..runner.cache import set_aside
+from ..runner.jobs import first_few
+from ..runner.neighbours import through_neighbours
 from ..runner.workers import working
 from .average import average_image
+from .landmarks import landmark_table, with_common_curves
 from .outliers import outliers
 from .procrustes import procrustes
-from .reference import choose_reference, remember_reference
-from .registrations import Batch, Outcome
+from .reference import choose_reference, forget_reference, remember_reference
+from .registrations import Outcome, Registrar
 from .result import Study
 from .shares import variance_shares
 from .statistics import Metric, distance_matrix, principal_modes
@@ -63,7 +58,7 @@ def study(
     """Register one reference to every specimen, and describe the maps.
 
     A specimen that cannot be read or matched is listed in `failures`, with one warning for all.
-    An image that does not match the reference is first tried through its likest neighbours.
+    An image that does not match the reference is first tried through the neighbours most like it.
 
     Parameters
     ----------
@@ -73,7 +68,7 @@ def study(
     images : folder, optional
         The images that go with a landmark file.
     reference : name or index, optional
-        By default a central specimen.
+        By default the one of an earlier call with the same `folder`, or else a central specimen.
     folder : path, optional
         Where each registration is saved as it finishes. A later call with the same folder keeps the
         reference, and redoes only what is missing or whose input or settings changed.
@@ -98,28 +93,41 @@ def study(
     >>> study([np.stack([w.real, w.imag], 1) for w in forms])
     Study(3 specimens, 0 left out, reference '2')
     """
+    # Its maps all go one way, and only their differences from each other matter.
     settings = Settings(
-        alpha=alpha, sigma=sigma, allow_mirror=allow_mirror, in_study=True, region=region
+        alpha=alpha,
+        sigma=sigma,
+        allow_mirror=allow_mirror,
+        region=region,
+        match_both_ways=False,
+        check_sliding=False,
     )
-    entries = collect(specimens, images, y_up, **reading_options(exif, scale, units))
+    entries = collect(
+        specimens, images, ReadOptions(y_up, exif, scale, units)
+    ).with_distinct_names()
     if len(entries) < 2:
         raise InputError(f"a study needs at least 2 specimens, got {len(entries)}")
     entries, folder = with_common_curves(entries), None if folder is None else Path(folder)
     device = None if device is None else checked_device(device)
     kind = "images" if any(entry.has_pixels for entry in entries) else "landmarks"
-    if any(entry.parts.get("image") is not None for entry in entries):
+    if any(entry.image is not None for entry in entries):
         settings.backbone.fetch()  # before the workers start, or each would
-    worthwhile = len(entries) // _WORTH_A_WORKER[kind]
-    with working(executor, workers, worthwhile * on_host(entries, device), progress) as pool:
-        chosen = choose_reference(entries, reference, settings, folder, pool, device)
-        specimen = chosen.load()
-        batch = Batch(chosen, settings, folder and folder / "registrations", device)
-        set_aside(folder, batch.cache.outdated(entries))
-        if folder and reference is None:
-            remember_reference(chosen, folder)
-        outcomes, reused = batch.direct(entries, pool)
-        batch.mend(entries, outcomes, pool)
-        kept, failures = _sorted_out(entries, outcomes, chosen)
+    worthwhile, devices = len(entries) // _WORTH_A_WORKER[kind], [device, *entries.devices]
+    with working(executor, workers, worthwhile, devices, progress) as pool:
+        chosen, named = choose_reference(entries, reference, settings, folder, pool, device)
+        specimen, registrar = chosen.load(), Registrar(chosen, settings, device)
+        cache = registrar.cache(folder and folder / "registrations")
+        set_aside(folder, cache.outdated(entries))
+        remember_reference(chosen, named, folder)
+        outcomes, reused = registrar.register_all(entries, cache, pool)
+        outcomes = through_neighbours(
+            registrar.register_through, entries, outcomes, cache, pool, settings.backbone
+        )
+        try:
+            kept, failures = _kept_and_failures(entries, outcomes, chosen)
+        except InputError:
+            forget_reference(folder)  # or each later run would fail on it too
+            raise
         registrations = [
             _with_scales(o.registration, chosen.scale, e.scale)
             for e, o in kept.items()
@@ -135,8 +143,8 @@ def study(
         average = average_image(matches, pool) if matches and specimen.image is not None else None
 
     sound = modes.converged and (matrix is None or not np.isnan(matrix).any())
-    marked, shapes, labels = landmark_table(entries, chosen)
-    far = outliers(marked, shapes, labels, allow_mirror)
+    shapes, labels = landmark_table(entries, chosen)
+    far = outliers(shapes, labels, allow_mirror)
     scales = [
         entry.scale or (result.mapping.pixel_sizes or (0, None))[1]
         for entry, result in zip(kept, registrations, strict=True)
@@ -152,8 +160,7 @@ def study(
     if any(notes.values()):
         warn(". ".join(note for note, applies in notes.items() if applies))
     names = [entry.name for entry in kept]
-    aligned = _aligned(dict(zip(marked, shapes, strict=True)), names, chosen.name, allow_mirror)
-    titles = dict.fromkeys(title for entry in kept for title in entry.covariates)
+    aligned = _aligned(shapes, names, chosen.name, allow_mirror)
     return Study(
         names=names,
         registrations=registrations,
@@ -164,7 +171,9 @@ def study(
         variances=modes.variances,
         sizes=np.array([outcome.size for outcome in kept.values()])
         * (scales if all(scales) else 1),
-        covariates={title: [e.covariates.get(title, "") for e in kept] for title in titles},
+        covariates={
+            title: [e.covariates.get(title, "") for e in kept] for title in Collection(kept).columns
+        },
         reference=specimen,
         failures=failures,
         reused=reused,
@@ -178,18 +187,22 @@ def study(
     )
 
 
-def _sorted_out(
-    entries: list[Entry], outcomes: list[Outcome], reference: Entry
+def _kept_and_failures(
+    entries: Collection, outcomes: list[Outcome], reference: Entry
 ) -> tuple[dict[Entry, Outcome], dict[str, str]]:
     """The specimens that can be compared, and the reason for each of the others."""
     own = outcomes[entries.index(reference)]
-    if own.failure or own.registration is None:
-        raise InputError(f"the reference {reference.name!r} cannot be used: {own.failure}")
+    if own.failure:
+        raise InputError(f"the reference {reference.name!r} cannot be used: {own.failure.reason}")
     kept, failures = {}, {}
     for entry, outcome in zip(entries, outcomes, strict=True):
-        if outcome.failure or outcome.registration is None:
-            failures[entry.name] = outcome.failure
-        elif outcome.registration.disc != own.registration.disc:
+        if outcome.failure:
+            failures[entry.name] = outcome.failure.reason
+        elif (
+            outcome.registration
+            and own.registration
+            and outcome.registration.disc != own.registration.disc
+        ):
             failures[entry.name] = "it lacks the image or the landmarks that the reference has"
         else:
             kept[entry] = outcome
@@ -213,7 +226,7 @@ def _aligned(
 
 def _as_written(shapes: np.ndarray, reference: Entry) -> np.ndarray:
     """As (S, P, 2), with y counted as in the reference's file."""
-    return as_xy(shapes.conj() if reference.record and reference.record.y_up else shapes)
+    return as_xy(shapes.conj() if reference.y_up else shapes)
 
 
 def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, float]:

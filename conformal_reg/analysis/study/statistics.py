@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...errors import Failure
 from ...geometry.embedding import path_is_embedded
 from ...geometry.lagrangian import lagrangian_on
 from ...geometry.regions import Region
@@ -64,8 +65,8 @@ def distance_matrix(maps: Tensor, metric: Metric, workers: Workers) -> np.ndarra
 
     with workers.bar("distances", total, "pair") as bar:
         for (i, j), found in workers.run(_distances, map(job, range(0, total, _PAIRS_IN_A_JOB))):
-            if isinstance(found, str):
-                raise MemoryError(found)
+            if isinstance(found, Failure):
+                raise MemoryError(found.reason)
             distances[i, j] = distances[j, i] = found
             bar.update(len(i))
     return distances

@@ -13,8 +13,8 @@ from ...files.disk import is_path, refuse_to_overwrite
 from ...files.landmarks.io import write_landmarks, write_wide
 from ...files.landmarks.records import LandmarkRecord
 from ...specimens.points import as_xy
-from ..collection.gather import Entry
-from .placing import Template
+from ..collection import Entry
+from .templates import Template
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +55,7 @@ class Transfer(RenamedAttributes):
     left_out: dict[str, float]
     reused: int
     templates: list[Template]
-    entries: list[Entry]
+    entries: Sequence[Entry]
     _heights: list[int]  # of the templates' images, and then the others'
     _inputs: list[Any]
     mirrored: Sequence[bool] = ()  # older pickles have none
@@ -75,7 +75,7 @@ class Transfer(RenamedAttributes):
         if not is_path(path) or Path(path).suffix.lower() not in (".tps", ".csv"):
             raise InputError(f"path must end in .tps or .csv, got {path!r:.80}")
         refuse_to_overwrite(path, self._inputs)
-        entries = [template.entry for template in self.templates] + self.entries
+        entries = [*(template.entry for template in self.templates), *self.entries]
         own = np.array([template.points for template in self.templates])
         points = np.concatenate([as_xy(own), self.points])
         points[np.isnan(points).any(2)] = np.nan

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from ...errors import Status, warn
 from ...files.disk import is_path
@@ -15,13 +14,14 @@ from ...imaging.descriptors import Backbone
 from ...imaging.frames import radius_of
 from ...runtime.devices import checked_device
 from ...specimens.points import as_xy
-from ..collection.gather import first_few, on_host, reading_options
-from ..runner.cache import ResultCache, for_each, method, set_aside
+from ..collection import ReadOptions
+from ..runner.cache import ResultCache, method_name, set_aside
+from ..runner.jobs import first_few, for_each
 from ..runner.neighbours import global_descriptors, through_neighbours
 from ..runner.workers import working
 from .placing import MOST_VOTERS, Placed, Placer
 from .result import Transfer
-from .templates import templates_and_images
+from .templates import checked_templates, templates_and_images
 
 _FORMAT, _VERSION = "conformal-reg transferred points", 1
 _MOST_LEFT_OUT = 10
@@ -60,18 +60,15 @@ def transfer(
     executor, workers, progress, allow_mirror, y_up, scale, units, exif, device
         As for `study`.
     """
-    options = reading_options(exif, scale, units)
-    marked, labels, heights, entries = templates_and_images(
-        templates, images, y_up, allow_mirror, options
+    sources, entries = templates_and_images(
+        templates, images, ReadOptions(y_up, exif, scale, units)
     )
-    sources = [template.entry for template in marked]
-    parts = (part for entry in sources + entries for part in entry.parts.values())
-    device = checked_device(
-        device or next((p.device for p in parts if isinstance(p, Tensor)), "cpu")
-    )
+    marked, labels, heights = checked_templates(sources, allow_mirror)
+    devices = sources.devices + entries.devices
+    device = checked_device(device or next(iter(devices), "cpu"))
     backbone = Backbone()
     backbone.fetch()  # before the workers start, or each would
-    made_by = method(backbone)
+    made_by = method_name(backbone)
     common = f"{made_by} allow_mirror={bool(allow_mirror)} "
     common += " ".join(entry.fingerprint() for entry in sources)
     folder = None if folder is None else Path(folder)
@@ -83,17 +80,17 @@ def transfer(
     tested = [t.entry for t in marked if np.isfinite(t.points).sum() > 1 and len(marked) > 1]
     tested = tested[:: 1 + (len(tested) - 1) // _MOST_LEFT_OUT or 1]
     set_aside(folder, left_out.outdated(tested) + points.outdated(entries))
-    worthwhile = (len(entries) + len(tested)) // 2 * on_host(sources + entries, device)
-    with working(executor, workers, worthwhile, progress) as pool:
+    worthwhile = (len(entries) + len(tested)) // 2
+    with working(executor, workers, worthwhile, [device, *devices], progress) as pool:
         if len(marked) > MOST_VOTERS:
             seen = global_descriptors(sources, pool, backbone)
-            marked = [one._replace(look=look) for one, look in zip(marked, seen, strict=True)]
+            marked = [one._replace(descriptor=own) for one, own in zip(marked, seen, strict=True)]
         placer = Placer(marked, bool(allow_mirror), device, backbone)
         trials = for_each(placer.leave_out, tested, left_out, pool, "checking")[0]
         found, reused = for_each(placer.place, entries, points, pool, "placing")
-        through_neighbours(placer.place_through, entries, found, points, pool, backbone)
+        found = through_neighbours(placer.place_through, entries, found, points, pool, backbone)
 
-    blank, names = np.full(len(marked[0].points), np.nan), [entry.name for entry in entries]
+    blank, names = np.full(len(marked[0].points), np.nan), entries.names
     z = np.array([blank if one.points is None else one.points for one in found])
     truth = {template.entry.name: template.points for template in marked}
     result = Transfer(
@@ -101,7 +98,7 @@ def transfer(
         as_xy(z),
         np.array([blank if one.errors is None else one.errors for one in found]),
         [Status.POOR_MATCH if one.failure else Status.CONVERGED for one in found],
-        {name: one.failure for name, one in zip(names, found, strict=True) if one.failure},
+        {name: one.failure.reason for name, one in zip(names, found, strict=True) if one.failure},
         {name: one.through for name, one in zip(names, found, strict=True) if one.through},
         labels,
         {e.name: _error(one, truth[e.name]) for e, one in zip(tested, trials, strict=True)},

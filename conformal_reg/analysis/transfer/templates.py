@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,63 +16,81 @@ from ...geometry.tensors import as_array
 from ...specimens.points import present_points
 from ...specimens.specimen import Specimen
 from ...specimens.working_image import working_image
+from ..collection import Collection, Entry, ReadOptions, collect
 from ..collection.folders import ImageFolder
-from ..collection.gather import Entry, collect
-from .placing import Template
+
+
+class Template(NamedTuple):
+    """An image whose landmarks are known, as complex pixels (P,) in the order that all share."""
+
+    entry: Entry
+    points: np.ndarray
+    mirrored: bool = False  # whether it is a mirror image of the template that sets that order
+    descriptor: np.ndarray | None = None  # see `global_descriptor`
+    errors: Any = 0  # of the points, in pixels, if they were placed by a match
+
+    def load(self) -> Specimen:
+        """Read the image, and return it as a specimen with these landmarks."""
+        return without_points(self.entry).replaced(
+            landmarks=np.c_[self.points.real, self.points.imag]
+        )
+
+
+def without_points(entry: Entry) -> Specimen:
+    """Read an entry, and return its specimen with only its image and any mask, outline or box."""
+    return entry.load().replaced(
+        landmarks=None, labels=[], curves=(), scale=None, may_be_real=False
+    )
 
 
 def templates_and_images(
-    templates: Any, images: Any, y_up: bool | None, mirror: bool, options: dict[str, Any]
-) -> tuple[list[Template], list[str], list[int], list[Entry]]:
-    """The templates, their landmarks' names and their images' heights; and the other images."""
+    templates: Any, images: Any, options: ReadOptions
+) -> tuple[Collection, Collection]:
+    """Gather the arguments of `transfer`, and return the templates and the images to be marked.
+
+    A record with no points is no template. It gives its box, scale and covariates to its image.
+    """
     if is_path(templates):
         templates = read_landmarks(templates)
     elif isinstance(templates, Specimen | LandmarkRecord):
         templates = [templates]
     if is_path(images) and not os.path.isdir(images):
         raise InputError(f"images must be a folder or a list, and {images} is not a folder")
-    given = collect(templates, None, y_up, **options)
     folder = ImageFolder(images) if is_path(images) else None
-    if folder is not None:
-        given = _with_own_images(given, folder)
-    blank = [
-        entry for entry in given if entry.record and not len(present_points(entry.record.points))
-    ]
-    sources = [entry for entry in given if entry not in blank]
+    given = collect(templates, folder, options).with_distinct_names()
+    blank = Collection(filter(_is_blank, given))
+    sources = Collection(entry for entry in given if not _is_blank(entry))
     if not sources:
         raise InputError("templates must hold at least one specimen with landmarks, and has none")
-    if folder is None:
-        entries = collect(images, None, y_up, **options)
-    else:
+    if folder is not None:
         used = {path.resolve() for entry in sources if (path := entry.image_path)}
-        listed = {entry.image_path: entry.record for entry in blank}
-        paths = [path for path in folder.files if path.resolve() not in used]
-        entries = [
-            _as_listed(e, listed.get(e.image_path)) for e in collect(paths, None, y_up, **options)
-        ]
+        images = [path for path in folder.files if path.resolve() not in used]
+    listed = blank.by_image() if folder else {}
+    entries = Collection(
+        replace(e, box=own.box or None, scale=own.scale, covariates=own.covariates)
+        if (own := listed.get(e.image_path))
+        else e
+        for e in collect(images, None, options)
+    )
     if not entries:
         raise InputError("images must hold at least one image that is not a template, and has none")
-    return *_checked(sources, mirror), entries
+    return sources, entries.with_distinct_names()
 
 
-def _as_listed(entry: Entry, record: LandmarkRecord | None) -> Entry:
-    """With what a record that has no points says of it."""
-    if record is None:
-        return entry
-    given = {key: value for key in ("box", "scale") if (value := getattr(record, key))}
-    return replace(entry, parts=given | entry.parts, covariates=record.covariates)
+def _is_blank(entry: Entry) -> bool:
+    """Return whether an entry comes from a landmark record in which no point has been placed."""
+    points = entry.outline if entry.landmarks is None else entry.landmarks
+    return entry.given_as == "record" and not len(present_points(points))
 
 
-def _with_own_images(entries: list[Entry], images: ImageFolder) -> list[Entry]:
-    return [
-        replace(e, parts={**e.parts, "image": images.path_for(e.record.image or e.name)}, file=None)
-        if e.record and e.parts.get("image") is None
-        else e
-        for e in entries
-    ]
+def checked_templates(
+    entries: Collection, mirror: bool
+) -> tuple[list[Template], list[str], list[int]]:
+    """Read and check the templates; return them, their landmarks' names and their images' heights.
 
-
-def _checked(entries: list[Entry], mirror: bool) -> tuple[list[Template], list[str], list[int]]:
+    The landmarks are put in the order of the template that has the most. Unless `mirror` allows it,
+    one that is a mirror image of that template is refused.
+    """
     marks, heights, curves = [], [], False
     for entry in entries:
         try:

@@ -1,0 +1,60 @@
+"""The landmarks and curves of a study's specimens, brought to one layout."""
+
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError, warn
+from ...fitting.correspondences import corresponding_indices
+from ...geometry.tensors import as_array
+from ...specimens.points import as_points
+from ..collection import Collection, Entry
+
+
+def complex_landmarks(entry: Entry) -> np.ndarray | None:
+    """Return an entry's landmarks (P,) as x + iy, as they were written; None if it has no sound one."""
+    with suppress(InputError):  # it is listed as a failure when it is registered
+        if entry.landmarks is not None:
+            z = (as_array(as_points(entry.landmarks, "landmarks")) @ [1, 1j]).ravel()
+            return z if np.isfinite(z).any() else None
+    return None
+
+
+def landmark_table(
+    entries: Collection, reference: Entry
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Return the landmarks of each specimen that has the reference's, by name; and their labels.
+
+    They are complex (P,), in the reference's order, with y counted down and NaN where missing.
+    """
+    own, shapes = complex_landmarks(reference), {}
+    if own is None:
+        return {}, []
+    for entry in entries:
+        with suppress(InputError):  # it is listed as a failure
+            if (z := complex_landmarks(entry)) is not None:
+                mine, theirs = corresponding_indices(
+                    reference.labels, entry.labels, len(own), len(z)
+                )
+                shapes[entry.name] = np.full(len(own), np.nan, complex)
+                shapes[entry.name][mine] = (z.conj() if entry.y_up else z)[theirs]
+    return shapes, reference.labels or [str(k + 1) for k in range(len(own))]
+
+
+def with_common_curves(entries: Collection) -> Collection:
+    """Return the collection without its curves, and warn, unless all have curves of one layout.
+
+    Maps that were fitted to different curves could not be compared.
+    """
+    layouts = [[len(curve) for curve in entry.curves] for entry in entries]
+    usual = list(Counter(map(tuple, layouts)).most_common(1)[0][0])
+    odd = [entry.name for entry, own in zip(entries, layouts, strict=True) if own != usual]
+    if not odd:
+        return entries
+    warn(
+        f"the curves were left out, as not all specimens have the same ones: most have curves of "
+        f"{usual} points, but not {', '.join(odd[:3])}{', ...' * (len(odd) > 3)}"
+    )
+    return Collection(replace(entry, curves=()) for entry in entries)

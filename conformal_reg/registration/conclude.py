@@ -1,0 +1,141 @@
+"""From fitted maps to results: each gains its geodesic, its status, its misfit and its errors."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..errors import Status
+from ..fitting.level import Candidates
+from ..geometry.geodesic import Geodesic, unbatched
+from ..geometry.polynomials import identity
+from ..geometry.shape import nearest_polynomial
+from ..geometry.solve import TOLERANCE, connect
+from ..geometry.tensors import from_array, squared
+from ..imaging.frames import radius_of
+from ..matching.hypothesis import Match
+from .mapping import Mapping
+from .result import Registration
+from .status import judge, stretch_is_guessed
+from .target import FitTarget, Solution
+from .uncertainty import Uncertainty, uncertainty_of_landmarks, uncertainty_of_match
+
+_LOST = 0.25  # of the radius: a result that expects a larger error is a poor match
+_UNCERTAIN = (
+    "the best {} map is expected to miss some points by {:.0%} of the radius: the change "
+    "may be of another kind, which compare would name; or give a few landmarks"
+)
+
+
+def conclude(solutions: list[Solution], tolerance: float = 0.0) -> list[Registration]:
+    """Return the result of each solution, with no warning if it is not converged.
+
+    The solutions must share their group, size and region, as their geodesics are solved in one
+    batch. That is done to `tolerance`, or to the solver's default if that is coarser.
+    """
+    mappings, first = [_mapping(solution) for solution in solutions], solutions[0].target
+    geodesics: Sequence[Geodesic | None] = [None] * len(solutions)
+    if solutions[0].group.conformal:
+        end = torch.stack(
+            [_path_end(s.target, m) for s, m in zip(solutions, mappings, strict=True)]
+        )
+        start, settings = identity(end.shape[1], end).expand_as(end), first.settings
+        tolerance = max(tolerance, TOLERANCE[end.dtype])
+        batch, _ = connect(
+            start, end, settings.alpha, settings.n_steps, None, tolerance, region=first.region
+        )
+        geodesics = unbatched(batch)
+    return list(map(_result, solutions, mappings, geodesics))
+
+
+def _mapping(solution: Solution) -> Mapping:
+    """Return the fitted map as one between the pixels of the two specimens."""
+    pair = solution.target.pair
+    fixed, moving = pair.fixed, pair.moving
+    return Mapping(
+        *solution.group.plain(solution.fit.parameters[0].to(pair.like)),
+        *pair.frames,
+        fixed.shape,
+        moving.shape,
+        (fixed.y_up, moving.y_up),
+        pair.outline,
+        solution.target.region is not None,
+        pair.pixel_sizes,
+        fixed.in_real_units and moving.in_real_units,
+        (fixed.exif, moving.exif),
+    )
+
+
+def _path_end(target: FitTarget, mapping: Mapping) -> Tensor:
+    """Return the coefficients (n,) of the end of a conformal map's geodesic.
+
+    That is the map without its pose, unless the pose is charged.
+    """
+    taylor, cost = mapping.group.taylor(mapping.parameters), target.path_cost
+    assert taylor is not None
+    if target.region is not None:
+        values, a, b = nearest_polynomial(target.region, mapping.on_host, target.settings.n_terms)
+        cost, taylor = cost._replace(pose=cost.pose or (-a / b, 1 / b)), from_array(values, taylor)
+    return cost.end(taylor[None])[0]
+
+
+def _result(solution: Solution, mapping: Mapping, geodesic: Geodesic | None) -> Registration:
+    """Judge one fit, and return it as a `Registration`."""
+    target, (status, message) = solution.target, judge(solution, geodesic)
+    uncertainty = _uncertainty(solution, mapping, status == Status.POOR_MATCH)
+    if status == Status.CONVERGED and target.matched is not None:
+        message = "; ".join(filter(None, [message, target.matched.note]))
+        expected = _expected_error(target.match, mapping, uncertainty)
+        if expected > _LOST and not target.pair.landmarks:
+            status, message = Status.POOR_MATCH, _UNCERTAIN.format(mapping.group.name, expected)
+    return Registration(
+        mapping,
+        geodesic,
+        status,
+        message,
+        loss=solution.loss,
+        free_pose=target.settings.free_pose,
+        score=target.match.cue_score if target.matched else None,
+        misfit=_misfit(target, mapping),
+        fixed=target.pair.fixed,
+        moving=target.pair.moving,
+        error_table=uncertainty,
+    )
+
+
+def _expected_error(match: Match, mapping: Mapping, uncertainty: Uncertainty) -> float:
+    """Return the uncertainty that a tenth of the specimen exceeds, as a share of its radius.
+
+    The mean would be too low, as landmarks mostly lie at the edge, where the error is larger.
+    """
+    errors = uncertainty.at(match.fixed.frame.to_disc(match.fixed.seeds)).sort().values
+    return float(errors[len(errors) * 9 // 10]) * mapping.size / radius_of(match.mapped_seeds)
+
+
+def _misfit(target: FitTarget, mapping: Mapping) -> float:
+    """Return how far the map leaves the landmarks, or else the match's anchors, from their partners.
+
+    It is a root mean square, as a share of the moving specimen's radius.
+    """
+    landmarks = target.pair.landmarks
+    if landmarks is not None and len(landmarks) > 1:
+        gaps = mapping.forward(landmarks.fixed) - landmarks.moving
+        return float(squared(gaps).mean().sqrt()) / radius_of(landmarks.moving)
+    parameters = mapping.parameters.to(target.anchors.z)[None]
+    return target.anchors.misfit(Candidates(mapping.group, parameters, target.match.map.mirrored))
+
+
+def _uncertainty(solution: Solution, mapping: Mapping, doubted: bool) -> Uncertainty:
+    """Return the map's expected errors: from the images' match, or else from the landmarks."""
+    pair, group, parameters = solution.target.pair, solution.group, solution.fit.parameters
+    if solution.target.matched is not None:
+        return uncertainty_of_match(solution.target.matched, mapping.jet, doubted)
+    assert pair.landmarks is not None
+    z, w = (
+        pair.frames[0].to_disc(pair.landmarks.fixed),
+        pair.frames[1].to_disc(pair.landmarks.moving),
+    )
+    scale = float(parameters[0, 1].abs())
+    misfit = float((group.jet(parameters, z)[0] - w).abs().square().mean().sqrt())
+    left_out = torch.inf if stretch_is_guessed(solution) else solution.left_out / scale
+    return uncertainty_of_landmarks(z, misfit / scale, left_out, doubted)
