@@ -1,4 +1,4 @@
-"""Decoding images through Pillow, at their full depth."""
+"""Decoding images with Pillow, keeping their full bit depth."""
 
 import threading
 from collections.abc import Iterator
@@ -12,37 +12,45 @@ from PIL import Image
 from ...checks import MAX_PIXELS, whole_number, within_limit
 from ...errors import InputError
 
-ORIENTATION = 0x0112
+ORIENTATION = 0x0112  # the number of the EXIF and TIFF orientation tag
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP")
 _LIMIT_LOCK = threading.Lock()
 
 
 class Picture(NamedTuple):
-    """Pixels (H, W) or (H, W, C). With a palette (colours, 3 or 4), they are indices into it."""
+    """A decoded image in its own number type, with metadata from its file.
+
+    `pixels` is (H, W) or (H, W, C). If there is a `palette`, of shape (colours, 3 or 4), the pixels
+    are indices into the palette.
+    """
 
     pixels: np.ndarray
     palette: np.ndarray | None = None
     opaque: bool = False  # whether the file says that no channel is alpha
-    orientation: int = 1  # the EXIF turn that was applied
-    pixel_size: float | None = None  # in the units that ImageJ would measure in
-    note: str = ""  # a warning
+    orientation: int = 1  # the EXIF orientation that was applied; 1 means none
+    pixel_size: float | None = None  # physical width of a pixel, in the unit ImageJ would use
+    note: str = ""  # a warning to show the user, if any
 
     def colours(self) -> np.ndarray:
-        """The pixels with any palette applied."""
+        """Return the pixels, with palette indices replaced by RGB or RGBA if there is a palette."""
         return self.pixels if self.palette is None else self.palette[self.pixels]
 
 
 class Choice(NamedTuple):
-    """Which picture of a file is wanted, and how."""
+    """Options that say which image of a file to read, and how to decode it."""
 
-    page: int | None = None
-    frame: int | None = None
-    exif: bool = True
-    stored: bool = False  # the values themselves, whichever of them is shown as white
+    page: int | None = None  # index of a single plane
+    frame: int | None = None  # index of a time point or slice, with all its channels
+    exif: bool = True  # whether to apply the orientation tag
+    stored: bool = False  # keep raw grey values: do not rescale them, or invert them for display
 
 
 def chosen_page(page: int | None, count: int, name: str = "page") -> int:
-    """The index of the page to read; a stack needs one to be named."""
+    """Check a requested index into a file of `count` images, and return the index to read.
+
+    Raise InputError if `page` is out of range, or is None for a stack. `name` is the option being
+    checked, "page" or "frame". For a single image any page gives 0, but a frame must be 0.
+    """
     if page is None and count > 1:
         raise InputError(
             f"this is a stack of {count} images: choose one from 0 to {count - 1}, with "
@@ -56,7 +64,10 @@ def chosen_page(page: int | None, count: int, name: str = "page") -> int:
 
 
 def upright(pixels: np.ndarray, orientation: Any) -> np.ndarray:
-    """Apply an EXIF orientation, 1 to 8. Any other value means none."""
+    """Return `pixels` rotated and flipped as an EXIF `orientation`, 1 to 8, prescribes.
+
+    Any other value leaves the layout alone. The result is contiguous, in native byte order.
+    """
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(0, 1)
     if orientation in (2, 3, 6, 7):
@@ -67,13 +78,13 @@ def upright(pixels: np.ndarray, orientation: Any) -> np.ndarray:
 
 
 def turned(picture: Picture, orientation: Any, exif: bool) -> Picture:
-    """A picture as it is stored, or with `exif`, upright."""
+    """Return `picture` with its EXIF `orientation` applied and recorded, if `exif` is true."""
     orientation = int(orientation) if exif and orientation in range(2, 9) else 1
     return picture._replace(pixels=upright(picture.pixels, orientation), orientation=orientation)
 
 
 def decode(file: Path, choice: Choice) -> Picture:
-    """Decode any format but TIFF."""
+    """Decode the page or frame that `choice` selects from an image file other than a TIFF."""
     with opened(file) as image:
         # A camera's JPEG may carry previews as further frames; they are not a stack.
         frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
@@ -83,10 +94,14 @@ def decode(file: Path, choice: Choice) -> Picture:
 
 
 def decode_page(file: Path, page: int, exif: bool = True) -> Picture:
-    """One frame."""
+    """Decode image number `page` (from 0) of a file with Pillow, at its full bit depth.
+
+    A colour that the file marks as transparent becomes an alpha channel. With `exif`, the image is
+    turned upright by its EXIF tag.
+    """
     with opened(file) as image:
         image.seek(page)
-        layout = _layout(image)
+        layout = _raw_mode(image)
         pixels, palette, key = _pixels(image)
         # Pillow turns a TIFF itself as it loads, and then drops the tag.
         orientation = image.getexif().get(ORIENTATION)
@@ -101,7 +116,11 @@ def decode_page(file: Path, page: int, exif: bool = True) -> Picture:
 
 @contextmanager
 def opened(file: Path) -> Iterator[Image.Image]:
-    """Open under our limit on pixels. Pillow's own is global, and refuses real slide scans."""
+    """Open an image with Pillow and yield it, raising InputError if it exceeds MAX_PIXELS.
+
+    Pillow's own size limit refuses real slide scans, so it is lifted meanwhile. That limit is
+    global, so a lock is held.
+    """
     with _LIMIT_LOCK:
         before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
         try:
@@ -112,14 +131,17 @@ def opened(file: Path) -> Iterator[Image.Image]:
             Image.MAX_IMAGE_PIXELS = before
 
 
-def _layout(image: Any) -> str:
-    """Pillow's name for how samples lie in the file, such as RGB;16B."""
+def _raw_mode(image: Any) -> str:
+    """Return how an unloaded image stores its samples, as a Pillow raw mode such as "RGB;16B"."""
     arguments = image.tile[0].args if image.tile else ""
     return str(arguments[0] if isinstance(arguments, tuple) else arguments)
 
 
 def _pixels(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None, Any]:
-    """The pixels, the palette, and the one colour that stands for clear."""
+    """Load a Pillow image, and return (pixels, palette, the colour that means transparent).
+
+    The last two are None if the image has none. Modes such as CMYK and LAB are converted to RGB.
+    """
     image.load()
     key = image.info.get("transparency")
     if image.mode == "P":
@@ -135,7 +157,11 @@ def _pixels(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None, Any]:
 
 
 def _with_low_bytes(file: Path, page: int, layout: str, high: np.ndarray) -> np.ndarray:
-    """Pillow keeps the high byte of 16-bit colour. Decoding it byte-swapped gives the rest."""
+    """Return the full uint16 pixels of a 16-bit multichannel image, given its `high` bytes.
+
+    Pillow keeps only the high byte of each sample. Decoding the page again with the byte order of
+    its raw mode, `layout`, swapped gives the low byte.
+    """
     grey = layout == "LA;16B"  # four bytes a pixel, which RGBA hands over whole
     swapped = "RGBA" if grey else layout[:-1] + ("L" if layout.endswith("B") else "B")
     with opened(file) as image:

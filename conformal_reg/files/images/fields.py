@@ -14,7 +14,11 @@ _SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".mha")
 
 
 def check_field_path(path: Any, volume: bool = False) -> None:
-    """Refuse a name whose format cannot hold a field in one file, or a missing SimpleITK."""
+    """Raise InputError if a displacement field could not be written to `path`.
+
+    The suffix must name a format that holds a field in one file, and SimpleITK must be installed.
+    With `volume` (a 3-D field one slice thick, for Slicer), NIfTI is refused too.
+    """
     if not str(path).endswith(_SUFFIXES):
         raise InputError(f"{path}: a displacement field must end in one of {', '.join(_SUFFIXES)}")
     if volume and ".nii" in str(path)[-7:]:
@@ -28,7 +32,7 @@ def check_field_path(path: Any, volume: bool = False) -> None:
 
 
 def itk_spacing(path: Any) -> tuple[float, float]:
-    """The width and height of a pixel as ITK reads them from an image file; 1 if it cannot."""
+    """Return the pixel (width, height) that ITK reads from an image file, or (1, 1) on failure."""
     import SimpleITK as sitk
 
     reader = sitk.ImageFileReader()
@@ -41,7 +45,11 @@ def itk_spacing(path: Any) -> tuple[float, float]:
 
 
 def write_field(path: Any, field: np.ndarray, spacing: tuple[float, float], volume: bool) -> None:
-    """Write (H, W, 2) physical displacements, with origin 0; as one slice of a volume if asked."""
+    """Write an (H, W, 2) displacement field in physical units, with its origin at 0.
+
+    `spacing` is the pixel (width, height). With `volume`, write 3-D vectors in a volume one slice
+    thick, as 3D Slicer needs.
+    """
     import SimpleITK as sitk
 
     if volume:

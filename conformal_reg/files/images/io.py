@@ -36,7 +36,7 @@ def read_image(
 
 
 def to_float(pixels: np.ndarray) -> np.ndarray:
-    """Pixels as float32, on the scale that `read_image` uses."""
+    """Return `pixels` as float32, dividing uint8, uint16 and int16 by their type's maximum."""
     values = pixels.astype(np.float32)
     if pixels.dtype in (np.uint8, np.uint16, np.int16):
         values /= np.iinfo(pixels.dtype).max
@@ -50,7 +50,11 @@ def read_picture(
     exif: bool = True,
     stored: bool = False,
 ) -> Picture:
-    """Read an image in its own depth and with its palette; see `Choice`."""
+    """Read an image file as a `Picture`, keeping its number type and any palette.
+
+    `page`, `frame` and `exif` are as in `read_image`. With `stored`, a grey TIFF keeps its raw
+    values, as masks and labels need: they are not rescaled, nor inverted if 0 is shown as white.
+    """
     file = existing_file(path)
     if page is not None and frame is not None:
         raise InputError(f"{file}: give page or frame, and not both")
@@ -61,7 +65,12 @@ def read_picture(
 
 
 def read_mask(path: Any, page: int | None, frame: int | None, exif: bool) -> np.ndarray:
-    """A mask's stored values, whatever colours show them. One mask serves a whole stack."""
+    """Read a mask file, and return its stored values rather than the colours that display them.
+
+    `page` and `frame` apply only if the mask is itself a stack, so one mask can serve a whole stack
+    of images. A palette's colours are returned instead of its indices if it has transparency, or if
+    the top left pixel is black but its index is not 0 (a palette in arbitrary order).
+    """
     try:
         picture = read_picture(path, exif=exif, stored=True)
     except InputError:
@@ -69,12 +78,16 @@ def read_mask(path: Any, page: int | None, frame: int | None, exif: bool) -> np.
     pixels, palette = picture.pixels, picture.palette
     if palette is None:
         return pixels
-    # A palette that was made to save space has its few colours in any order, so they decide.
+    # A palette made only to save space is in arbitrary order, so its indices mean nothing.
     shuffled = 0 < pixels[0, 0] <= pixels.max() < 255 and not palette[pixels[0, 0]].any()
     return picture.colours() if shuffled or palette.shape[1] == 4 else pixels
 
 
 def _decoded(file: Path, choice: Choice) -> Picture:
+    """Decode an image file: a TIFF with tifffile, and anything else with Pillow.
+
+    Any failure is raised as an InputError that names the file.
+    """
     try:
         # Decoders warn of damaged metadata that we do not use.
         with ignoring(module="PIL|tifffile|numpy|conformal_reg"), file.open("rb") as stream:
@@ -90,7 +103,7 @@ def _decoded(file: Path, choice: Choice) -> Picture:
 
 
 def write_picture(stem: Path, picture: Picture) -> Path:
-    """Write without loss, as `stem` plus the suffix that `suffix_for` gives."""
+    """Write `picture` losslessly to `stem` plus ".png" or ".tif", and return the path written."""
     pixels, path = picture.pixels, stem.with_name(stem.name + suffix_for(picture))
     with replacing(path) as temporary:
         if path.suffix == ".tif":
@@ -108,7 +121,7 @@ def write_picture(stem: Path, picture: Picture) -> Path:
 
 
 def suffix_for(picture: Picture) -> str:
-    """PNG for what it can hold (8 bits, or 16-bit grey), and TIFF for the rest."""
+    """Return ".png" if PNG can hold `picture` (8-bit, or 16-bit grey), and otherwise ".tif"."""
     pixels = picture.pixels
     if pixels.ndim == 2:
         return ".png" if pixels.dtype in (np.uint8, np.uint16) else ".tif"

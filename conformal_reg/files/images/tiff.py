@@ -1,4 +1,4 @@
-"""TIFF through tifffile, with Pillow for the compressions that tifffile alone cannot undo."""
+"""Reading and writing TIFF with tifffile, using Pillow for compressions that it cannot decode."""
 
 import re
 from pathlib import Path
@@ -15,11 +15,14 @@ from .series import chosen_planes
 _MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _CMYK = 0, 1, 2, 3, 5
 _UNSPECIFIED, _PREMULTIPLIED, _ALPHA = 0, 1, 2
 _UNCOMPRESSED = 1
-_UNDOING = {6: 8, 8: 6}  # each other orientation undoes itself
+_INVERSE_ORIENTATION = {6: 8, 8: 6}  # the remaining orientations are their own inverses
 
 
 def decode_tiff(file: Path, choice: Choice) -> Picture:
-    """One picture, with all its channels, at its full size."""
+    """Decode the page or frame of a TIFF that `choice` selects, at full resolution.
+
+    The channels of a frame are stacked along the last axis.
+    """
     with tifffile.TiffFile(file) as tiff:
         series, indices, note = chosen_planes(tiff, choice.page, choice.frame)
         # ImageJ describes only the first page of a large stack, and lays the rest out after it.
@@ -34,7 +37,7 @@ def decode_tiff(file: Path, choice: Choice) -> Picture:
             raise InputError("this is a volume, and only 2-D images are read: save one slice")
         stored = choice.stored or (len(pages) > 1 and first.photometric == _PALETTE)
         planes = [
-            _plane(file, page.aspage(), index if packed else None, stored)
+            _decode_plane(file, page.aspage(), index if packed else None, stored)
             for page, index in zip(pages, indices, strict=True)
         ]
         picture = planes[0]
@@ -45,7 +48,7 @@ def decode_tiff(file: Path, choice: Choice) -> Picture:
 
 
 def encode_tiff(file: Path, picture: Picture) -> None:
-    """Write (H, W) or (H, W, C) of any number type."""
+    """Write `picture`, (H, W) or (H, W, C) of any number type, as an uncompressed TIFF."""
     pixels = picture.pixels
     channels = 1 if pixels.ndim == 2 else pixels.shape[2]
     tifffile.imwrite(
@@ -58,8 +61,12 @@ def encode_tiff(file: Path, picture: Picture) -> None:
     )
 
 
-def _plane(file: Path, page: Any, place: int | None, stored: bool) -> Picture:
-    """One page, or the one at a `place` in the run that follows it; not yet turned."""
+def _decode_plane(file: Path, page: Any, place: int | None, stored: bool) -> Picture:
+    """Decode one TIFF page, without applying its orientation tag.
+
+    If `place` is not None, read plane number `place` of the raw data that starts at this page, as
+    ImageJ stores large stacks. `stored` keeps raw grey values, neither rescaled nor inverted.
+    """
     if place is not None:
         handle = page.parent.filehandle
         handle.seek(page.dataoffsets[0] + place * page.nbytes)
@@ -77,7 +84,11 @@ def _plane(file: Path, page: Any, place: int | None, stored: bool) -> Picture:
 
 
 def _pixel_size(tiff: Any, page: Any) -> float | None:
-    """ImageJ measures in OME's unit, or its own if it named one, and otherwise in the file's."""
+    """Return the physical width of a pixel as ImageJ would read it, or None if uncalibrated.
+
+    The unit is that of the OME metadata, or else ImageJ's own if the file names one, or else the
+    TIFF resolution unit.
+    """
     if stated := re.search(r'PhysicalSizeX="(\d*\.?\d+([eE][-+]?\d+)?)"', tiff.ome_metadata or ""):
         return float(stated[1]) or None
     named = (tiff.imagej_metadata or {}).get("unit", "pixel") not in ("pixel", "pixels")
@@ -87,6 +98,11 @@ def _pixel_size(tiff: Any, page: Any) -> float | None:
 
 
 def _interpret(page: Any, pixels: np.ndarray, stored: bool) -> Picture:
+    """Convert the raw samples of a TIFF page to a `Picture`, as the page's tags describe them.
+
+    Channels go last, depths under 8 bits are scaled to 0-255, white becomes high, CMYK becomes RGB
+    and premultiplied alpha is undone. With `stored`, single-channel values are left as they are.
+    """
     if page.axes.startswith("S"):
         pixels = np.moveaxis(pixels, 0, -1)
     pixels = upright(pixels, 1)
@@ -124,7 +140,11 @@ def _interpret(page: Any, pixels: np.ndarray, stored: bool) -> Picture:
 
 
 def _through_pillow(file: Path, page: Any, stored: bool) -> Picture:
-    """Pillow has libtiff's decoders, but mishandles some deep layouts without saying so."""
+    """Decode with Pillow a TIFF page that tifffile cannot, without applying its orientation tag.
+
+    Pillow has libtiff's decoders, but silently misreads some layouts of more than 8 bits, so those
+    raise InputError. With `stored`, values are not inverted where the file shows 0 as white.
+    """
     deep = page.bitspersample > 8
     planar = page.planarconfig == 2 and page.samplesperpixel > 1
     swapped = page.parent.byteorder == ">" and page.dtype != np.uint16
@@ -135,7 +155,7 @@ def _through_pillow(file: Path, page: Any, stored: bool) -> Picture:
     except OSError as error:
         raise InputError(f"damaged ({error}), or {_needs_codecs(page)}") from None
     orientation = page.tags.valueof(ORIENTATION)  # which Pillow has applied
-    pixels = upright(picture.pixels, _UNDOING.get(orientation, orientation))
+    pixels = upright(picture.pixels, _INVERSE_ORIENTATION.get(orientation, orientation))
     pixels = pixels.astype(page.dtype) if deep else pixels
     if page.photometric == _MIN_IS_WHITE and deep != stored:  # Pillow inverts only up to 8 bits
         pixels = 1 - pixels if pixels.dtype.kind == "f" else ~pixels
@@ -143,5 +163,6 @@ def _through_pillow(file: Path, page: Any, stored: bool) -> Picture:
 
 
 def _needs_codecs(page: Any) -> str:
+    """Return the error message saying that decoding this TIFF page needs imagecodecs."""
     name = getattr(page.compression, "name", page.compression)
     return f"this {page.bitspersample}-bit {name} TIFF needs `pip install imagecodecs`"
