@@ -1,4 +1,4 @@
-"""bUnwarpJ's landmarks: each row has a point of the source, which it warps, and of the target."""
+"""bUnwarpJ's landmark files: each row pairs a source (moving) point with a target (fixed) one."""
 
 import re
 
@@ -13,10 +13,12 @@ _HEADING = re.compile(
 
 
 def is_bunwarpj(source: Source) -> bool:
+    """Return whether the file has bUnwarpJ's heading row: Index, xSource, ySource, and so on."""
     return bool(_HEADING.search(source.text[:2000]))
 
 
 def read_bunwarpj(source: Source) -> list[LandmarkRecord]:
+    """Return the two records of a bUnwarpJ landmark file, named "source" and "target"."""
     heading = _HEADING.search(source.text)
     assert heading is not None
     above = source.text.count("\n", 0, heading.end()) + 1

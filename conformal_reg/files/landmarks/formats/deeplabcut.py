@@ -9,19 +9,20 @@ from ...text import split_rows
 from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, to_numbers
 
-_FIRST = re.compile(r"^[ \"]*scorer[ \"]*([,;\t|])", re.MULTILINE | re.IGNORECASE)
+_SCORER_ROW = re.compile(r"^[ \"]*scorer[ \"]*([,;\t|])", re.MULTILINE | re.IGNORECASE)
 
 
 def is_deeplabcut(source: Source) -> bool:
+    """Return whether the file has DeepLabCut's heading rows: scorer, and bodyparts or coords."""
     start = source.text[:100_000]
     return bool(
-        _FIRST.search(start) and re.search(r"^[ \"]*(bodyparts|coords)\b", start, re.M | re.I)
+        _SCORER_ROW.search(start) and re.search(r"^[ \"]*(bodyparts|coords)\b", start, re.M | re.I)
     )
 
 
 def read_deeplabcut(source: Source) -> list[LandmarkRecord]:
-    """A record for each animal that is marked in each image or frame."""
-    first = _FIRST.search(source.text)
+    """Return a record for each animal marked in each image or frame of a DeepLabCut table."""
+    first = _SCORER_ROW.search(source.text)
     assert first is not None
     rows = split_rows(source.text, first[1])
     keys = [cells[0].lower() for _, cells in rows]

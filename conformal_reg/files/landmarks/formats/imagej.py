@@ -8,16 +8,20 @@ from ....errors import InputError
 from ..records import LandmarkRecord
 from ..source import Source
 
-_POINT, _OPEN = 10, (3, 4, 5, 9, 10)  # the types that enclose nothing: lines, an angle and points
+_POINT, _OPEN = 10, (3, 4, 5, 9, 10)  # ROI type codes; open ones are lines, angles and points
 
 
 def is_roi(source: Source) -> bool:
+    """Return whether the file is an ImageJ ROI, or a zip archive that contains .roi files."""
     in_set = any(name.lower().endswith(".roi") for name in source.members)
     return in_set or source.data.startswith(b"Iout")
 
 
 def read_roi(source: Source) -> list[LandmarkRecord]:
-    """A record for each ROI and slice. Single points, one to a ROI, are gathered by their slice."""
+    """Read an ImageJ ROI or ROI set, and return a record for each ROI on each slice.
+
+    ROIs that hold a single point are merged into one record per slice. Closed shapes are outlines.
+    """
     try:
         from roifile import ImagejRoi
     except ImportError:

@@ -1,4 +1,4 @@
-"""Morphologika: sections in square brackets, with the points of all specimens in the last."""
+"""Morphologika files: sections headed in square brackets, with all the points in [rawpoints]."""
 
 import re
 
@@ -10,11 +10,15 @@ _SECTION = re.compile(r"\[(\w+)\]\s*(.*)")
 
 
 def is_morphologika(source: Source) -> bool:
+    """Return whether the file has a Morphologika [individuals] or [rawpoints] section."""
     return bool(re.search(r"^\s*\[(individuals|rawpoints)\]", source.text, re.I | re.MULTILINE))
 
 
 def read_morphologika(source: Source) -> list[LandmarkRecord]:
-    """Its labels and groups become covariates."""
+    """Return a record for each individual of a Morphologika file.
+
+    The file's labels and groups become covariates.
+    """
     sections: dict[str, list[tuple[int, str]]] = {}
     rows: list[tuple[int, str]] = []
     for line, content in source.lines:
@@ -24,12 +28,14 @@ def read_morphologika(source: Source) -> list[LandmarkRecord]:
             rows.append((line, content))
 
     def stated(section: str) -> int:
+        """Return the positive count that a section holds, or raise InputError."""
         value = "".join(content for _, content in sections.get(section, [])).strip(",;")
         if not re.fullmatch(r"[1-9][0-9]{0,8}", value):
             raise InputError(f"[{section}] must be followed by a count, got {value[:40]!r}")
         return int(value)
 
     def each(section: str) -> list[str]:
+        """Return a section's lines, which must be one per individual; [] if it is absent."""
         values = [content for _, content in sections.get(section, [])]
         if values and len(values) != count:
             raise InputError(f"[{section}] has {len(values)} lines for {count} individuals")

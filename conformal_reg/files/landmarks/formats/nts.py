@@ -18,14 +18,21 @@ _HEADER = re.compile(
 
 
 def is_nts(source: Source) -> bool:
-    """Its header could be a row of a bare table, so it must show more, or the name must."""
+    """Return whether the file starts with an NTSYSpc header.
+
+    A header of numbers alone could be a row of a table, so a row-label flag, "DIM", or the suffix
+    .nts or .dta is needed too.
+    """
     header = _HEADER.match(_COMMENT.sub("", source.text[:20_000]))
     named = source.file.suffix.lower() in (".nts", ".dta")
     return bool(header and (named or header[2] or "dim" in header[6].lower()))
 
 
 def read_nts(source: Source) -> list[LandmarkRecord]:
-    """A row for each specimen; or with two columns, one specimen."""
+    """Read an NTSYSpc matrix, and return a record for each row.
+
+    A matrix of two columns is read as the points of a single specimen.
+    """
     text = _COMMENT.sub("", source.text)
     header = _HEADER.match(text)
     assert header is not None

@@ -1,6 +1,7 @@
-"""3D Slicer's markups, as JSON or as the older .fcsv, if they lie in a plane of two of its axes.
+"""3D Slicer's markups, as JSON or the older .fcsv. The points must lie in an axis-aligned plane.
 
-Slicer lays a picture's x and y along L and P, so LPS coordinates run as pixels do.
+Slicer lays an image's x and y along its L (left) and P (posterior) axes, so LPS coordinates run in
+the same directions as pixel coordinates.
 """
 
 import json
@@ -14,15 +15,16 @@ from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, to_numbers
 
 _FLAT = 1e-4  # the most that points may spread along the third axis, as a share of their extent
-_LABEL, _STATUS, _DEFINED = 11, 14, "2"  # in an .fcsv
+_LABEL, _STATUS, _DEFINED = 11, 14, "2"  # two column indices of an .fcsv; a placed point's status
 
 
 def is_markups(source: Source) -> bool:
+    """Return whether the file is JSON that mentions "markups", as 3D Slicer's .mrk.json does."""
     return source.text.lstrip().startswith("{") and '"markups"' in source.text
 
 
 def read_markups(source: Source) -> list[LandmarkRecord]:
-    """A record for each markup. A closed curve is an outline."""
+    """Return a record for each markup in a 3D Slicer JSON file. A closed curve is an outline."""
     records = []
     try:
         markups = json.loads(source.text)["markups"]
@@ -48,6 +50,7 @@ def read_markups(source: Source) -> list[LandmarkRecord]:
 
 
 def _position(mark: dict) -> list[float]:
+    """Return the [x, y, z] of a Slicer control point, or three NaNs if it has not been placed."""
     status = mark.get("positionStatus", "defined")
     if status not in ("defined", "undefined", "preview", "missing"):
         raise InputError(f"a point's positionStatus is {status!r:.40}, which Slicer does not write")
@@ -55,11 +58,15 @@ def _position(mark: dict) -> list[float]:
 
 
 def is_fcsv(source: Source) -> bool:
+    """Return whether the file starts with the header of a 3D Slicer .fcsv file."""
     return bool(re.match(r"\s*\"?# Markups fiducial file", source.text))
 
 
 def read_fcsv(source: Source) -> list[LandmarkRecord]:
-    """Older files number their systems: 0 is RAS, and 1 is LPS."""
+    """Return a list of the one record in a 3D Slicer .fcsv file, with NaN for unplaced points.
+
+    Older files give the coordinate system as a number: 0 is RAS, and 1 is LPS.
+    """
     stated = re.search(r"# *CoordinateSystem *= *(\w+)", source.text)
     system = stated[1] if stated else "RAS"
     # Some releases put a stray line break before the last two cells.
@@ -77,6 +84,11 @@ def read_fcsv(source: Source) -> list[LandmarkRecord]:
 
 
 def _record(name: str, points: np.ndarray, labels: list[str], system: str) -> LandmarkRecord:
+    """Build a 2-D record from Slicer points (P, 3) in the coordinate `system` "LPS" or "RAS".
+
+    The points are converted to LPS, and the axis along which they do not vary is dropped. Raise
+    InputError if there is no such axis.
+    """
     if system not in ("LPS", "RAS"):
         raise InputError(f"the coordinate system must be LPS or RAS, got {system!r:.40}")
     points = points * ([1, 1, 1] if system == "LPS" else [-1, -1, 1])

@@ -12,37 +12,49 @@ from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, point_cells, to_numbers
 
 _KEYWORD = re.compile(r"([A-Za-z][A-Za-z0-9_]*)\s*=(.*)")
-_Block = list[tuple[int, str]]  # cells, each with its line
+_Block = list[tuple[int, str]]  # (line number, cell) for x, y, x, y, ...
 
 
 @dataclass
 class _Entry:
-    """One specimen as read: blocks of unparsed points, the landmarks first, and its keywords."""
+    """One specimen of a TPS file, before its numbers are parsed.
+
+    `blocks` holds the coordinates of the landmarks and then of each curve. `keywords` maps each
+    keyword, such as "ID", to its (line number, value).
+    """
 
     blocks: list[_Block] = field(default_factory=list)
     keywords: dict[str, tuple[int, str]] = field(default_factory=dict)
 
     def text(self, keyword: str) -> str:
+        """Return the value of an upper-case `keyword`, or "" if the specimen has none."""
         return self.keywords.get(keyword, (0, ""))[1]
 
 
 def is_tps(source: Source) -> bool:
-    """Whether any line opens a TPS record."""
+    """Return whether any line starts with LM= or LM3=, which opens a TPS record."""
     return bool(re.search(r"^[ \t\"]*LM3?[ \t]*=", source.text, re.IGNORECASE | re.MULTILINE))
 
 
 def read_tps(source: Source) -> list[LandmarkRecord]:
-    """Every specimen. Each count that the file states is checked, so a cut file is noticed."""
+    """Return a record for each specimen of a TPS file.
+
+    Every count that the file states is checked, so a truncated file raises InputError.
+    """
     entries = enumerate(_entries(source.lines), 1)
     return [_record(entry, source.decimal, number) for number, entry in entries]
 
 
 def format_tps(records: list[LandmarkRecord]) -> str:
-    """The text of a TPS file. A missing point is -1 -1, or NaN where real ones are negative."""
+    """Return the text of a TPS file that holds `records`.
+
+    A missing point is written as "-1 -1", or as "NaN NaN" if any real coordinate is negative.
+    """
     negative = any((block < 0).any() for r in records for block in (r.points, *r.curves))
     missing = "NaN NaN" if negative else "-1 -1"
 
     def block(keyword: str, points: np.ndarray) -> list[str]:
+        """Return the line "keyword=count", followed by an "x y" line for each point."""
         rows = (missing if math.isnan(x + y) else f"{x!r} {y!r}" for x, y in points.tolist())
         return [f"{keyword}={len(points)}", *rows]
 
@@ -58,12 +70,16 @@ def format_tps(records: list[LandmarkRecord]) -> str:
 
 
 def keyword_lines(record: LandmarkRecord) -> list[str]:
-    """What follows a record's points."""
+    """Return the IMAGE=, ID= and SCALE= lines that end a TPS record, leaving out any unset."""
     values = {"IMAGE": record.image, "ID": record.name, "SCALE": record.scale}
     return [f"{key}={' '.join(str(value).splitlines())}" for key, value in values.items() if value]
 
 
 def _entries(lines: list[tuple[int, str]]) -> list[_Entry]:
+    """Split the (line number, text) pairs of a TPS file into one `_Entry` for each specimen.
+
+    Raise InputError for 3-D landmarks, or if an LM= or POINTS= count differs from what follows.
+    """
     entries: list[_Entry] = []
     owed = 0
     for line, content in lines:
@@ -102,6 +118,10 @@ def _entries(lines: list[tuple[int, str]]) -> list[_Entry]:
 
 
 def _count(keyword: str, line: int, value: str) -> int:
+    """Return the count at the start of `value`, the text after a TPS keyword such as LM=.
+
+    Raise InputError, citing `keyword` and `line`, if the count is absent or too large.
+    """
     match = re.match(r"([0-9]{1,18})(\s|$)", value)
     if match is None:
         raise InputError(f"line {line}: {keyword}= must be followed by a count, got {value[:40]!r}")
@@ -110,6 +130,11 @@ def _count(keyword: str, line: int, value: str) -> int:
 
 
 def _record(entry: _Entry, decimal: str | None, number: int) -> LandmarkRecord:
+    """Parse a TPS entry into a record, named `number` if the file gives it no name or image.
+
+    With no landmarks, the points are the longest outline, or else all the curves joined. `decimal`
+    is the decimal mark, if known.
+    """
     points, *curves = (to_numbers(block, decimal).reshape(-1, 2) for block in entry.blocks)
     stated = {key: entry.keywords[key] for key in ("CURVES", "OUTLINES") if key in entry.keywords}
     announced = sum(_count(key, *value) for key, value in stated.items())

@@ -11,11 +11,15 @@ from ..source import Source
 
 
 def is_workbook(source: Source) -> bool:
+    """Return whether the file is an Excel .xlsx workbook."""
     return "xl/workbook.xml" in source.members
 
 
 def sheets(source: Source) -> Iterator[tuple[str, str]]:
-    """The title and the tab-separated text of each sheet that has a row of numbers."""
+    """Yield (title, tab-separated text) for each sheet that has a row with two or more numbers.
+
+    Raise InputError if a formula has no saved value.
+    """
     values, formulas = (_cells(source, computed) for computed in (True, False))
     for title, rows in values.items():
         for line, (row, written) in enumerate(zip(rows, formulas[title], strict=True), 1):
@@ -33,6 +37,10 @@ def sheets(source: Source) -> Iterator[tuple[str, str]]:
 
 
 def _cells(source: Source, computed: bool) -> dict[str, list[list[str]]]:
+    """Return the cells of a workbook as {sheet title: rows of strings, padded to equal width}.
+
+    A formula gives its saved value if `computed`, and otherwise its own text.
+    """
     try:
         from openpyxl import load_workbook
     except ImportError:
