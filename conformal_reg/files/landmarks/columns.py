@@ -1,4 +1,4 @@
-"""What the columns of a landmark table mean, from their headings."""
+"""Working out from its headings what each column of a landmark table holds."""
 
 import re
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ...errors import InputError
 from .records import THREE_DIMENSIONS
 
+# Known headings, in lower case without punctuation, the likeliest first.
 _SPECIMEN = [
     "specimen",
     "specimenid",
@@ -45,7 +46,8 @@ _VISIBLE = r"(?:v|vis|(?:is)?visible|visibility)"
 _MORPHOJ = "rawcoord", "proccoord"
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$|[\s_.](px|pixels?|mm|cm|um|µm)$")
 _WORD = "(?:coord(?:inate)?s?|pos(?:ition)?|centroid|location|m|c)?"
-_PLAIN = re.compile(rf"{_WORD}([xyz]){_WORD}")
+_PLAIN = re.compile(rf"{_WORD}([xyz]){_WORD}")  # an axis with no landmark label: x, posx, xcoord
+# An axis with a landmark label: x1, lm1x, x_snout, snout_x.
 _NUMBERED = [
     re.compile(r"(?P<axis>[xyz])[\s_.-]*(?P<label>\d+)"),
     re.compile(r"(?P<label>.*\d)[\s_.-]*(?P<axis>[xyz])"),
@@ -55,25 +57,34 @@ _NUMBERED = [
 
 
 class Columns(NamedTuple):
-    """Indices of columns. A long table has one (x, y) pair; a wide one, a pair for each label."""
+    """The indices of a landmark table's columns, by what they hold.
+
+    A long table (a row for each point) has one (x, y) pair of columns and no `labels`. A wide table
+    (a row for each specimen) has one pair for each landmark label.
+    """
 
     pairs: list[tuple[int, int]]
     labels: list[str]
     depth: list[int]  # further coordinates, which must not vary
-    specimens: list[int]  # those that may name the specimen, likeliest first
-    landmark: int | None = None
-    image: int | None = None
-    frames: tuple[int, ...] = ()  # those that say which picture of a stack
-    unused: tuple[int, ...] = ()  # coordinates of another kind
-    visible: tuple[int | None, ...] = ()  # for each pair, the one that is 0 if it was not placed
+    specimens: list[int]  # columns that may name the specimen, likeliest first
+    landmark: int | None = None  # the column of landmark labels in a long table
+    image: int | None = None  # the column of image file names
+    frames: tuple[int, ...] = ()  # columns that give the frame or slice of a stack
+    unused: tuple[int, ...] = ()  # ignored coordinates, such as MorphoJ's Procrustes ones
+    visible: tuple[int | None, ...] = ()  # for each pair, a column that is 0 if the point is absent
 
 
 def read_heading(cells: list[str]) -> Columns | None:
-    """The meaning of a row of headings, or None if it does not name an x and a y."""
+    """Interpret a row of headings as `Columns`, or return None if it names no x and y columns.
+
+    Long (x, y), wide (x1, y1, ...), napari and MorphoJ headings are known. Raise InputError if
+    coordinate headings are repeated, ambiguous or unpaired.
+    """
     names = [_UNIT.sub("", cell.lower().lstrip("# ")) for cell in cells]
     keys = [re.sub(r"[\W_]", "", name) for name in names]
 
     def find(wanted: list[str]) -> list[int]:
+        """Return the indices of the columns that have the `wanted` headings, in that order."""
         return [keys.index(key) for key in wanted if key in keys]
 
     specimens = find(_SPECIMEN) + (find(["index"]) if "vertexindex" in keys else [])
@@ -83,6 +94,7 @@ def read_heading(cells: list[str]) -> Columns | None:
         return Columns([(axes[-1], axes[-2])], [], axes[:-2], specimens, landmark, image)
 
     def visibility(label: str) -> int | None:
+        """Return the index of the visibility column for landmark `label`, or None."""
         label = re.sub(r"[\W_]", "", label)
         pattern = re.compile(f"{label}{_VISIBLE}|{_VISIBLE}{label}")
         return next((i for i, key in enumerate(keys) if pattern.fullmatch(key)), None)
@@ -106,11 +118,11 @@ def read_heading(cells: list[str]) -> Columns | None:
             and not _PLAIN.fullmatch(keys[i])
             and by_label.setdefault(match["label"], {}).setdefault(match["axis"], i) != i
         ):
-            raise InputError(f"the heading {cells[i]!r} stands twice")
+            raise InputError(f"the heading {cells[i]!r} appears twice")
     whole = {label: c for label, c in by_label.items() if "x" in c and "y" in c}
     if x and y:
         if keys.count(keys[x[0]]) > 1 or keys.count(keys[y[0]]) > 1:
-            raise InputError("the heading x or y stands twice: number them x1, y1, x2, y2, ...")
+            raise InputError("the heading x or y appears twice: number them x1, y1, x2, y2, ...")
         if "1" in whole and re.fullmatch(r"x\.1", names[whole["1"]["x"]]):
             raise InputError(
                 "the headings x, x.1, ... are ambiguous: number them x1, y1, x2, y2, ..."
@@ -131,13 +143,16 @@ def read_heading(cells: list[str]) -> Columns | None:
 
 
 def alternating(run: list[int], specimens: list[int]) -> Columns:
-    """A wide table whose columns `run` hold x, y, x, y, ..."""
+    """Return the `Columns` of a wide table whose columns at the indices `run` hold x, y, x, y, ...
+
+    Landmarks are labelled from 1. `specimens` lists the columns that may name the specimen.
+    """
     pairs = list(zip(run[::2], run[1::2], strict=True))
     return Columns(pairs, [str(k + 1) for k in range(len(pairs))], [], specimens)
 
 
 def in_order(labels: list[str]) -> list[str]:
-    """Numbered labels (3, LM3) by their numbers, and any others as they came."""
+    """Return `labels` sorted by number if all have one form (3, or LM3), or else unchanged."""
     parts = [re.fullmatch(r"(\D*)([0-9]{1,18})", label) for label in labels]
     if all(parts) and len({part[1] for part in parts if part}) == 1:
         return [part[0] for part in sorted(filter(None, parts), key=lambda part: int(part[2]))]

@@ -1,4 +1,4 @@
-"""Gathering a table's rows into one record for each specimen."""
+"""Grouping the rows of a landmark table into one record for each specimen."""
 
 import itertools
 import re
@@ -14,7 +14,7 @@ from .records import BOX_COLUMN, LandmarkRecord
 
 
 class Row(NamedTuple):
-    """A line's number, its cells, and the points (P, 2) among them."""
+    """One row of a landmark table: its line number, its cells, and its parsed points (P, 2)."""
 
     line: int
     cells: list[str]
@@ -30,7 +30,11 @@ def _record(
     columns: Columns,
     named_by: int | None,
 ) -> LandmarkRecord:
-    """A record, with the other columns that hold one value for the specimen as its covariates."""
+    """Build one specimen's record from its points and the table rows that they came from.
+
+    Each other column that has a single value in `rows` becomes a covariate, or the image or box.
+    `named_by` is the index of the column that gave the specimen's name, which is not a covariate.
+    """
     taken = {
         named_by,
         columns.landmark,
@@ -54,6 +58,7 @@ def _record(
 
 
 def _box(cell: str, line: int) -> tuple[float, ...]:
+    """Parse a specimen_box cell as (x0, y0, x1, y1), or () if blank. Errors cite `line`."""
     numbers = [] if is_missing(cell) else numbers_in(cell.split())
     if numbers is None or len(numbers) not in (0, 4):
         raise InputError(f"line {line}: {BOX_COLUMN} must be x0 y0 x1 y1, got {cell[:60]!r}")
@@ -61,6 +66,11 @@ def _box(cell: str, line: int) -> tuple[float, ...]:
 
 
 def wide_records(rows: list[Row], heading: list[str], columns: Columns) -> list[LandmarkRecord]:
+    """Return one record for each row of a wide table, where a row holds a whole specimen.
+
+    Names come from a specimen column, or else from the first text column that differs in every row,
+    or else from the row number.
+    """
     coordinates = {i for pair in columns.pairs for i in pair}
     others = [i for i in range(len(heading)) if i not in coordinates]
     distinct = [
@@ -87,6 +97,11 @@ def wide_records(rows: list[Row], heading: list[str], columns: Columns) -> list[
 def long_records(
     rows: list[Row], heading: list[str], columns: Columns, default_name: str
 ) -> list[LandmarkRecord]:
+    """Return one record for each specimen of a long table, where a row holds one point.
+
+    Points are put in a common order of landmark labels, with NaN for gaps. A lone unnamed specimen
+    is called `default_name`, and several are numbered.
+    """
     column, columns = _naming_column(rows, heading, columns)
     names, columns = _specimen_names(rows, column, columns)
     groups = _grouped(rows, names, columns.landmark)
@@ -125,9 +140,14 @@ def long_records(
 def _naming_column(
     rows: list[Row], heading: list[str], columns: Columns
 ) -> tuple[int | None, Columns]:
-    """The column that names the specimen. One that differs in every row names the landmark."""
+    """Return the index of a long table's column of specimen names (or None), and updated `columns`.
+
+    If the table has no landmark column, a name-like column that differs in every row is taken to
+    label the landmarks instead, and the returned `columns` say so.
+    """
 
     def varies_by_row(i: int) -> bool:
+        """Return whether column `i` has a different non-blank value in each of several rows."""
         return len({row.cells[i] for row in rows} - {""}) == len(rows) > 1
 
     naming = [
@@ -153,7 +173,11 @@ def _naming_column(
 
 
 def _names(rows: list[Row], column: int | None, columns: Columns) -> list[str]:
-    """Each row's specimen, with its frame if it has several. A blank continues the one above."""
+    """Return each row's specimen name, read from `column`; "" if there is none.
+
+    A frame or slice column that varies within a specimen is appended, as "name:frame". A blank cell
+    repeats the value above it.
+    """
     keys = [("",) * (1 + len(columns.frames))]
     for row in rows:
         cells = ["" if i is None else row.cells[i] for i in (column, *columns.frames)]
@@ -166,7 +190,12 @@ def _names(rows: list[Row], column: int | None, columns: Columns) -> list[str]:
 def _specimen_names(
     rows: list[Row], column: int | None, columns: Columns
 ) -> tuple[list[str], Columns]:
-    """Frames are specimens, unless they look like the planes of focus of one specimen's points."""
+    """Return the specimen name of each row of a long table, and updated `columns`.
+
+    Names come from `column`, or from ImageJ's "image:ROI" labels. Each frame or slice counts as a
+    separate specimen, unless the frames look like focal planes of one specimen. The landmark column
+    is dropped from `columns` if it turns out not to identify landmarks.
+    """
     plain, landmark = _names(rows, column, columns._replace(frames=())), columns.landmark
     names = _names(rows, column, columns)
     labels = [""] * len(rows) if landmark is None else [row.cells[landmark] for row in rows]
@@ -190,7 +219,12 @@ def _specimen_names(
 def _grouped(
     rows: list[Row], names: list[str], landmark: int | None
 ) -> list[tuple[str, dict[str, Row]]]:
-    """Each specimen's rows by label."""
+    """Group rows by their specimen `names`, and return a list of (name, {landmark label: row}).
+
+    `landmark` is the index of the label column; if None, points are numbered from 1. When a
+    specimen's first label comes round again, a new specimen of the same name starts. Any other
+    repeated label raises InputError.
+    """
     groups: list[tuple[str, dict[str, Row]]] = []
     latest: dict[str, dict[str, Row]] = {}
     for row, name in zip(rows, names, strict=True):

@@ -20,8 +20,8 @@ from .readers import LANDMARK_SUFFIXES, read_any
 from .records import BOX_COLUMN, LandmarkRecord
 from .source import Source
 
-_STAND_INS = (-1, -999, -9999)
-_OVERHANG = 0.25  # of the largest coordinate: how far off its image a point may have been put
+_PLACEHOLDERS = (-1, -999, -9999)
+_OVERHANG = 0.25  # how far below 0 a pixel coordinate may be, as a fraction of the largest one
 _ROLES = {"moving": ("moving", "source"), "fixed": ("fixed", "target")}
 _NOTES = re.compile(r"(read_?me|licen[cs]e|source|notes?|credits?)\b.*")
 
@@ -55,13 +55,16 @@ def read_landmarks(
         raise InputError(f"{file}: {error}") from None
     blocks = [block for record in records for block in (record.points, *record.curves)]
     tps = not source.binary and is_tps(source)
-    for block, missing in zip(blocks, _stand_ins(blocks, tps), strict=True):
+    for block, missing in zip(blocks, _placeholder_masks(blocks, tps), strict=True):
         block[missing | np.isnan(block).any(1)] = np.nan
     return records
 
 
 def landmark_files(folder: Any) -> list[Path]:
-    """The files of a folder whose names are those of landmark files, and not of notes."""
+    """Return the files in `folder` with a landmark suffix, other than READMEs, licences and notes.
+
+    Raise InputError if there are none.
+    """
     files = [f for f in files_in(folder, LANDMARK_SUFFIXES) if not _NOTES.fullmatch(f.name.lower())]
     if not files:
         raise InputError(f"{folder} is a folder, and holds no landmark files")
@@ -69,7 +72,11 @@ def landmark_files(folder: Any) -> list[Path]:
 
 
 def read_files(files: list[Path], **reading: Any) -> list[LandmarkRecord]:
-    """The specimens of several files. One that has a file to itself takes the file's name."""
+    """Read several landmark files, passing `reading` to `read_landmarks`, and return all records.
+
+    A specimen that is alone in its file is named after the file. Unreadable files are skipped with
+    a warning; if none can be read, InputError is raised.
+    """
     records, errors = [], []
     for file in files:
         try:
@@ -101,7 +108,7 @@ def write_landmarks(path: Any, records: Iterable[LandmarkRecord]) -> None:
         )
     tps = Path(path).suffix.lower() == ".tps"
     blocks = [block for record in records for block in (record.points, *record.curves * tps)]
-    for block, mistaken in zip(blocks, _stand_ins(blocks, tps), strict=True):
+    for block, mistaken in zip(blocks, _placeholder_masks(blocks, tps), strict=True):
         # A real point at (-1, -1) would be read as missing; the next float would not.
         block[mistaken] = np.nextafter(block[mistaken], 0)
     if tps:
@@ -111,7 +118,11 @@ def write_landmarks(path: Any, records: Iterable[LandmarkRecord]) -> None:
 
 
 def write_wide(path: Any, names: list[str], points: np.ndarray, labels: list[str]) -> None:
-    """Points (S, P, 2) as a CSV table with a row for each specimen, as MorphoJ and R take them."""
+    """Write points (specimens, P, 2) as a CSV table with a row per specimen, for MorphoJ and R.
+
+    The columns are named from the landmark `labels`, or x1, y1, ... if there are none. With only
+    one landmark, a long table (specimen, landmark, x, y) is written instead.
+    """
     if points.shape[1] == 1:  # such a table would be read as the points of one specimen
         records = map(LandmarkRecord, names, points)
         return write_table(path, _long_rows([replace(r, labels=labels) for r in records]))
@@ -128,10 +139,12 @@ def write_wide(path: Any, names: list[str], points: np.ndarray, labels: list[str
 def read_record(
     path: Any, name: str | None, image: str | None, role: str = "", **reading: Any
 ) -> LandmarkRecord:
-    """The specimen called `name`; or else the only one of a file, or the one of `image`.
+    """Read a landmark file and return one specimen's record, or raise InputError if unsure which.
 
-    Some files hold both specimens of a pair, and `role` says which is wanted. Without a role, a
-    name may also be a new one for the only specimen of a file that gives it none.
+    Choose the specimen called `name`; with no name, the file's only specimen, or the one that
+    matches the image file name `image`. Some files hold both specimens of a pair, and `role`
+    ("moving" or "fixed") says which is wanted. Without a role, any `name` is accepted for a lone
+    specimen that the file does not name. `reading` is passed to `read_landmarks`.
     """
     records = read_landmarks(path, **reading)
     name = name and unicodedata.normalize("NFC", str(name))
@@ -159,28 +172,39 @@ def read_record(
 
 
 def stem(name: str) -> str:
-    """A file's name without folders, image suffix or case: images are often moved and converted."""
+    """Return a file name in lower case, without its folders or image suffix.
+
+    Names are compared in this form because images are often moved and converted.
+    """
     name = unicodedata.normalize("NFC", re.split(r"[\\/]", name)[-1]).lower()
     return re.sub(r"\.(png|jpe?g|tiff?|bmp|gif|webp)$", "", name)
 
 
 def _copied(points: Any) -> np.ndarray:
-    """A tensor, on any device, is known by its method: reading files need not import torch."""
+    """Return a float64 NumPy copy of an array, or of a tensor on any device.
+
+    Tensors are recognised by their `detach` method, so that this module need not import torch.
+    """
     return np.array(points.numpy(force=True) if hasattr(points, "detach") else points, float)
 
 
-def _stand_ins(blocks: list[np.ndarray], tps: bool) -> list[np.ndarray]:
-    """Where (-1, -1) and its like mean "missing": only if real points are rarely negative."""
-    marked = [np.isin(b[:, 0], _STAND_INS) & (b[:, 0] == b[:, 1]) for b in blocks]
+def _placeholder_masks(blocks: list[np.ndarray], tps: bool) -> list[np.ndarray]:
+    """Return a mask (P,) for each array of points (P, 2), marking placeholders for missing points.
+
+    The placeholders are (-1, -1), (-999, -999) and (-9999, -9999). They count only if no other
+    coordinate is far below zero, and the file is TPS (`tps`) or the coordinates look like pixels.
+    """
+    marked = [np.isin(b[:, 0], _PLACEHOLDERS) & (b[:, 0] == b[:, 1]) for b in blocks]
     others = np.concatenate([b[~m] for b, m in zip(blocks, marked, strict=True)])
     others = others[np.isfinite(others).all(1)]
     pixels = len(others) > 0 and others.max() > 20
-    # A point a little off the edge of its image is no sign of a signed system.
+    # A point a little off the edge of its image does not show that negative values are normal.
     negative = (others < -_OVERHANG * others.max(initial=0)).any()
     return [m & (not negative and (tps or pixels)) for m in marked]
 
 
 def _long_rows(records: list[LandmarkRecord]) -> Iterator[list[Any]]:
+    """Yield the heading and then a row per point: specimen, covariates, any box, landmark, x, y."""
     titles = list(dict.fromkeys(title for record in records for title in record.covariates))
     boxed = any(record.box is not None for record in records)
     yield ["specimen", *titles, *[BOX_COLUMN] * boxed, "landmark", "x", "y"]

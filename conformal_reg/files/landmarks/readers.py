@@ -1,4 +1,4 @@
-"""The table of landmark formats, which are told apart by their content."""
+"""Detecting the format of a landmark file from its content, and calling the right reader."""
 
 import re
 from dataclasses import replace
@@ -25,7 +25,7 @@ LANDMARK_SUFFIXES = {
     *(".roi", ".zip", ".json", ".fcsv", ".xlsx"),
 }
 
-_TEXT = (
+_TEXT_FORMATS = (
     (tps.is_tps, tps.read_tps),
     (nts.is_nts, nts.read_nts),
     (morphologika.is_morphologika, morphologika.read_morphologika),
@@ -36,10 +36,10 @@ _TEXT = (
     (bunwarpj.is_bunwarpj, bunwarpj.read_bunwarpj),
     (elastix.is_elastix, elastix.read_elastix),
 )
-"""How to know each format, and how to read it. Any other text is a table."""
+"""A (detector, reader) pair for each text format. Any other text is read as a table."""
 
 _CSV = "export the points as CSV"
-_UNREAD = {
+_UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls): save the sheet as CSV or .xlsx",
     rb"PK.*opendocument": "an OpenDocument workbook: save the sheet as CSV or .xlsx",
     rb"PK.*\.mrml": "a 3D Slicer scene: save its markups as .mrk.json",
@@ -58,18 +58,21 @@ _UNREAD = {
     rb"Transformation\s.*Source size": f"a TurboReg file: {_CSV}",
     rb"Point\s+\d+\s*; InputIndex": f"the output of transformix: {_CSV}",
 }
-"""The starts of known formats that are not read, and what to say of each."""
+"""Patterns that match the start of unsupported formats, each with its error message."""
 
 
 def read_any(source: Source) -> list[LandmarkRecord]:
-    """Every specimen of a file: at least one."""
+    """Detect a landmark file's format, and return one record for each specimen (at least one).
+
+    Raise InputError if the format is not supported or the file holds no landmarks.
+    """
     if workbook.is_workbook(source):
         records = _read_sheets(source)
     elif imagej.is_roi(source):
         records = imagej.read_roi(source)
     else:
-        _refuse_unread(source)
-        read = next((read for knows, read in _TEXT if knows(source)), _read_table)
+        _refuse_unsupported(source)
+        read = next((read for knows, read in _TEXT_FORMATS if knows(source)), _read_table)
         records = read(source)
     # A TPS file lists its specimens before any is digitised.
     if not any(len(record.points) or record.y_up for record in records):
@@ -77,24 +80,30 @@ def read_any(source: Source) -> list[LandmarkRecord]:
     return records
 
 
-def _refuse_unread(source: Source) -> None:
-    for start, what in _UNREAD.items():
+def _refuse_unsupported(source: Source) -> None:
+    """Raise InputError, with advice, for an archive or a known but unsupported format."""
+    for start, what in _UNSUPPORTED.items():
         if re.match(start, source.data[:100_000], re.DOTALL):
             raise InputError(f"this is {what}")
     if source.binary:
         raise InputError(
-            "this archive is no workbook or ROI set, or is damaged: save the sheet as CSV"
+            "this archive is not a workbook or ROI set, or is damaged: save the sheet as CSV"
         )
 
 
 def _read_table(source: Source) -> list[LandmarkRecord]:
+    """Read a text file as a table, with one record for each specimen. JSON raises InputError."""
     if re.match(r"\s*(\{|\[\s*[\[{])", source.text):
         raise InputError(f"this is JSON, but not 3D Slicer's markups: {_CSV}")
     return parse_table(source.text, source.name, source.decimal)
 
 
 def _read_sheets(source: Source) -> list[LandmarkRecord]:
-    """Those of every sheet that holds landmarks. Of several, each names its own specimen."""
+    """Return the records from every sheet of an Excel workbook that holds landmarks.
+
+    If there are several sheets, an unnamed specimen takes its sheet's title. Unreadable sheets are
+    skipped with a warning; if none can be read, InputError is raised.
+    """
     sheets, records, errors = dict(workbook.sheets(source)), [], []
     for title, text in sheets.items():
         name = title if len(sheets) > 1 else source.name

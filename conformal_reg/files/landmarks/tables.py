@@ -1,4 +1,8 @@
-"""Landmark tables: long, wide or bare x y, and the forms of ImageJ, napari, BigWarp and MorphoJ."""
+"""Parsing landmark tables, including those of ImageJ, napari, BigWarp and MorphoJ.
+
+A long table has a row for each point, a wide table has a row for each specimen, and a bare table
+has no headings.
+"""
 
 import re
 
@@ -18,13 +22,17 @@ _UNIT = re.compile(
     r"\W?(px|pix|pixels?|[mcnuµμ]?m|microns?|(milli|centi|micro)?met(re|er)s?|in|inch(es)?|--+)\W?",
     re.IGNORECASE,
 )
-_RULE = re.compile(r":?[-=_–—]+:?")
-_UNSEEN = re.compile(r"0([.,]0*)?|false|no", re.IGNORECASE)
+_RULE = re.compile(r":?[-=_–—]+:?")  # a cell of a horizontal line, as in a Markdown table
+_NOT_VISIBLE = re.compile(r"0([.,]0*)?|false|no", re.IGNORECASE)
 _Rows = list[tuple[int, list[str]]]
 
 
 def parse_table(text: str, default_name: str, decimal: str | None) -> list[LandmarkRecord]:
-    """Every specimen of a table."""
+    """Parse the text of a landmark table, and return one record for each specimen.
+
+    The separator, headings and layout are detected. `default_name` names a lone unnamed specimen,
+    and `decimal` is the decimal mark, or None to detect it.
+    """
     separator = _separator(text)
     rows = split_rows(text, separator)
     start = _heading_row(rows)
@@ -33,31 +41,35 @@ def parse_table(text: str, default_name: str, decimal: str | None) -> list[Landm
         rows = _without_notes(rows)
         if all(len(cells) > 1 and cells[1].lower() in ("true", "false") for _, cells in rows):
             return _bigwarp(rows, decimal)
-        columns = _bare_columns(rows)
+        columns = _guess_columns(rows)
         if columns.labels and _TOTAL.fullmatch(rows[-1][1][0]):
             rows = rows[:-1]
     else:
-        heading, rows = _under_heading(rows[start][1], rows[start + 1 :])
-        columns = read_heading(heading) or _bare_columns(rows)
+        heading, rows = _align_heading(rows[start][1], rows[start + 1 :])
+        columns = read_heading(heading) or _guess_columns(rows)
         rows = _data_rows(rows, columns, len(heading))
     parsed = _parsed(rows, columns, decimal, dots_may_group=separator == ";")
     if any(re.match(r"(raw|proc)\W?coord", title.lower()) for title in heading):
-        _refuse_solid(parsed, heading)
+        _refuse_3d(parsed, heading)
     if columns.labels:
         return wide_records(parsed, heading, columns)
     return long_records(parsed, heading, columns, default_name)
 
 
 def has_heading(text: str) -> bool:
-    """Whether a table names its x and y."""
+    """Return whether the text of a table has a heading row that names x and y columns."""
     return _heading_row(split_rows(text, _separator(text))) is not None
 
 
 def _separator(text: str) -> str:
-    """The one that shows a heading, or else the most rows of numbers."""
+    """Guess a table's column separator: tab, semicolon, bar, comma or space.
+
+    Prefer one that reveals a heading row, and then the one that gives the most rows of numbers.
+    """
     sample = "\n".join(text.split("\n", _LINES_TO_SNIFF)[:_LINES_TO_SNIFF])
 
     def merit(separator: str) -> tuple[bool, int, int]:
+        """Score a candidate separator by how well it splits the sample; higher is better."""
         rows = split_rows(sample, separator)
         numeric = [cells for _, cells in rows if sum(map(is_number, cells)) >= 2]
         # A wrong separator leaves cells such as "5 80" or "5;2".
@@ -76,7 +88,10 @@ def _separator(text: str) -> str:
 
 
 def _heading_row(rows: _Rows) -> int | None:
-    """The last row that names x and y before the numbers start; titles may stand above it."""
+    """Return the index in `rows` of the heading row, or None if no row names x and y columns.
+
+    The last such row before the numbers start is taken, because titles may come above it.
+    """
     found = None
     for i, (_, cells) in enumerate(rows[:_LINES_TO_SNIFF]):
         if sum(is_number(cell) or cell == "NA" for cell in cells) >= 2 and found is not None:
@@ -86,8 +101,12 @@ def _heading_row(rows: _Rows) -> int | None:
     return found
 
 
-def _under_heading(heading: list[str], rows: _Rows) -> tuple[list[str], _Rows]:
-    """The heading and the rows at one width."""
+def _align_heading(heading: list[str], rows: _Rows) -> tuple[list[str], _Rows]:
+    """Return (heading, rows), with the heading lined up with the data and its repeats removed.
+
+    NumPy's leading "#" is dropped, and a blank heading is added for R's row names. Raise InputError
+    if a row of numbers has more cells than there are headings.
+    """
     rows = [(line, cells) for line, cells in rows if cells != heading]
     if heading[0] == "#" and rows and len(rows[0][1]) == len(heading) - 1:  # NumPy's "# x y"
         heading = heading[1:]
@@ -107,7 +126,11 @@ def _under_heading(heading: list[str], rows: _Rows) -> tuple[list[str], _Rows]:
 
 
 def _data_rows(rows: _Rows, columns: Columns, width: int) -> _Rows:
-    """Drop notes, a row of units and a closing total; refuse a row that stops early."""
+    """Return the rows that hold points, padded with blanks to more than `width` cells.
+
+    Notes, a row of units and closing totals are dropped. Raise InputError if a row ends before its
+    last coordinate.
+    """
     wanted = [i for pair in columns.pairs for i in pair]
     usual = sum(map(bool, rows[0][1])) if rows else 0
     kept: _Rows = []
@@ -134,7 +157,10 @@ def _data_rows(rows: _Rows, columns: Columns, width: int) -> _Rows:
 
 
 def _is_note(cells: list[str], values: list[str], columns: Columns) -> bool:
-    """Whether a row is a comment or a lone remark, rather than the name of a missing point."""
+    """Return whether a row is a comment or a lone remark, rather than a point (even a missing one).
+
+    `cells` is the whole row, and `values` holds the cells in its coordinate columns.
+    """
     text, *others = (cell for cell in cells if cell)
     if is_number(text) or is_missing(text) or any(map(is_number, values)):
         return False
@@ -148,7 +174,11 @@ def _is_note(cells: list[str], values: list[str], columns: Columns) -> bool:
 
 
 def _without_notes(rows: _Rows) -> _Rows:
-    """The rows of a table with no heading, less titles above, notes below and empty columns."""
+    """Return the data rows of a table with no headings, without titles, notes or empty columns.
+
+    Raise InputError if there are no data, a row is too short, or the row above the data looks like
+    headings that were not understood.
+    """
     rows = [
         (line, cells) for line, cells in rows if not re.match(r"#(?!N/A|[A-Z/0]+[!?])", cells[0])
     ]
@@ -164,7 +194,7 @@ def _without_notes(rows: _Rows) -> _Rows:
     first, last = data[0], data[-1]
 
     def damaged(cells: list[str]) -> bool:
-        """Whether a row beside the data is a point with a bad cell, rather than a title."""
+        """Return whether a row next to the data is a point with a bad cell, rather than a title."""
         narrow = len(cells) <= len(rows[data[0]][1])
         return narrow and (is_number(cells[-1]) or is_number(cells[0]))
 
@@ -186,15 +216,19 @@ def _without_notes(rows: _Rows) -> _Rows:
     return [(line, [cells[i] for i in used]) for line, cells in rows]
 
 
-def _bare_columns(rows: _Rows) -> Columns:
+def _guess_columns(rows: _Rows) -> Columns:
+    """Guess what the columns of a table with no headings hold, or raise InputError if ambiguous.
+
+    The layouts known are x y and x y z, each with or without a label in front, and a specimen name
+    followed by x y x y ...
+    """
     width, first = len(rows[0][1]), [cells[0] for _, cells in rows]
     if width == 2:
         return Columns([(0, 1)], [], [], [])
     labelled = counts_up(first) or not any(map(is_number, first))
     numbered = all(map(str.isdecimal, first)) and len(set(first)) == len(first) > 1
-    if (
-        width % 2 and width > 5 and (labelled or numbered)
-    ):  # as MorphoJ imports: a name, then x, y, x, y, ...
+    # The layout that MorphoJ imports: a name, then x, y, x, y, ...
+    if width % 2 and width > 5 and (labelled or numbered):
         return alternating(list(range(1, width)), [0])
     if width == 3 and labelled:
         return Columns([(1, 2)], [], [], [], landmark=0)
@@ -211,6 +245,11 @@ def _bare_columns(rows: _Rows) -> Columns:
 def _parsed(
     rows: _Rows, columns: Columns, decimal: str | None, dots_may_group: bool = False
 ) -> list[Row]:
+    """Parse the coordinates of each row into a `Row`, with NaN for missing or not visible points.
+
+    `decimal` is the decimal mark, or None to detect it, and `dots_may_group` allows dots to
+    separate thousands. Raise InputError if there are no rows or a third coordinate varies.
+    """
     if not rows:
         raise InputError("the table has headings but no rows")
     wanted = [i for pair in columns.pairs for i in pair]
@@ -223,13 +262,17 @@ def _parsed(
     ]
     for k, i in enumerate(columns.visible):
         for row in parsed:
-            if i is not None and _UNSEEN.fullmatch(row.cells[i]):
+            if i is not None and _NOT_VISIBLE.fullmatch(row.cells[i]):
                 row.points[k] = np.nan
     return parsed
 
 
-def _refuse_solid(rows: list[Row], heading: list[str]) -> None:
-    """MorphoJ's headings do not say if points are 3-D. Their centroid, or its size, may."""
+def _refuse_3d(rows: list[Row], heading: list[str]) -> None:
+    """Raise InputError if the coordinates of a MorphoJ table appear to be 3-D.
+
+    MorphoJ's headings do not say. The first specimen counts as 3-D if it is centred on the origin,
+    or has its stated centroid size, when read in triples but not when read in pairs.
+    """
     values = rows[0].points.ravel()
     if len(values) % 3 or not np.isfinite(values).all():
         return
@@ -247,7 +290,11 @@ def _refuse_solid(rows: list[Row], heading: list[str]) -> None:
 
 
 def _bigwarp(rows: _Rows, decimal: str | None) -> list[LandmarkRecord]:
-    """name, active, moving x y, fixed x y. A point not yet placed is written as Infinity."""
+    """Return the "moving" and "fixed" records of a BigWarp landmark table.
+
+    The columns are name, active, moving x and y, fixed x and y. Inactive points become NaN, as do
+    those not yet placed, which BigWarp writes as Infinity.
+    """
     if len(rows[0][1]) != 6:
         raise InputError(
             THREE_DIMENSIONS if len(rows[0][1]) == 8 else "a BigWarp table has 6 columns"
