@@ -1,1 +1,1 @@
-"""Images, points and documents on disk, as plain arrays and records."""
+"""Reading and writing images, landmark files and JSON documents, as arrays and plain records."""

@@ -1,4 +1,4 @@
-"""Opening files with clear errors, and writing them so that nothing is lost."""
+"""Checking input files with clear errors, and writing output files atomically."""
 
 import os
 import secrets
@@ -11,12 +11,12 @@ from ..errors import InputError
 
 
 def is_path(value: Any) -> bool:
-    """Whether a value names a file."""
+    """Return whether `value` is a string or a path object. The file need not exist."""
     return isinstance(value, str | os.PathLike)
 
 
 def existing_file(path: Any) -> Path:
-    """Check that `path` is a file that can be read and is not empty."""
+    """Return `path` as a Path, or raise InputError if it is not a readable, non-empty file."""
     if not is_path(path):
         raise InputError(f"expected the path of a file, got {type(path).__name__}")
     file = Path(path)
@@ -34,7 +34,10 @@ def existing_file(path: Any) -> Path:
 
 
 def files_in(folder: Any, suffixes: Iterable[str]) -> list[Path]:
-    """A folder's files of some kinds, in order, less the hidden ones and programs' lock files."""
+    """Return the sorted absolute paths in `folder` whose suffix is in `suffixes` (lower case).
+
+    Hidden files (".name") and the lock files of office programs ("~$name") are left out.
+    """
     try:
         files = sorted(Path(folder).absolute().iterdir())
     except OSError as error:
@@ -44,7 +47,11 @@ def files_in(folder: Any, suffixes: Iterable[str]) -> list[Path]:
 
 @contextmanager
 def replacing(path: Any) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, which takes its place only once it is whole."""
+    """Yield a temporary path to write to, and rename it to `path` if the block succeeds.
+
+    A failed write therefore leaves any existing file intact. Missing folders are created, and an
+    OSError is raised as InputError.
+    """
     target = Path(path)
     if not target.name:
         raise InputError(f"{path!r} is not the name of a file")
@@ -64,13 +71,13 @@ def replacing(path: Any) -> Iterator[Path]:
 
 
 def write_text(path: Any, text: str) -> None:
-    """Write UTF-8 text atomically."""
+    """Write `text` to `path` as UTF-8, atomically: a failure leaves no partial file."""
     with replacing(path) as temporary:
         temporary.write_bytes(text.encode("utf-8", "replace"))
 
 
 def refuse_to_overwrite(path: Any, inputs: Iterable[Any]) -> None:
-    """Raise if writing `path` would replace one of the inputs, under any of its names."""
+    """Raise InputError if `path` is the same file as one of `inputs`, even through a link."""
     if os.path.exists(path) and any(
         os.path.exists(i) and os.path.samefile(path, i) for i in inputs
     ):

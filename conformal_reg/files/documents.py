@@ -1,4 +1,4 @@
-"""Versioned JSON documents."""
+"""Reading and writing JSON files that state their format and its version."""
 
 import json
 from typing import Any
@@ -8,11 +8,14 @@ import numpy as np
 from ..errors import InputError
 from .disk import existing_file, write_text
 
-_LARGEST = 200_000_000  # bytes
+_MAX_BYTES = 200_000_000  # bytes
 
 
 def write_document(path: Any, kind: str, version: int, content: dict[str, Any]) -> None:
-    """Write one key to a line. Floats are written so that they read back to the last bit."""
+    """Write `content` as a JSON object, one key per line, headed by "format": `kind` and "version".
+
+    Arrays become lists, and floats read back exactly.
+    """
     content = {"format": kind, "version": version, **content}
     lines = (
         f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=np.ndarray.tolist)}"
@@ -22,9 +25,13 @@ def write_document(path: Any, kind: str, version: int, content: dict[str, Any]) 
 
 
 def read_document(path: Any, kind: str, newest: int, *variants: str) -> dict[str, Any]:
-    """Read a document of this kind or of one of its variants, in any version up to `newest`."""
+    """Return the contents of a JSON file that `write_document` wrote.
+
+    Raise InputError if the file is damaged, if its "format" is neither `kind` nor one of
+    `variants`, or if its "version" is greater than `newest`.
+    """
     file = existing_file(path)
-    if file.stat().st_size > _LARGEST:
+    if file.stat().st_size > _MAX_BYTES:
         raise InputError(f"{file}: too large to be a {kind} file")
     data = file.read_bytes()
     try:

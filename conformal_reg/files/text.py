@@ -1,4 +1,4 @@
-"""Text as people and spreadsheets save it: encodings, numbers, and cells that must stay text."""
+"""Reading and writing text tables: encodings, numbers in any locale, and spreadsheet-safe CSV."""
 
 import codecs
 import csv
@@ -13,7 +13,7 @@ from typing import Any
 from ..errors import InputError, warn
 from .disk import replacing
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8",
@@ -21,15 +21,21 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "?", "-", ".", "<na>"}
-_SPACES = "[ '’\u00a0\u202f\u2009]"
+_SPACES = "[ '’\u00a0\u202f\u2009]"  # thousands separators other than "." and ","
 _NUMBER = re.compile(rf"[+-]?(\d+({_SPACES}\d{{3}}|[.,]\d+)*\.?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _THOUSANDS = r"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+"
+# The start of a cell that a spreadsheet would run as a formula.
 _FORMULA = re.compile(r"'*[\s\x00-\x1f]*[=+\-@]")
 
 
 def decoded(data: bytes, encoding: str | None, file: Path) -> str:
-    """A file's text with plain newlines, in the encoding that it shows or that is given."""
-    shown = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    """Decode a file's bytes, and return the text with Unicode and line endings normalised.
+
+    A byte-order mark, or the zero bytes typical of UTF-16, overrides `encoding`. With neither, try
+    UTF-8 and then, with a warning that names `file`, Windows-1252. Raise InputError for binary
+    data.
+    """
+    shown = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     even, odd = data[:200:2].count(0), data[1:200:2].count(0)
     if shown is None and max(even, odd) > len(data[:200]) / 4:
         shown = "utf-16-be" if even > odd else "utf-16-le"
@@ -52,25 +58,29 @@ def decoded(data: bytes, encoding: str | None, file: Path) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number in some locale."""
-    return _NUMBER.fullmatch(_plain(cell)) is not None
+    """Return whether a cell is a number, allowing any decimal mark and thousands separator."""
+    return _NUMBER.fullmatch(_normalised_number(cell)) is not None
 
 
 def is_missing(cell: str) -> bool:
-    """Whether a cell says that there is no value."""
+    """Return whether a cell is empty or holds a missing-value marker such as NA, NaN or "?"."""
     return cell.lower() in _MISSING
 
 
 def counts_up(cells: list[str]) -> bool:
-    """Whether the cells merely number their rows, from 0 or from 1."""
+    """Return whether the cells are just row numbers: "0", "1", "2", ... or "1", "2", "3", ..."""
     return any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
 
 
 def decimal_mark(cells: Iterable[str], given: str | None, dots_may_group: bool = False) -> str:
-    """The decimal mark of a file's coordinates. Where 1,234 could be either, refuse to guess."""
+    """Return the decimal mark, "." or ",", that the numbers in `cells` use, or `given` if not None.
+
+    Raise InputError if the numbers could be read either way, as 1,234 can. A number such as 1.234
+    is taken as a decimal unless `dots_may_group` says that dots may separate thousands.
+    """
     if given is not None:
         return given
-    numbers = [_plain(cell) for cell in cells if is_number(cell)]
+    numbers = [_normalised_number(cell) for cell in cells if is_number(cell)]
     marked = {mark: [number for number in numbers if mark in number] for mark in ".,"}
     for mark, other in (".,", ",."):
         if any(
@@ -99,10 +109,13 @@ def decimal_mark(cells: Iterable[str], given: str | None, dots_may_group: bool =
 
 
 def to_number(cell: str, mark: str, line: int) -> float:
-    """A coordinate, or NaN if it is missing."""
+    """Parse a cell as a float whose decimal mark is `mark`, and return NaN for a missing value.
+
+    Raise InputError, citing the line number `line`, if the cell is not a finite number.
+    """
     if is_missing(cell):
         return math.nan
-    text, other = _plain(cell), "," if mark == "." else "."
+    text, other = _normalised_number(cell), "," if mark == "." else "."
     whole = text.partition(mark)[0]
     grouped = other not in text or re.fullmatch(_THOUSANDS.format(mark=other), whole)
     if is_number(cell) and grouped and text.count(mark) <= 1 and other not in text[len(whole) :]:
@@ -114,7 +127,10 @@ def to_number(cell: str, mark: str, line: int) -> float:
 
 
 def numbers_in(cells: Sequence[str]) -> list[float] | None:
-    """A column's numbers, with NaN for missing ones; None if it is not one of numbers."""
+    """Parse a column of cells as floats, with NaN for missing values.
+
+    Return None if any other cell is not a number, or if the decimal mark is ambiguous.
+    """
     if not all(is_missing(cell) or is_number(cell) for cell in cells):
         return None
     try:
@@ -125,19 +141,23 @@ def numbers_in(cells: Sequence[str]) -> list[float] | None:
 
 
 def as_text(cell: str) -> str:
-    """Guard a cell that a spreadsheet would run as a formula, with a leading apostrophe."""
+    """Return `cell`, with an apostrophe in front if a spreadsheet would run it as a formula."""
     return "'" + cell if _FORMULA.match(cell) and not is_number(cell) else cell
 
 
 def from_text(cell: str) -> str:
-    """Undo `as_text`."""
+    """Return `cell` without the apostrophe that `as_text` puts before formula-like text."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def write_table(path: Any, rows: Iterable[Sequence[Any]]) -> None:
-    """Write UTF-8 CSV for R and spreadsheets: text quoted and never a formula, NA for NaN."""
+    """Write `rows` as a UTF-8 CSV file that R and spreadsheets can read.
+
+    Text is quoted, and escaped so that it never runs as a formula. None and NaN are written as NA.
+    """
 
     def cells(row: Sequence[Any]) -> Iterator[str]:
+        """Yield each value of a row, formatted as a CSV field."""
         for cell in row:
             if isinstance(cell, str):
                 yield '"' + as_text(cell).replace('"', '""') + '"'
@@ -152,7 +172,10 @@ def write_table(path: Any, rows: Iterable[Sequence[Any]]) -> None:
 
 
 def split_rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
-    """The rows that hold anything, each with its line number. A space stands for any blanks."""
+    """Split delimited text into (line number, stripped cells) pairs, leaving out empty rows.
+
+    Quotes are honoured as in CSV. A `separator` of " " means any run of spaces and tabs.
+    """
     if separator == " ":
         text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
@@ -165,5 +188,6 @@ def split_rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
         ) from None
 
 
-def _plain(cell: str) -> str:
+def _normalised_number(cell: str) -> str:
+    """Return `cell` with Unicode minus signs made ASCII, and without a leading apostrophe."""
     return cell.replace("\u2212", "-").removeprefix("'")
