@@ -34,7 +34,7 @@ def chosen_planes(tiff: Any, page: int | None, frame: int | None) -> Planes:
     found = [max(s.levels, key=lambda level: level.size) for s in tiff.series]
     found = [s for s in found if not s.keyframe.is_reduced] or found[:1]
     if page is not None:
-        return _single_plane(tiff, found, page)
+        return _single_plane(tiff, found[0], page)
     largest = max(found, key=_area)
     if tiff.series[0].kind in _SLIDES or all(
         s is largest or _is_preview(s, largest) for s in found
@@ -57,12 +57,11 @@ def chosen_planes(tiff: Any, page: int | None, frame: int | None) -> Planes:
     return pictures[chosen_page(frame, len(pictures), "frame")]
 
 
-def _single_plane(tiff: Any, found: list[Any], page: int) -> Planes:
+def _single_plane(tiff: Any, series: Any, page: int) -> Planes:
     """Return plane number `page` of a TIFF, not counting thumbnails and reduced copies.
 
-    The result carries a warning if the plane is only one channel of a frame of the main series.
+    The result carries a warning if the plane is only one channel of a frame of the main `series`.
     """
-    series = found[0]
     pages = [one for one in tiff.pages if not one.aspage().is_reduced]
     if series.is_truncated or not pages:
         index = chosen_page(page, _plane_indices(series).size)

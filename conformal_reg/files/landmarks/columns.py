@@ -7,6 +7,7 @@ from ...errors import InputError
 from .records import THREE_DIMENSIONS
 
 # Known headings, in lower case without punctuation, the likeliest first.
+_IMAGE = ["image", "imagename", "file", "filename", "photo"]
 _SPECIMEN = [
     "specimen",
     "specimenid",
@@ -15,11 +16,7 @@ _SPECIMEN = [
     "sample",
     "sampleid",
     "id",
-    "image",
-    "imagename",
-    "file",
-    "filename",
-    "photo",
+    *_IMAGE,
     "name",
     "label",
     "ind",
@@ -36,7 +33,6 @@ _LANDMARK = [
     "pt",
     "vertexindex",
 ]
-_IMAGE = ["image", "imagename", "file", "filename", "photo"]
 _FRAME = [
     word + end
     for word in ("frame", "slice")

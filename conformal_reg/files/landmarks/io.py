@@ -160,9 +160,7 @@ def read_record(
     if not found and wanted:
         found = [r for r in records if stem(wanted) in (stem(r.name), stem(r.image or ""))]
     if len(found) != 1:
-        names = ", ".join(repr(record.name) for record in records[:5]) + ", ..." * (
-            len(records) > 5
-        )
+        names = ", ".join(repr(r.name) for r in records[:5]) + ", ..." * (len(records) > 5)
         matching = f", and {len(found)} of them match {wanted!r}" if wanted else ""
         raise InputError(
             f"{path} holds {len(records)} specimen{'s' * (len(records) > 1)} ({names}){matching}: "
