@@ -1,1 +1,1 @@
-"""Groups of maps, losses, mismatch terms, and the one whitened solve."""
+"""Families of maps (groups), losses, mismatch terms, and the solver that fits maps to them."""

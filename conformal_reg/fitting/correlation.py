@@ -1,4 +1,4 @@
-"""The loss that is blind to lighting and stain: correlations of cues, which compete."""
+"""A loss that ignores lighting and stain, by correlating cues between the two images."""
 
 import torch
 from torch import Tensor
@@ -12,9 +12,10 @@ _LEAST_GAIN = 0.25  # keeps a cue pulling while it is still far from matched
 
 
 class Correlation(Loss):
-    """Σ weight · ½ log(1 - ρ²) over cues, ρ being a cue's correlation between the two images.
+    """The loss Σ weight · ½ log(1 - ρ²), where ρ is a cue's correlation between the two images.
 
-    The logarithm makes the cues compete: one that matches closely outweighs those that do not.
+    The sum is over the cues that `names` picks from `CUES`. The logarithm makes the cues compete:
+    one that matches closely outweighs those that do not.
     """
 
     extends = False
@@ -29,13 +30,22 @@ class Correlation(Loss):
         )
 
     def channels(self, patch: Patch) -> Tensor:
+        """Return the channels (C, h, w) of all the cues on the patch, concatenated."""
         return torch.cat([cue.features(patch) for cue in self.cues])
 
     def weight(self, patch: Patch) -> Tensor | None:
+        """Return each sample's weight (1, h, w), which falls to 0 outside the patch's mask.
+
+        Returns None, for equal weights, if there is no mask or the outline is one of the cues.
+        """
         return None if "outline" in self.names or patch.valid is None else patch.valid**4
 
     def carried(self, fixed: Tensor, a: Tensor, b: Tensor | None, sign: Tensor) -> Tensor:
-        """Fixed features (C, P) or (K, C, P) as each map should find them in the moving image."""
+        """Return the fixed features as each of K maps should find them in the moving image.
+
+        `fixed` is (C, P) or (K, C, P), and the result (K, C, P). Only edge directions change: they
+        follow the maps' derivatives a = ∂ψ/∂z and b = ∂ψ/∂z̄, and are mirrored where `sign` is -1.
+        """
         fixed = fixed.expand(len(a), -1, -1).clone()
         if (i := self.direction) is not None:
             direction = turned(torch.complex(fixed[:, i], fixed[:, i + 1]), a, b)
@@ -43,12 +53,16 @@ class Correlation(Loss):
         return fixed
 
     def by_cue(self, values: Tensor) -> Tensor:
-        """Sum a last axis of channels into one of cues."""
+        """Sum values (..., channels) over the channels of each cue, and return (..., cues)."""
         owner = torch.tensor(self.owner, device=values.device)
         return values.new_zeros(*values.shape[:-1], len(self.cues)).index_add_(-1, owner, values)
 
     def moments(self, level: Level, warped: Warped) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The carried fixed features; each cue's two norms, and its correlation (K, cues)."""
+        """Return the fixed features, both images' norms, and each cue's correlation.
+
+        The features (K, C, P) have their edge directions turned by the maps. The weighted norms,
+        fixed then moving, and the correlations are each (K, cues).
+        """
         f, m = self.carried(level.fixed, warped.a, warped.b, level.sign), warped.moving
         sums = torch.stack([f * f, m * m, f * m], 1).flatten(1, 2) @ warped.weight[:, :, None]
         ff, mm, fm = self.by_cue(sums.view(len(f), 3, -1)).unbind(1)
@@ -56,16 +70,20 @@ class Correlation(Loss):
         return f, norm_f, norm_m, fm / (norm_f * norm_m)
 
     def strength(self, rho: Tensor) -> Tensor:
-        """Correlations (..., cues) as sizes: only a signed cue may count a negative one."""
+        """Return correlations (..., cues), as absolute values for cues that may be inverted."""
         signed = torch.tensor([cue.signed for cue in self.cues], device=rho.device)
         return torch.where(signed, rho.abs(), rho)
 
     def mean(self, level: Level, warped: Warped) -> Tensor:
-        """The weighted mean (K,) of the cues' strengths."""
+        """Return how well each map matches (K,): the weighted mean of the cues' correlations.
+
+        A cue that may be inverted, such as contrast, counts by its absolute value.
+        """
         rho = self.strength(self.moments(level, warped)[3])
         return rho @ rho.new_tensor(self.weights)
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
+        """Return a weighted sum of squares that approximates the loss near the maps in `warped`."""
         f, norm_f, norm_m, rho = self.moments(level, warped)
         size = self.strength(rho)
         gain = size.clamp(_LEAST_GAIN, 1)
@@ -79,6 +97,10 @@ class Correlation(Loss):
         )
 
     def unexplained(self, level: Level, warped: Warped) -> Tensor:
+        """Return each point's squared residual (K, P), as a share of the fixed cues' variance.
+
+        The residual is what is left of a fixed cue after regression on the warped moving one.
+        """
         f, norm_f, norm_m, rho = self.moments(level, warped)
         residual = (
             f / norm_f[:, self.owner, None] - warped.moving * (rho / norm_m)[:, self.owner, None]

@@ -1,4 +1,4 @@
-"""Corresponding landmarks."""
+"""Pairing the landmarks of two specimens, and measuring how well the pairs agree."""
 
 import math
 import re
@@ -18,15 +18,19 @@ from ..specimens.curves import curve_lengths, own_landmarks, slide_semilandmarks
 from ..specimens.specimen import Specimen
 from .terms import LandmarkTerm
 
-_ROUGHEST = 0.03  # beside an image, no landmark is taken to be further out than this, in radii
-_FINEST = 0.002
-_NARROW = 0.2  # landmarks with less of their spread across them may have been flipped by a bend
+# Bounds, in radii, on the error assumed of landmarks that are fitted together with an image.
+_MOST_ERROR = 0.03
+_LEAST_ERROR = 0.002
+_NARROW = 0.2  # relative width below which a bend can make landmarks look mirrored
 _NUMBERED_BY_SLICER = re.compile(r".+-\d+")
 
 
 @dataclass(frozen=True, eq=False)
 class Correspondences:
-    """The landmarks that both specimens have, as complex pixels (P,)."""
+    """The landmarks that both specimens have, paired by index, as complex pixels (P,).
+
+    `mirrored` says that the moving specimen is to be treated as a mirror image of the fixed one.
+    """
 
     fixed: Tensor
     moving: Tensor
@@ -36,11 +40,12 @@ class Correspondences:
         return len(self.fixed)
 
     def subset(self, keep: Tensor) -> "Correspondences":
+        """Return the pairs that `keep`, a boolean mask or indices, selects."""
         return replace(self, fixed=self.fixed[keep], moving=self.moving[keep])
 
     @property
     def looks_mirrored(self) -> bool:
-        """Whether the mirror image fits clearly better, as it is or stretched."""
+        """Whether the landmarks fit clearly better mirrored, by a similarity or an affine map."""
         if len(self) < 3:
             return False
         plain, mirrored = self._misfits
@@ -53,22 +58,29 @@ class Correspondences:
     @property
     def in_line(self) -> bool:
         """Whether the fixed landmarks lie on one line, and so say nothing of lengths across it."""
-        return self._widths[0] < _FINEST
+        return self._widths[0] < _LEAST_ERROR
 
     @property
     def affine_misfit(self) -> float:
-        """What no affine map explains, as a share of the spread; 0 if there are too few to say."""
+        """The best affine map's residual, as a share of the moving landmarks' spread.
+
+        It is 0 for fewer than five landmarks, which are too few to tell.
+        """
         return self._unexplained if len(self) > 4 else 0.0
 
     def term(self, fixed: Frame, moving: Frame, like: Tensor) -> LandmarkTerm:
-        """The mismatch to add to an image's: each landmark is trusted as far as they agree."""
+        """Return the landmark mismatch, in the two frames' discs, to add to an image mismatch.
+
+        The better a similarity fits the landmarks, the more weight they get. The term has the dtype
+        and device of `like`.
+        """
         z = fixed.to_disc(self.fixed).to(like)
         w = replace(moving, mirrored=self.mirrored).to_disc(self.moving).to(like)
         spread = float(squared(w - w.mean()).mean().sqrt())
         error = (
-            min(max(self._misfits[self.mirrored] * spread, _FINEST), _ROUGHEST)
+            min(max(self._misfits[self.mirrored] * spread, _LEAST_ERROR), _MOST_ERROR)
             if len(self) > 3
-            else _ROUGHEST
+            else _MOST_ERROR
         )
         return LandmarkTerm(
             z, w[None], torch.full_like(w.real[None], min(1, 30 / len(w)) / error**2)
@@ -76,18 +88,22 @@ class Correspondences:
 
     @cached_property
     def _standard(self) -> tuple[Tensor, Tensor]:
+        """The fixed and the moving landmarks, each centred and scaled to unit centroid size."""
         z, w = (points - points.mean() for points in (self.fixed, self.moving))
         return z / z.norm(), w / w.norm()
 
     @cached_property
     def _widths(self) -> list[float]:
-        """Each set's spread across its long axis, as a share of its whole spread."""
+        """The fixed and the moving set's spread across its long axis, over its whole spread."""
         lengthwise = torch.stack([(z * z).sum() for z in self._standard]).abs()
         return ((1 - lengthwise) / 2).clamp(min=0).sqrt().tolist()
 
     @cached_property
     def _unexplained(self) -> float:
-        """By any affine map, allowing for the map's freedom."""
+        """The best affine map's relative residual, corrected for its degrees of freedom.
+
+        It is 0 for fewer than four landmarks, which an affine map fits exactly.
+        """
         if len(self) < 4:
             return 0.0
         z, w = self._standard
@@ -99,20 +115,26 @@ class Correspondences:
 
     @cached_property
     def _misfits(self) -> list[float]:
-        """What a similarity leaves unexplained, without a mirror and with one."""
+        """The best similarity's relative residual (0 to 1), without and then with mirroring."""
         z, w = self._standard
         overlaps = torch.stack([(z.conj() * w).sum(), (z * w).sum()])
         return (1 - squared(overlaps)).clamp(min=0).sqrt().tolist()
 
 
 def with_curves(fixed: Specimen, moving: Specimen) -> tuple[Specimen, Specimen]:
-    """Two specimens with the points of their curves as further landmarks, if they share them."""
+    """Return both specimens with the points of their curves appended as semilandmarks.
+
+    The moving points are slid along their curves to correspond, and labels are dropped. The
+    specimens come back unchanged if either lacks landmarks, or, with a warning, if their curves
+    differ.
+    """
     if not (fixed.curves or moving.curves) or fixed.landmarks is None or moving.landmarks is None:
         return fixed, moving
     if curve_lengths(fixed) != curve_lengths(moving):
         warn(
             "the curves were left out, as the specimens do not have the same ones: the fixed "
-            f"one's have {list(curve_lengths(fixed))} points, and the moving one's {list(curve_lengths(moving))}"
+            f"one's have {list(curve_lengths(fixed))} points, and the moving one's "
+            f"{list(curve_lengths(moving))}"
         )
         return fixed, moving
     z, w = (own_landmarks(specimen) @ [1, 1j] for specimen in (fixed, moving))
@@ -131,7 +153,12 @@ def with_curves(fixed: Specimen, moving: Specimen) -> tuple[Specimen, Specimen]:
 def shared_landmarks(
     fixed: Specimen, moving: Specimen, like: Tensor, allow_mirror: bool, least: int
 ) -> Correspondences | None:
-    """The landmarks that both specimens have, `least` or more; or None if either has none."""
+    """Return the landmarks present in both specimens, paired; or None if either has none.
+
+    The points have the precision and device of `like`. With `allow_mirror`, they are marked as
+    mirrored if that fits clearly better. Raises `InputError` if there are fewer than `least` pairs,
+    or if one specimen's landmarks all coincide.
+    """
     if fixed.landmarks is None or moving.landmarks is None:
         return None
     z, w = (as_complex_points(specimen.landmarks, like) for specimen in (fixed, moving))
@@ -139,7 +166,7 @@ def shared_landmarks(
     if len(z) == len(w) > len(z[own]) and all(map(_NUMBERED_BY_SLICER.fullmatch, fixed.labels)):
         warn(
             f"the landmarks were paired by their labels, of which only {len(z[own])} of {len(z)} "
-            "agree: if a point was deleted and placed again, mend its label"
+            "agree: if a point was deleted and placed again, correct its label"
         )
     z, w = z[own], w[other]
     pairs = Correspondences(z, w).subset(z.isfinite() & w.isfinite())
@@ -157,7 +184,12 @@ def shared_landmarks(
 def corresponding_indices(
     own: list[str], other: list[str], count: int, others: int
 ) -> tuple[Any, Any]:
-    """The indices of the landmarks that correspond: by their labels, or else by their order."""
+    """Return indices into the fixed and into the moving landmarks that pair them up.
+
+    `own` and `other` are the fixed and moving labels, and `count` and `others` the numbers of
+    landmarks. If the labels cannot pair them, they are paired in order, by two full slices; unequal
+    numbers then raise `InputError`.
+    """
     shared = _shared_labels(own, other)
     if shared is None and count != others:
         raise InputError(
@@ -168,7 +200,11 @@ def corresponding_indices(
 
 
 def _shared_labels(own: list[str], other: list[str]) -> tuple[list[int], list[int]] | None:
-    """The places of the labels that both have; or None if the labels say nothing of the pairing."""
+    """Return the indices, in each list, of the labels that both lists have.
+
+    Returns None if the labels cannot be used for pairing: some repeat, both lists merely number
+    their rows, or no more than half of the shorter list is shared.
+    """
 
     place = {label: i for i, label in enumerate(other)}
     common = [i for i, label in enumerate(own) if label in place]
@@ -183,7 +219,7 @@ def _shared_labels(own: list[str], other: list[str]) -> tuple[list[int], list[in
 
 
 def as_complex_points(points: Any, like: Tensor) -> Tensor:
-    """(..., 2) as complex (...), in the precision and on the device of `like`."""
+    """Return (x, y) points (..., 2) as x + iy, in the precision and on the device of `like`."""
     if not isinstance(points, Tensor):
         points = torch.tensor(points.tolist(), dtype=like.real.dtype).view(points.shape)
     return torch.view_as_complex(points.detach().to(like.real).contiguous())

@@ -1,4 +1,4 @@
-"""Cues: pictures of a specimen that hold still when its lighting, stain or colour change.
+"""Cues: feature images of a specimen that change little with its lighting, stain or colour.
 
 Each has zero mean over plain regions, so that neither shrinking a map onto a blank patch nor
 sliding off the image can look like a match.
@@ -14,38 +14,50 @@ from torch import Tensor
 from ..imaging.pyramid import Box, Pyramid, Raster, blur, centred_lattice
 from ..specimens.roi import Roi
 
-_SMOOTHING = 0.7  # of every level, in its own samples, so that bilinear sampling is smooth
+_SMOOTHING = 0.7  # each level's blur, in its own samples, so that bilinear sampling is smooth
 _WINDOW = 4.0  # in samples: what varies more slowly than this is taken to be lighting
 _FINEST_EDGES = 256  # samples across the specimen; finer edges are grain
 
 
 class Patch:
-    """A ROI's pixels on a lattice of spacing `step`, and what the cues share of them."""
+    """A region of interest resampled on a lattice, with the images that the cues are made from.
+
+    The lattice covers `box`, with samples `step` pixels apart. `smoothing` is the width of the
+    Gaussian blur, in samples.
+    """
 
     def __init__(self, roi: Roi, step: float, box: Box, smoothing: float = _SMOOTHING) -> None:
         self.roi, self.step, self.box, self.sigma = roi, step, box, smoothing * step
         self.lattice = centred_lattice(box, step)
 
     def on_lattice(self, pyramid: Pyramid) -> Tensor:
+        """Return the pyramid's image, blurred and sampled on this patch's lattice, as (C, h, w)."""
         origin, shape = self.lattice
         source = pyramid.source(self.sigma, self.box)
         return source.sampled(origin, self.step, shape, self.sigma).values
 
     @cached_property
     def valid(self) -> Tensor | None:
-        """The share (1, h, w) of each sample that lies inside the mask."""
+        """The share (1, h, w) of each sample that lies inside the mask; None without a mask."""
         return self.on_lattice(self.roi.valid) if self.roi.valid else None
 
     @cached_property
     def colours(self) -> Tensor:
-        """Means over the pixels inside the mask alone, so that its edge is no edge."""
+        """The image's channels (C, h, w) on the lattice.
+
+        Only pixels inside the mask are averaged, so the mask's border does not appear as an edge.
+        """
         assert self.roi.pixels is not None
         values = self.on_lattice(self.roi.pixels)
         return values if self.valid is None else values / self.valid.clamp(min=1e-3)
 
     @cached_property
     def structure(self) -> Tensor:
-        """Edge strength and doubled edge direction (3, h, w), found finer and then pooled."""
+        """The normalised structure tensor (3, h, w): edge strength, then edge direction.
+
+        The direction is the two components of a vector at twice the gradient's angle. Gradients are
+        taken on a finer lattice, and then averaged onto this one.
+        """
         step = max(self.step / 2, self.roi.step, self.roi.area**0.5 / _FINEST_EDGES)
         fine = Patch(self.roi, min(step, self.step), self.box, 0.6)
         down, across = torch.gradient(fine.colours, dim=(1, 2))
@@ -61,7 +73,7 @@ class Patch:
         return raster.sampled(origin, self.step, shape, _SMOOTHING * self.step).values
 
     def detail(self, values: Tensor) -> Tensor:
-        """`values` less their local mean, inside the mask."""
+        """Return `values` (C, h, w) minus their local mean, and zero outside the mask."""
         if self.valid is None:
             return values - blur(values, _WINDOW)
         inside = _well_inside(self.valid)
@@ -69,34 +81,42 @@ class Patch:
 
 
 def _contrast(patch: Patch) -> Tensor:
+    """Return the grey level minus its local mean, over its local spread, as (1, h, w)."""
     detail = patch.detail(patch.roi.grey(patch.colours)[None])
     energy = detail * detail
     return detail / (blur(energy, _WINDOW) + 0.5 * energy.mean() + 1e-12).sqrt()
 
 
 def _edges(patch: Patch) -> Tensor:
+    """Return the edge strength minus its local mean, as (1, h, w)."""
     return patch.detail(patch.structure[:1])
 
 
 def _direction(patch: Patch) -> Tensor:
+    """Return the edge direction (2, h, w), as a vector at twice the gradient's angle."""
     return patch.structure[1:]
 
 
 def _outline(patch: Patch) -> Tensor:
+    """Return the silhouette minus its local mean (1, h, w), which is zero far from the outline."""
     assert patch.roi.silhouette is not None
     filled = patch.on_lattice(patch.roi.silhouette)
     return filled - blur(filled, _WINDOW)
 
 
 class Cue(NamedTuple):
-    """`signed` cues may correlate negatively; a `directed` one turns with the map."""
+    """One kind of feature image: the function that computes it, and its weight in the loss.
+
+    A `signed` cue matches even if it correlates negatively, as inverted contrast does. A `directed`
+    cue holds edge directions, which must be turned with the map.
+    """
 
     features: Callable[[Patch], Tensor]
     weight: float
     channels: int = 1
     signed: bool = False
     directed: bool = False
-    ceiling: float = 0.995  # no higher correlation is believed
+    ceiling: float = 0.995  # a higher correlation gives the cue no more weight
 
 
 CUES = {
@@ -108,7 +128,11 @@ CUES = {
 
 
 def turned(direction: Tensor, a: Tensor, b: Tensor | None) -> Tensor:
-    """Doubled edge normals (complex) carried by a map with derivatives a = ∂/∂z and b = ∂/∂z̄."""
+    """Return edge directions as they appear after a map with derivatives a = ∂/∂z and b = ∂/∂z̄.
+
+    Each direction is a complex number at twice the angle of the edge's normal, and keeps its
+    magnitude. `b` is None for a conformal map.
+    """
     if b is None:
         return direction * (a * a).sgn()
     size = direction.abs()
@@ -116,4 +140,5 @@ def turned(direction: Tensor, a: Tensor, b: Tensor | None) -> Tensor:
 
 
 def _well_inside(valid: Tensor) -> Tensor:
+    """Return weights that rise from 0 for a sample half inside the mask to 1 for one all inside."""
     return (2 * valid - 1).clamp(min=0)

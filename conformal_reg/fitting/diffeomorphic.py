@@ -13,18 +13,19 @@ from ..imaging.pyramid import Box
 from .groups import Group
 
 _OVERHANG = 1.25  # the waves' box is this much larger, so they need not flatten at the edge
-_BENDING = 0.1
+_BENDING = 0.1  # the prior's weight on the waves' bending energy
 MOST_WAVES = 400
-SMOOTH_TERMS = 5  # the parameters before the waves
+SMOOTH_TERMS = 5  # the number of parameters before the waves: a, b, c, d and e
 
 
 class Diffeomorphic(Group):
-    """ψ = a + b φ(z) + c z̄ + d z² + e z³ + Σ p_jk cos(jπx) cos(kπy), x and y spanning `box`.
+    """Smooth maps ψ = a + b φ(z) + c z̄ + d z² + e z³ + Σ p_jk cos(jπx) cos(kπy) on a `box`.
 
-    φ is the `base` map without its pose, or z. The waves are ordered by frequency and charged their
-    bending energy, as a thin-plate spline is. Keeping Re(∂ψ/b) > |∂̄ψ/b| makes ψ/b monotone, so ψ is
-    one-to-one on the box and its Jacobian is positive. On a region, which the base may bend far,
-    the real part is taken along the base's own slope.
+    x and y span the box. φ is the `base` map (a group and its parameters) without its pose, or z.
+    The cosine waves are ordered by frequency and penalised by their bending energy, as a thin-plate
+    spline is. Keeping Re(∂ψ/b) > |∂̄ψ/b| makes ψ/b monotone, so ψ is one-to-one on the box and its
+    Jacobian is positive. On a region, which the base may bend far, the real part is taken along the
+    base's own derivative.
     """
 
     name, tier, conformal = "diffeomorphic", 5, False
@@ -41,9 +42,11 @@ class Diffeomorphic(Group):
         self.box, self.base = box, base
 
     def size(self, n_terms: int) -> int:
+        """Return the number of complex parameters: five, plus `n_terms` waves up to a limit."""
         return SMOOTH_TERMS + min(n_terms, MOST_WAVES)
 
     def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return ψ, ∂ψ/∂z and ∂ψ/∂z̄, each (K, P), for parameters p (K, n) at points z (P,)."""
         (along, d_along), (down, d_down) = self._cosines(p.shape[1] - SMOOTH_TERMS, z)
         j, k = self._orders(p.shape[1] - SMOOTH_TERMS, z)
         table = p.real.new_zeros(len(p), 2, len(down), len(along))
@@ -60,6 +63,7 @@ class Diffeomorphic(Group):
         return value, by_z, b * phi_bar + c + (by_x + 1j * by_y) / 2
 
     def basis(self, p: Tensor, z: Tensor) -> Tensor:
+        """Return the n basis functions at the points z, as (n, P), so that ψ(z) = p @ basis."""
         (along, _), (down, _) = self._cosines(p.shape[1] - SMOOTH_TERMS, z)
         j, k = self._orders(p.shape[1] - SMOOTH_TERMS, z)
         basis = z.new_empty(p.shape[1], len(z))
@@ -70,6 +74,11 @@ class Diffeomorphic(Group):
         return basis
 
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
+        """Return the margins against folding (K, M), and their backward function.
+
+        The margins are Re(∂ψ/b) - |∂̄ψ/b| at M probe points. The function turns a gradient in the
+        margins into a gradient in the shape.
+        """
         table = self._table(shape, self._probed_slopes)
         a, b = torch.addmm(table[0], shape, table[1:]).chunk(2, 1)
         size = squared(b).add_(1e-12).sqrt_()
@@ -80,6 +89,7 @@ class Diffeomorphic(Group):
         )
 
     def stiffness(self, p: Tensor) -> Tensor:
+        """Return the prior's quadratic weight (n - 2,) on each shape parameter, for its bending."""
         squares = [
             abs(self._frequency(*wave)) ** 2 for wave in self._waves[: p.shape[1] - SMOOTH_TERMS]
         ]
@@ -89,9 +99,14 @@ class Diffeomorphic(Group):
         return p.real.new_tensor([2, *(max(aspect / 2, 1) ** 2 * value for value in smooth)])
 
     def pose(self, p: Tensor) -> complex:
+        """Return the overall turn and scale of the map p (n,): the mean of ∂ψ/∂z at the probes."""
         return complex(self.jet(p[None], self.probes(p, 24, 24))[1].mean())
 
     def unfolded(self, p: Tensor) -> bool:
+        """Return whether the map p (n,) is free of folds, checked on a 96 by 96 lattice.
+
+        On a region, the image of the boundary must also not cross itself.
+        """
         _, a, b = self.jet(p[None], self.probes(p, 96, 96))
         assert b is not None
         if self.region is None:
@@ -100,6 +115,7 @@ class Diffeomorphic(Group):
         return bool((a.abs() > b.abs()).all()) and not crosses(rim)
 
     def plain(self, p: Tensor) -> tuple[Group, Tensor]:
+        """Return a group and parameters for the map p (n,) that can be saved without the region."""
         if self.region is None or self.base is None:
             return self, p
         own, (group, q) = self.base[1].to(p), self.base[0].plain(self.base[1].to(p))
@@ -108,7 +124,10 @@ class Diffeomorphic(Group):
         return Diffeomorphic(self.alpha, self.box, (group, q)), torch.cat([pose, p[2:]])
 
     def _probed_slopes(self, shape: Tensor) -> Tensor:
-        """Both derivatives of φ and of each term of the shape, where the barrier watches them."""
+        """Return ∂/∂z and then ∂/∂z̄ of φ and of each shape term at M probes, as (n - 1, 2M).
+
+        The probes are the points at which the barrier checks for folds.
+        """
         n = shape.shape[1] + 2
         j, k = (
             max(orders) for orders in zip((2, 2), *self._waves[: n - SMOOTH_TERMS], strict=True)
@@ -119,9 +138,11 @@ class Diffeomorphic(Group):
         return torch.cat([a, b], 1)
 
     def probes(self, like: Tensor, columns: int, rows: int) -> Tensor:
-        """A lattice over the box, with the points beyond the disc drawn in to its rim.
+        """Return complex points at which to check a map, from a lattice over the box.
 
-        Of a region: the lattice's points inside it, and its rim.
+        On the disc, points outside it are moved in to the unit circle. On a region, points outside
+        it are dropped, and points round its boundary are added. `like` gives the precision and
+        device.
         """
         low, high = self.box
         dtype, device = like.real.dtype, like.device
@@ -135,26 +156,32 @@ class Diffeomorphic(Group):
 
     @cached_property
     def _size(self) -> complex:
+        """The width + i height of the enlarged box that the cosine waves span."""
         return (self.box[1] - self.box[0]) * _OVERHANG
 
     @cached_property
     def _waves(self) -> list[tuple[int, int]]:
-        """The orders (j, k), lowest frequency first. Saved results rely on this order."""
+        """The waves' orders (j, k), lowest frequency first. Saved results rely on this order."""
         aspect = self._size.real / self._size.imag
         most = [int(1.2 * math.sqrt(MOST_WAVES * ratio)) + 2 for ratio in (aspect, 1 / aspect)]
         waves = [(j, k) for j in range(most[0]) for k in range(most[1])][1:]
         return sorted(waves, key=lambda wave: (round(abs(self._frequency(*wave)), 9), wave))
 
     def _frequency(self, j: int, k: int) -> complex:
+        """Return the angular frequency of the wave (j, k): along x, plus i times along y."""
         return math.pi * complex(j / self._size.real, k / self._size.imag)
 
     def _orders(self, count: int, like: Tensor) -> Tensor:
+        """Return the orders j and k (2, count) of the first waves, on the device of `like`."""
         return (
             torch.tensor(self._waves[:count], dtype=torch.int64, device=like.device).view(-1, 2).T
         )
 
     def _cosines(self, count: int, z: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For x and then y: the cosines (orders, P), and their derivatives."""
+        """Return, for x and then y, the cosines (orders, P) at points z and their derivatives.
+
+        The orders run from 0 to the highest that the first `count` waves use.
+        """
         z = z - (self.box[0] + self.box[1] - self._size) / 2
         highest = (max(orders) for orders in zip((0, 0), *self._waves[:count], strict=True))
         tables = []
@@ -169,6 +196,10 @@ class Diffeomorphic(Group):
         return tables
 
     def _base_jet(self, z: Tensor) -> tuple[Tensor, Any, Any]:
+        """Return φ, ∂φ/∂z and ∂φ/∂z̄ at points z, where φ is the base map without its pose.
+
+        With no base map, φ is the identity.
+        """
         if self.base is None:
             return z, 1, 0
         group, p = self.base[0], self.base[1].to(z)

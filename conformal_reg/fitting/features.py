@@ -18,18 +18,22 @@ from .terms import GaussianTerm
 
 # In cells:
 _REACH = 3  # how far each way a partner is looked for
-_SPREAD = 1.5  # how far from the map it is expected
-_SHARPEST = 0.3  # the variance of the best-known partner
+_SPREAD = 1.5  # the standard deviation of a partner about the place that the map predicts
+_LEAST_VARIANCE = 0.3  # the least variance of a partner's position
 _AGREEING = 1.5  # a match this near to a map agrees with it
 
 _TEMPERATURE = 0.05  # a cosine higher by this makes a partner e times as likely
-_EVENNESS = 0.3  # a cell pulls as its chance of a match to this power, so that not only a few do
-_FEW = 5.0  # with less trust than this in all, as under a small mask, the cells pull less
-_STRENGTH = 1200  # of the mismatch, against the action
+_EVENNESS = 0.3  # a cell's weight is its match probability to this power, so no few dominate
+_LITTLE_TRUST = 5.0  # with less total weight than this, as under a small mask, the term weakens
+_STRENGTH = 1200  # the weight of the mismatch, relative to the action
 
 
 def described(roi: Roi, extractor: Extractor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """A region's cells (h, w) on its disc, their descriptors (h w, C) and their weights (h w,)."""
+    """Divide a region of interest into about `count` cells, and describe each with a network.
+
+    Returns the cells' centres (h, w) in disc coordinates, their descriptors (h w, C), and their
+    weights (h w,), which are 0 off the disc or mask. The result is cached on `roi`.
+    """
     if (extractor, count) not in roi.features:
         cells = roi.cells(count)
         z, (pictures, weight) = roi.frame.to_disc(cells), roi.pictures(cells[None], extractor.patch)
@@ -39,22 +43,29 @@ def described(roi: Roi, extractor: Extractor, count: int) -> tuple[Tensor, Tenso
 
 
 class SoftMatches(NamedTuple):
-    """For K maps and P fixed cells `z`, `cell` apart: the W moving cells near each one's image."""
+    """Match probabilities between P cells of the fixed image and nearby cells of the moving one.
+
+    For each of K maps, a fixed cell's possible partners are the W cells round the place where the
+    map sends it. `z` (P,) holds the fixed cells' centres on the disc, and `cell` their spacing.
+    """
 
     z: Tensor
     cell: float
     weight: Tensor  # (P,)
     seen: Tensor  # (K, P): the weight where the moving image reaches
     partners: Tensor  # (K, P, W), on the moving disc
-    logits: Tensor  # (K, P, W): how alike they are
-    chances: Tensor  # (K, P, W): that each is the other's choice from the whole picture
+    logits: Tensor  # (K, P, W): the descriptors' cosine similarity, over the temperature
+    chances: Tensor  # (K, P, W): the probability that cell and partner choose each other
     matched: Tensor  # (K, P): the sum of those chances over the whole picture
 
     @classmethod
     def find(
         cls, fixed: Roi, moving: Roi, extractor: Extractor, candidates: Candidates, count: int
     ) -> "SoftMatches":
-        """Compare about `count` cells of the fixed region with the moving one through each map."""
+        """Warp the moving image by each candidate map, and match its cells to the fixed image's.
+
+        `count` is roughly the number of cells, and `extractor` the network that describes them.
+        """
         z, own, weight = described(fixed, extractor, count)
         w = candidates.group.jet(candidates.parameters, z.flatten())[0]
         frames = candidates.frames(moving)
@@ -83,46 +94,61 @@ class SoftMatches(NamedTuple):
         )
 
     def pick(self, index: int) -> "SoftMatches":
-        """Those of one of the maps."""
+        """Return the matches of the map at `index` alone, as a batch of one."""
         return SoftMatches(*self[:3], *(part[index : index + 1] for part in self[3:]))
 
     def within(self, region: Region) -> "SoftMatches":
-        """Those of the cells on a region."""
+        """Return the matches of only the fixed cells that lie inside `region`."""
         on = region.distance(self.z) < 0
         return SoftMatches(self.z[on], self.cell, self.weight[on], *(t[:, on] for t in self[3:]))
 
     def term(self, candidates: Candidates) -> GaussianTerm:
-        """Each cell's expected partner near the maps. On an edge it is known only across that."""
+        """Return a mismatch term that pulls each cell towards its expected partner.
+
+        Partners near where the candidate maps send the cell are favoured. The pull is weaker in
+        directions in which the partner is uncertain, such as along an edge.
+        """
         w, gaps, cell = self._gaps(candidates)
         prior = (squared(gaps) / (-2 * _SPREAD**2)).clamp_(min=-20)
         share = (self.logits + prior).softmax(2)
         mean = (share * gaps).sum(2)
         gaps = gaps - mean[..., None]
-        spread, skew = (share * squared(gaps)).sum(2) + _SHARPEST, (share * gaps * gaps).sum(2)
+        spread, skew = (
+            (share * squared(gaps)).sum(2) + _LEAST_VARIANCE,
+            (share * gaps * gaps).sum(2),
+        )
         trust = self.seen * (self.chances * prior.exp()).sum(2) ** _EVENNESS
-        trust = trust / (trust.sum(1, keepdim=True) + _FEW) / (1 + squared(mean) / 2)
+        trust = trust / (trust.sum(1, keepdim=True) + _LITTLE_TRUST) / (1 + squared(mean) / 2)
         # The inverse of each cell's covariance, in the complex form of `GaussianTerm`.
         scale = _STRENGTH * trust / (spread**2 - squared(skew)) * (self.cell / cell) ** 2
         return GaussianTerm(self.z, w + mean * cell, scale * spread, -scale * skew)
 
     def agreement(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
-        """The matches that agree with each map (K,): for each cell, and as a share of all matches.
+        """Return how many matches agree with each map: per cell, and as a share of all matches.
 
-        All are sought over the whole picture, so a fit cannot bring that share about by itself.
+        Both are (K,). A match agrees if its partner lies near where the map sends its cell. The
+        total counts matches over the whole picture, so a fit cannot raise the share by itself.
         """
         near = torch.sigmoid(4 * (_AGREEING - squared(self._gaps(candidates)[1]).sqrt()))
         agreeing = ((self.chances * near).sum(2) * self.seen).sum(1)
         return agreeing / self.weight.sum(), agreeing / (self.matched @ self.weight + 1e-9)
 
     def _gaps(self, candidates: Candidates) -> tuple[Tensor, Tensor, Tensor]:
-        """The cells' images, the ways from them to their partners in cells, and a cell's size."""
+        """Return where the maps send the cells, the offsets to their partners, and a cell's size.
+
+        The positions (K, P) and the size (K, 1) are on the moving disc. The offsets (K, P, W) are
+        complex, in units of that size.
+        """
         w = candidates.group.jet(candidates.parameters, self.z)[0]
         cell = self.cell * candidates.parameters[:, 1:2].abs()
         return w, (self.partners - w[..., None]) / cell[..., None], cell
 
 
 def _windows(cells: Tensor) -> tuple[Tensor, Tensor]:
-    """For each cell of a lattice: the indices (P, W) of those near it, and whether they exist."""
+    """Return the flat indices (P, W) of the square window round each cell of a lattice (h, w).
+
+    Also returns a mask (P, W) that is false where the window runs off the lattice.
+    """
     index = torch.arange(cells.numel(), device=cells.device).view(cells.shape)
     side = 2 * _REACH + 1
     near = F.pad(index, (_REACH,) * 4, value=-1).unfold(0, side, 1).unfold(1, side, 1)

@@ -1,7 +1,9 @@
 """Groups of maps. Each is a family ψ(z) = a + b φ(z) of the unit disc, or of a region in it.
 
 Parameters are complex (K, n) for K candidates, and start with the pose a, b. The rest, divided by
-b, are the shape: all that the prior charges. Gradients are ∂f/∂Re + i ∂f/∂Im, as in PyTorch.
+b, are the shape, and the prior penalises only the shape. The prior is the action (the energy of the
+deformation) plus a barrier, which becomes infinite as the slack (the margin against folding) runs
+out. Gradients are ∂f/∂Re + i ∂f/∂Im, as in PyTorch.
 """
 
 import math
@@ -18,19 +20,23 @@ from ..geometry.tensors import adjoint, dot, squared, times_adjoint
 
 LEAST_SLACK = 0.02  # a map with less slack than this before it folds is forbidden
 _SAFE_SLACK = 0.2  # and one with less than this is pushed back
-_MOST_RETREATS = 50
+_MOST_SHRINKS = 50  # times that `made_feasible` may shrink a shape
 
 
 class Group:
-    """What the solver needs to know of a family of maps."""
+    """Base class of a family of maps: how to evaluate them, penalise them and prevent folds.
+
+    `alpha` is the α of the H¹_α metric. The maps are defined on `region`, or if that is None on the
+    unit disc.
+    """
 
     name = ""
-    words = ""  # what "The change is" goes on with
-    tier = 0  # by inclusion and number of parameters; groups of one tier are equally simple
+    words = ""  # completes the sentence "The change is ..." in a comparison of groups
+    tier = 0  # rank by inclusion and number of parameters; groups of one tier are equally simple
     linear = True  # whether ψ = parameters @ basis
-    rounds = 1  # of linearising, to choose a smoothness from landmarks; 0 if there is none
-    affine = False  # whether its maps hold beyond the disc
-    conformal = True  # whether they have a geodesic
+    rounds = 1  # linearisations used to choose a smoothness from landmarks; 0 if none is chosen
+    affine = False  # whether the maps are affine, and so stay valid beyond the disc
+    conformal = True  # whether the maps are conformal, and so have a geodesic
     polynomial = False  # whether the parameters are a polynomial's coefficients
     region: Region | None = None  # older pickles have none
 
@@ -39,60 +45,78 @@ class Group:
         self._tables: dict[Any, Tensor] = {}
 
     def size(self, n_terms: int) -> int:
-        """The number of parameters, when a polynomial would have `n_terms`."""
+        """Return the number of complex parameters to use when `n_terms` terms are asked for."""
         raise NotImplementedError
 
     def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """ψ, ∂ψ/∂z and ∂ψ/∂z̄ (None if it is zero) at points (P,), each (K, P)."""
+        """Return ψ, ∂ψ/∂z and ∂ψ/∂z̄, each (K, P), for parameters p (K, n) at points z (P,).
+
+        The last is None for a conformal group, where it is zero.
+        """
         raise NotImplementedError
 
     def basis(self, p: Tensor, z: Tensor) -> Tensor:
-        """∂ψ/∂p at the points: (n, P) for a linear group, and otherwise (K, n, P)."""
+        """Return ∂ψ/∂p at the points z: (n, P) for a linear group, and otherwise (K, n, P)."""
         raise NotImplementedError
 
     def tangents(self, p: Tensor, z: Tensor) -> Tensor:
-        """∂ψ in the real and imaginary part of each parameter in turn, (K or 1, 2n, P).
+        """Return the derivatives of ψ(z) in each parameter's real and imaginary part in turn.
 
-        A group that is not holomorphic in its parameters gives this in place of `basis`.
+        The result is (K or 1, 2n, P). A group that is not holomorphic in its parameters overrides
+        this in place of `basis`.
         """
         basis = self.basis(p, z).reshape(-1, p.shape[1], len(z))
         return torch.stack([basis, 1j * basis], 2).flatten(1, 2)
 
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
-        """Measures (K, M) that are 1 at the identity and positive until the map may fold.
+        """Return M margins against folding (K, M) for shapes (K, n - 2), and a backward function.
 
-        Also returns the function that takes a gradient in them to a gradient in the shape.
+        The margins are 1 at the identity, and positive until the map may fold. The function turns a
+        gradient in the margins into a gradient in the shape.
         """
         size = shape.abs()
         return 1 - size, lambda gradient: -gradient * shape.sgn()
 
     def stiffness(self, p: Tensor) -> Tensor:
-        """The action's curvature (n - 2,) in the shape, at the identity."""
+        """Return the prior's quadratic weight (n - 2,) on each shape parameter.
+
+        This is the action's second derivative at the identity, so the values in p do not matter.
+        """
         k = torch.arange(2, p.shape[-1], dtype=p.real.dtype, device=p.device)
         return squared_norms(k, self.alpha)
 
     def taylor(self, p: Tensor) -> Tensor | None:
-        """The Taylor coefficients of one map (n,), or None if the group is not conformal."""
+        """Return the Taylor coefficients of the map p (n,), or None for a non-conformal group."""
         return p if self.conformal else None
 
     def plain(self, p: Tensor) -> tuple["Group", Tensor]:
-        """One map (n,) as it is saved: in terms that do not depend on the region."""
+        """Return a group and parameters for the map p (n,) that can be saved without the region."""
         return self, p
 
     def to_metric(self, like: Tensor) -> Tensor | None:
-        """The matrix from a polynomial's parameters to the `Lagrangian`'s basis, if they differ."""
+        """Return the matrix that converts polynomial parameters to the `Lagrangian`'s basis.
+
+        Returns None if the two bases are the same. `like` (..., n) gives the size, dtype and
+        device.
+        """
         return None
 
     def pose(self, p: Tensor) -> complex:
-        """The turn and scale of one map (n,): the mean of ∂ψ/∂z."""
+        """Return the overall turn and scale of the map p (n,), as the complex mean of ∂ψ/∂z."""
         return complex(p[1])
 
     def unfolded(self, p: Tensor) -> bool:
-        """A last check of one map (n,), for a group whose barrier may miss a fold."""
+        """Return whether the fitted map p (n,) is free of folds.
+
+        This is always True here. A group whose barrier may miss a fold overrides it.
+        """
         return True
 
     def prior(self, p: Tensor, weight: Tensor | float) -> tuple[Tensor, Tensor]:
-        """The barrier plus `weight` times the action to second order; and its gradient."""
+        """Return the penalty (K,) on the maps p (K, n), and its gradient (K, n).
+
+        The penalty is the barrier against folding, plus `weight` times the action to second order.
+        """
         if p.shape[1] == 2:
             return torch.zeros_like(p[:, 0].real), torch.zeros_like(p)
         shape = p[:, 2:] / p[:, 1:2]
@@ -103,14 +127,14 @@ class Group:
         return value, through_pose(p, shape, back(gradient).add_(pull))
 
     def curvature(self, p: Tensor) -> Tensor:
-        """The prior's approximate Hessian (K, n, n)."""
+        """Return a diagonal approximation (K, n, n) to the action's Hessian at the maps p."""
         diagonal = torch.cat([p.real.new_zeros(2), self._table(p, self.stiffness)]) / squared(
             p[:, 1:2]
         )
         return torch.diag_embed(diagonal)
 
     def slack_rows(self, shape: Tensor) -> Tensor:
-        """The gradient (K, M, n - 2) of each of the measures of `slack` in the shape."""
+        """Return the gradient (K or 1, M, n - 2) of each margin against folding, in the shape."""
         rows = []
         for one in shape.split(1):
             slack, back = self.slack(one)
@@ -118,7 +142,11 @@ class Group:
         return torch.stack(rows)
 
     def barrier_curvature(self, p: Tensor) -> tuple[Tensor, Tensor]:
-        """Rows B (K, n, M) with d slack = Re(dp B), and each one's weight (K, M)."""
+        """Return the two factors of the barrier's Gauss-Newton Hessian at the maps p (K, n).
+
+        They are the Jacobian B (K, n, M) of the margins against folding, with d slack = Re(dp B),
+        and the barrier's second derivative (K, M) in each margin.
+        """
         shape = p[:, 2:] / p[:, 1:2]
         slack = self.slack(shape)[0]
         nearness = (_SAFE_SLACK - LEAST_SLACK) / (slack - LEAST_SLACK)
@@ -129,12 +157,12 @@ class Group:
         return adjoint(rows), stiffness / slack.shape[1]
 
     def with_n_terms(self, p: Tensor, n_terms: int) -> Tensor:
-        """The same maps, with the parameters that `n_terms` allows."""
+        """Return the maps p padded with zeros to the size for `n_terms`. None is truncated."""
         return pad(p, max(p.shape[1], self.size(n_terms)))
 
     def made_feasible(self, p: Tensor) -> Tensor:
-        """The maps, each drawn towards its pose until the barrier allows it."""
-        for _ in range(_MOST_RETREATS):
+        """Return the maps p (K, n), each with its shape shrunk until the barrier is finite."""
+        for _ in range(_MOST_SHRINKS):
             allowed = self.prior(p, 0)[0].isfinite()
             if allowed.all():
                 break
@@ -142,7 +170,10 @@ class Group:
         return p
 
     def _table(self, like: Tensor, make: Callable[[Tensor], Tensor]) -> Tensor:
-        """`make(like)`, kept for as long as the size and dtype of `like` are the same."""
+        """Return `make(like)`, cached by the name of `make` and the kind of tensor `like` is.
+
+        The kind is the length of the last axis, the dtype and the device, and not the values.
+        """
         key = make.__name__, like.shape[-1], like.dtype, like.device
         if key not in self._tables:
             self._tables[key] = make(like)
@@ -150,12 +181,15 @@ class Group:
 
 
 def squared_norms(k: Any, alpha: float) -> Any:
-    """The H¹_α norms of the z^k on the disc, squared."""
+    """Return the squared H¹_α norm of z^k on the unit disc, for each degree in `k`."""
     return math.pi * (1 / (k + 1) + alpha * k)
 
 
 def _barrier(slack: Tensor) -> tuple[Tensor, Tensor]:
-    """Zero where there is plenty of slack, and infinite at the least; and its gradient."""
+    """Return the penalty (K,) for margins against folding (K, M), and its gradient in them.
+
+    The penalty is zero if all margins are safe, and becomes infinite as any falls to `LEAST_SLACK`.
+    """
     nearness = (slack - LEAST_SLACK).clamp_(min=0).reciprocal_()
     squeeze = (nearness * (_SAFE_SLACK - LEAST_SLACK)).sub_(1).clamp_(min=0)
     gradient = (
@@ -165,14 +199,18 @@ def _barrier(slack: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def through_pose(p: Tensor, shape: Tensor, gradient: Tensor) -> Tensor:
-    """The chain rule from a gradient in shape = p[2:] / b to one in p."""
+    """Convert a gradient in the shape, p[2:] / b, to a gradient in all the parameters p."""
     gradient = gradient / p[..., 1:2].conj()
     by_b = (gradient * shape.conj()).sum(-1, keepdim=True).neg_()
     return torch.cat([torch.zeros_like(by_b), by_b, gradient], -1)
 
 
 class Conformal(Group):
-    """Polynomials. Re φ' > 0 on the rim keeps φ, and the straight path to it, an embedding."""
+    """Complex polynomials, whose parameters are their coefficients.
+
+    The barrier keeps Re φ' > 0 on the unit circle. That makes φ one-to-one, and also every map on
+    the straight path from the identity to φ.
+    """
 
     name, tier = "conformal", 3
     words = "conformal: growth varies from place to place, but is alike in all directions"
@@ -195,17 +233,21 @@ class Conformal(Group):
         return self._table(shape, self._rim_slopes).mH[None]
 
     def held(self, taylor: Tensor) -> Tensor:
-        """Whether the barrier pushes back on each of the maps (K, n), as `plain` gives them."""
+        """Return whether each map is so near to folding that the barrier acts on it, as (K,).
+
+        `taylor` (K, n) holds the maps' Taylor coefficients, as `plain` gives them.
+        """
         return self.slack(taylor[:, 2:] / taylor[:, 1:2])[0].amin(1) < _SAFE_SLACK
 
     def _rim_slopes(self, shape: Tensor) -> Tensor:
+        """Return the derivatives (n - 2, 16 n) of z², z³, ... at points round the unit circle."""
         n = shape.shape[1] + 2
         monomials = torch.eye(n, dtype=shape.dtype, device=shape.device)[2:]
         return on_circle(differentiate(monomials), 16 * n)
 
 
 class Similarity(Conformal):
-    """a + bz: shift, turn and scale."""
+    """The maps a + bz, which shift, turn and scale."""
 
     name, tier, affine = "similarity", 0, True
     words = "a similarity: no richer map than a shift, turn and scaling is clearly better"
@@ -215,7 +257,7 @@ class Similarity(Conformal):
 
 
 class Affine(Group):
-    """a + bz + c z̄."""
+    """The maps a + bz + c z̄, which add a uniform stretch and shear to a similarity."""
 
     name, tier, affine, conformal = "affine", 2, True, False
     words = "affine: a uniform stretch and shear"
@@ -235,7 +277,10 @@ class Affine(Group):
 
 
 class Mobius(Group):
-    """a + bz / (1 - cz), with parameters a, b and bc. The pole 1/c stays well outside the disc."""
+    """The Möbius maps a + bz / (1 - cz), with parameters a, b and bc.
+
+    The barrier keeps the pole 1/c well outside the disc.
+    """
 
     name, tier, linear, rounds = "mobius", 2, False, 0
     words = "a Möbius map: the simplest conformal bend"
@@ -259,6 +304,7 @@ class Mobius(Group):
         return slack, lambda gradient: back(gradient) / self.FURTHEST
 
     def taylor(self, p: Tensor) -> Tensor | None:
+        """Return the Taylor coefficients of the map p (3,), until they have shrunk by 1e-10."""
         c = p[2] / p[1]
         count = math.ceil(math.log(1e-10) / math.log(min(max(float(c.abs()), 0.1), self.FURTHEST)))
         return series(p, count + 1)

@@ -1,4 +1,4 @@
-"""One level of the pyramid: the fixed lattice, and the moving image as each candidate sees it."""
+"""One level of a coarse-to-fine fit: points on the fixed image, and a moving image to sample."""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,18 +20,24 @@ _SCALES_PER_OCTAVE = 3  # candidates of nearly one scale share a copy of the mov
 
 
 class Features(Protocol):
-    """What a level needs of a loss: the channels that it compares."""
+    """The part of a loss that a `Level` uses: computing the channels to be compared."""
 
     name: str
     extends: bool
 
     def features(self, roi: Roi, step: float, box: Box) -> Raster:
-        """The channels on a lattice of spacing `step`, and last the weight of each sample."""
+        """Return the channels on a lattice over `box`, with samples `step` pixels apart.
+
+        One more channel, the last, holds the weight of each sample.
+        """
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """K maps of one group, from the fixed ROI's disc to the moving ROI's or its mirror image."""
+    """K maps of one group, from the fixed region of interest's disc to the moving one's.
+
+    `parameters` is (K, n). `mirrored` says of each map whether it goes to the mirror image.
+    """
 
     group: Group
     parameters: Tensor
@@ -41,35 +47,41 @@ class Candidates:
         return len(self.mirrored)
 
     def pick(self, index: list[int]) -> "Candidates":
+        """Return the candidates at the given indices, in that order."""
         return Candidates(
             self.group, self.parameters[index], tuple(self.mirrored[i] for i in index)
         )
 
     def with_parameters(self, parameters: Tensor) -> "Candidates":
+        """Return a copy with new parameters (K, n), and the same group and mirroring."""
         return replace(self, parameters=parameters)
 
     def frames(self, moving: Roi) -> list[Frame]:
+        """Return the moving image's frame for each candidate, mirrored where the candidate is."""
         return [replace(moving.frame, mirrored=mirrored) for mirrored in self.mirrored]
 
 
 class Warped(NamedTuple):
-    """The two images on the lattice, for K maps with images w and derivatives a and b."""
+    """The moving image, sampled where each of K maps sends a level's P fixed points."""
 
-    w: Tensor  # (K, P)
-    a: Tensor
-    b: Tensor | None
+    w: Tensor  # (K, P): ψ(z), on the moving disc
+    a: Tensor  # ∂ψ/∂z
+    b: Tensor | None  # ∂ψ/∂z̄, or None for conformal maps
     moving: Tensor  # (K, C, P)
     weight: Tensor  # (K, P): 1 where both images have pixels that count
 
     @property
     def jacobian(self) -> Tensor:
+        """The maps' Jacobian determinant (K, P): the local change of area, negative at a fold."""
         return squared(self.a) - (0 if self.b is None else squared(self.b))
 
 
 class Level:
-    """About `points` lattice points of the fixed disc, and the moving image at a matching blur.
+    """Both images' features at one resolution, ready to be compared through candidate maps.
 
-    Of maps of a region, only the points on it or next to it are kept.
+    The fixed disc is sampled at about `points` lattice points `z`, and the moving image is blurred
+    to match at each candidate's scale. If the maps are defined on a region, only the points on it
+    or next to it are kept.
     """
 
     def __init__(
@@ -105,7 +117,7 @@ class Level:
         self.sign = self.valid.new_tensor([-1.0 if m else 1.0 for m in candidates.mirrored])
 
     def warp(self, candidates: Candidates) -> Warped:
-        """Sample the moving image through each candidate."""
+        """Return the moving features at the points where each candidate sends the lattice."""
         w, a, b = candidates.group.jet(candidates.parameters, self.z)
         grid = self.sampler.grid(w)
         return Warped(
@@ -113,23 +125,30 @@ class Level:
         )
 
     def as_images(self, values: Tensor) -> Tensor:
-        """Values (..., P) at the lattice points as images (..., h, w), zero off the disc."""
+        """Scatter values (..., P) at the level's points into images (..., h, w), zero elsewhere."""
         flat = values.new_zeros(*values.shape[:-1], math.prod(self.raster.shape))
         return flat.index_copy(-1, self.index, values).unflatten(-1, self.raster.shape)
 
     def at_points(self, images: Tensor) -> Tensor:
-        """The reverse of `as_images`."""
+        """Return the values (..., P) of images (..., h, w) at the level's points."""
         return images.flatten(-2).index_select(-1, self.index)
 
 
 def _rough_distance(region: Region, z: Tensor) -> Tensor:
-    """`Region.distance` on the disc, from a small table."""
+    """Return the approximate distance from disc points z to the region's boundary.
+
+    It is negative inside, and is interpolated from a small table for speed.
+    """
     table = region.distance(lattice((49, 49), z, -1 - 1j, 1 / 24))
     return Raster(table[None], -1 - 1j, 1 / 24).at(z)[0]
 
 
 def _scales_and_reach(fixed: Roi, moving: Roi, candidates: Candidates) -> tuple[list[float], Box]:
-    """Moving pixels for each fixed pixel, by candidate; and the part that the first one reaches."""
+    """Return each candidate's scale, and the box of the moving image that the first one reaches.
+
+    A scale is the median number of moving pixels per fixed pixel. The box is in moving pixels, and
+    has a margin.
+    """
     low, high = (fixed.frame.to_disc(c) for c in clip(disc_box(fixed.frame), fixed.box))
     probe = Raster(candidates.parameters.real.new_zeros(1, 7, 7), 0j, 1 / 6).points().flatten()
     z = low + torch.complex(probe.real * (high - low).real, probe.imag * (high - low).imag)

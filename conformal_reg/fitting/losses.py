@@ -16,31 +16,34 @@ from .level import Level, Warped
 from .terms import PixelTerm, UserTerm
 
 TINY = 1e-12
-STRENGTH = 8.0  # of every mismatch, against the action at σ = 1
-_WIDE = 8  # samples
+STRENGTH = 8.0  # the weight of every mismatch, relative to the action at σ = 1
+_WIDE_SIGMA = 8  # in samples: a wider Gaussian is applied by the faster `wide_blur`
 _LEAST_NOISE = 1e-4  # no image is taken to be cleaner than this share of its variance
 
 
 class Loss:
-    """A comparison of the fixed image with the warped moving one."""
+    """Base class of the ways to compare the fixed image with the warped moving one."""
 
     name = ""
     extends = True  # whether the samples at an image's edge carry on beyond it, or are zero
 
     def channels(self, patch: Patch) -> Tensor:
-        """What is compared, (C, h, w)."""
+        """Return the channels (C, h, w) that this loss compares, computed on the patch."""
         raise NotImplementedError
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
-        """The mismatch near the maps in `warped`."""
+        """Return the mismatch term for the solver, valid near the maps that gave `warped`."""
         raise NotImplementedError
 
     def unexplained(self, level: Level, warped: Warped) -> Tensor:
-        """Each point's squared residual (K, P), as a share of the image's variance."""
+        """Return each point's squared residual (K, P), as a share of the image's variance."""
         raise NotImplementedError
 
     def features(self, roi: Roi, step: float, box: Box) -> Raster:
-        """The channels, and last the weight of each sample."""
+        """Return the channels on a lattice over `box`, with samples `step` pixels apart.
+
+        One more channel, the last, holds the weight of each sample. The result is cached on `roi`.
+        """
         key = self.name, step, box
         if key not in roi.features:
             patch = Patch(roi, step, box)
@@ -51,7 +54,10 @@ class Loss:
         return roi.features[key]
 
     def weight(self, patch: Patch) -> Tensor | None:
-        """Where the channels count, if not everywhere."""
+        """Return each sample's weight (1, h, w), which is 0 at the border and outside the mask.
+
+        A subclass may return None, for equal weights everywhere.
+        """
         # Near an image's edge the blur is one-sided, and would shift what it shows.
         weight = patch.colours.new_zeros(1, *patch.colours.shape[1:])
         rim = min(2, min(weight.shape[1:]) // 8)
@@ -60,7 +66,7 @@ class Loss:
 
 
 class Squares(Loss):
-    """The plain sum of squared differences, on colours if both images have the same ones."""
+    """The sum of squared differences: of each channel if `colour`, and otherwise of their mean."""
 
     def __init__(self, colour: bool) -> None:
         self.colour = colour
@@ -70,6 +76,7 @@ class Squares(Loss):
         return patch.colours if self.colour else patch.colours.mean(0, keepdim=True)
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
+        """Return the sum of squares as a solver's term, divided by its value at `warped`."""
         fixed, moving = level.rois
         target, weight = level.fixed * (fixed.unit / moving.unit), warped.weight[:, None]
         residual = (weight * (warped.moving - target) ** 2).sum((1, 2), keepdim=True)
@@ -80,7 +87,7 @@ class Squares(Loss):
 
 
 class Custom(Squares):
-    """A user's differentiable function of the two images."""
+    """A loss that calls a user's differentiable `function` of the warped and the fixed image."""
 
     def __init__(self, function: Callable, colour: bool) -> None:
         super().__init__(colour)
@@ -88,6 +95,7 @@ class Custom(Squares):
         self.name = "custom" if colour else "custom of grey"
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
+        """Return the user's loss as a solver's term, scaled at the maps that gave `warped`."""
         # Matching the moving image to itself gives the curvature, however unlike the two are.
         weight = warped.weight[:, None]
         spread = warped.moving.var(2).sum(1)[:, None, None] * weight.sum(2, keepdim=True)
@@ -109,6 +117,10 @@ class Shading(Loss):
         return patch.roi.grey(patch.colours)[None]
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
+        """Return the squared difference from the relit fixed image, as a solver's term.
+
+        Each point is weighted by the inverse of the local residual at the maps that gave `warped`.
+        """
         target, variance = self._predicted(level, warped)
         weight = warped.weight
         noise = _local_means(level, weight, [(warped.moving[:, 0] - target) ** 2], 2.0)[0]
@@ -122,15 +134,19 @@ class Shading(Loss):
         return (warped.moving[:, 0] - target) ** 2 / variance
 
     def _predicted(self, level: Level, warped: Warped) -> tuple[Tensor, Tensor]:
-        """The moving samples as a local linear function of the fixed ones; and their variance."""
+        """Predict the moving samples (K, P) from the fixed ones, by a local gain and offset.
+
+        Returns the prediction, and the variance (K, 1) of the moving samples.
+        """
         weight = warped.weight
 
         def mean(values: Tensor) -> Tensor:
+            """Return the weighted mean (K, 1) of values over the level's points."""
             return (values * weight).sum(1, keepdim=True) / (weight.sum(1, keepdim=True) + TINY)
 
         centre = mean(warped.moving[:, 0])
         f, m = level.fixed[0] - mean(level.fixed[0]), warped.moving[:, 0] - centre
-        f = _trend(level.z, f, m, weight)
+        f = _relit(level.z, f, m, weight)
         window = 0.12 * len(level.z) ** 0.5
         mean_f, mean_m, ff, fm = _local_means(level, weight, [f, m, f * f, f * m], window)
         variance, covariance = ff - mean_f**2, fm - mean_f * mean_m
@@ -139,10 +155,11 @@ class Shading(Loss):
         return centre + mean_m + gain * (f - mean_f), mean(m * m) + TINY
 
 
-def _trend(z: Tensor, f: Tensor, m: Tensor, weight: Tensor) -> Tensor:
-    """The fixed samples under the tone curve and slope of light that best give the moving ones.
+def _relit(z: Tensor, f: Tensor, m: Tensor, weight: Tensor) -> Tensor:
+    """Return the fixed samples f (K, P), relit to match the moving samples m by least squares.
 
-    Local means alone would leave such a slope behind at the edges of the image.
+    The model is a quadratic tone curve, and a gain and offset that vary smoothly with the position
+    z. Local means alone would leave such a gradient of light behind at the edges of the image.
     """
     x, y = z.real.expand_as(f), z.imag.expand_as(f)
     plain, f = f, f / (f.std(1, keepdim=True) + TINY)
@@ -155,16 +172,20 @@ def _trend(z: Tensor, f: Tensor, m: Tensor, weight: Tensor) -> Tensor:
 
 
 def _local_means(level: Level, weight: Tensor, values: list[Tensor], sigma: float) -> Tensor:
+    """Return weighted local means (len(values), K, P) of each of `values` at the level's points.
+
+    `weight` and each of the values are (K, P). The window is a Gaussian of `sigma` samples.
+    """
     weighted = weight.new_empty(len(values) + 1, *weight.shape)
     weighted[0] = weight
     for row, value in zip(weighted[1:], values, strict=True):
         torch.mul(value, weight, out=row)
-    sums = (wide_blur if sigma > _WIDE else blur)(level.as_images(weighted), sigma)
+    sums = (wide_blur if sigma > _WIDE_SIGMA else blur)(level.as_images(weighted), sigma)
     return level.at_points(sums[1:] / (sums[:1] + 1e-6))
 
 
 class Silhouettes(Loss):
-    """The filled outline, for specimens that have no pixels to find corners in."""
+    """The filled outline as the only channel, to find corners in specimens without an image."""
 
     name = "silhouette"
 
@@ -173,4 +194,5 @@ class Silhouettes(Loss):
         return patch.on_lattice(patch.roi.silhouette)
 
     def weight(self, patch: Patch) -> Tensor | None:
+        """Return None, so that all samples count equally."""
         return None

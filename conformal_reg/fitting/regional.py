@@ -1,4 +1,4 @@
-"""The conformal groups on a specimen's own region, where any embedding of it is allowed."""
+"""Conformal groups on a specimen's own region, whose maps need be one-to-one only there."""
 
 from functools import lru_cache
 from typing import Any
@@ -13,11 +13,11 @@ from ..geometry.regions import Region
 from ..geometry.tensors import from_array, squared, times_adjoint
 from .groups import Conformal, Group, Mobius, Similarity, squared_norms
 
-_RIM = 192  # points at which the barrier watches a map
+_RIM_POINTS = 192  # boundary points at which the barrier checks a map for folds
 
 
 class RegionConformal(Conformal):
-    """Polynomials in 1, z, q_2, q_3, ..., which are to the region what the z^k are to the disc.
+    """Complex polynomials on a region, in a basis 1, z, q_2, q_3, ... adapted to that region.
 
     Each q_k has degree k and the H¹_α norm that z^k has on the disc. They are orthogonal in that
     norm, and in L² to 1 and z, so a + bz is the nearest similarity. The barrier keeps φ' from 0.
@@ -26,6 +26,7 @@ class RegionConformal(Conformal):
     region: Region
 
     def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return ψ and ψ' (K, P) for parameters p (K, n) at points z (P,), and None for ∂ψ/∂z̄."""
         n = p.shape[1]
         basis = arnoldi(self.region, n)
         rows, values = _rows(self.region, self.alpha, n), basis.at(z, n)
@@ -33,51 +34,67 @@ class RegionConformal(Conformal):
         return w, slope, None
 
     def basis(self, p: Tensor, z: Tensor) -> Tensor:
+        """Return 1, z, q_2, ... at the points z, as (n, P), so that ψ(z) = p @ basis."""
         n = p.shape[1]
         return from_array(_rows(self.region, self.alpha, n), p) @ arnoldi(self.region, n).at(z, n)
 
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
+        """Return the margins against folding (K, M), and their backward function.
+
+        A margin is |φ'| at a boundary point, less the change in φ' between neighbouring points. The
+        function turns a gradient in the margins into a gradient in the shape.
+        """
         slopes = self._table(shape, self._rim_slopes)
         slack, ways = self._slack_and_ways(shape)
         return slack, lambda gradient: times_adjoint(gradient.repeat(1, 2) * ways, slopes)
 
     def slack_rows(self, shape: Tensor) -> Tensor:
+        """Return the gradient (K, M, n - 2) of each margin against folding, in the shape."""
         rows = self._slack_and_ways(shape)[1][..., None] * self._table(shape, self._rim_slopes).mH
         return torch.add(*rows.chunk(2, 1))
 
     def held(self, taylor: Tensor) -> Tensor:
+        """Return whether the barrier acts on each map, given as Taylor coefficients (K, n)."""
         n = taylor.shape[1]
         return super().held(taylor @ from_array(np.linalg.inv(self._to_taylor(n)), taylor))
 
     def plain(self, p: Tensor) -> tuple[Group, Tensor]:
+        """Return the matching group on the disc, and the Taylor coefficients of the map p (n,)."""
         group = Similarity if self.name == Similarity.name else Conformal
         return group(self.alpha), p @ from_array(self._to_taylor(len(p)), p)
 
     def to_metric(self, like: Tensor) -> Tensor | None:
+        """Return the matrix (n, n) from parameters like `like` to the `Lagrangian`'s basis."""
         n = like.shape[-1]
         rows = _rows(self.region, self.alpha, n)
         return from_array(rows @ modes(self.region, n).from_arnoldi, like)
 
     def _to_taylor(self, n: int) -> np.ndarray:
+        """Return the matrix (n, n) that converts this group's parameters to Taylor coefficients."""
         return _rows(self.region, self.alpha, n) @ arnoldi(self.region, n).to_taylor[:n, :n]
 
     def _slack_and_ways(self, shape: Tensor) -> tuple[Tensor, Tensor]:
-        """With the directions in which the slope and its change add to the slack."""
+        """Return the margins against folding (K, M), and their gradients (K, 2M).
+
+        The gradients are unit complex numbers: in φ' at each of the M boundary points, and then in
+        the change of φ' between points.
+        """
         slope, bend = (shape @ self._table(shape, self._rim_slopes)).chunk(2, 1)
         size, direction = clear_of_zero(1 + slope)
         length, way = _polar(bend)
         return size - length, torch.cat([direction, -way], 1)
 
     def _rim_slopes(self, shape: Tensor) -> Tensor:
-        """Each term's slope round the rim, and then its change over the spacing of the points.
+        """Return each shape term's derivative at M boundary points, then its change between them.
 
-        That keeps a zero of φ' so far off that it cannot slip in between them.
+        The result is (n - 2, 2M). Allowing for the change keeps a zero of φ' so far from the
+        boundary that it cannot slip in between two points.
         """
-        spacing = abs(self.region.sides).sum() / _RIM
+        spacing = abs(self.region.sides).sum() / _RIM_POINTS
         n = shape.shape[1] + 2
         basis = arnoldi(self.region, n)
         values, derivative = (
-            basis.at(torch.from_numpy(self.region.rim(_RIM)), n).numpy(),
+            basis.at(torch.from_numpy(self.region.rim(_RIM_POINTS)), n).numpy(),
             basis.derivative[:n, :n],
         )
         slopes = _rows(self.region, self.alpha, n)[2:] @ derivative
@@ -85,47 +102,60 @@ class RegionConformal(Conformal):
 
 
 class RegionSimilarity(RegionConformal, Similarity):
-    """a + bz."""
+    """The maps a + bz on a region, which shift, turn and scale."""
 
 
 class RegionMobius(Mobius):
-    """The pole stays as far off the region as it would off the disc."""
+    """Möbius maps whose pole is kept as far from the region as `Mobius` keeps it from the disc."""
 
     region: Region
 
     def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
+        """Return margins (K, M) that keep the pole off the region, and their backward function.
+
+        They grow with |1 - cz| at the boundary points. The function turns a gradient in the margins
+        into a gradient in the shape c.
+        """
         rim = self._table(shape, self._rim)
         size, direction = clear_of_zero(1 - shape @ rim)
         slack = 1 - (1 - size) / self.FURTHEST
         return slack, lambda gradient: times_adjoint(gradient * direction, rim) / -self.FURTHEST
 
     def stiffness(self, p: Tensor) -> Tensor:
+        """Return the prior's quadratic weight (1,) on c: that of the term z² on the region."""
         leading = _rows(self.region, self.alpha, 3)[2, 2] * arnoldi(self.region, 3).to_taylor[2, 2]
         return super().stiffness(p) / abs(leading) ** 2
 
     def _rim(self, like: Tensor) -> Tensor:
-        return from_array(self.region.rim(_RIM)[None], like)
+        """Return points (1, M) round the region's boundary, in the dtype and device of `like`."""
+        return from_array(self.region.rim(_RIM_POINTS)[None], like)
 
 
 ON_REGION = {Similarity: RegionSimilarity, Mobius: RegionMobius, Conformal: RegionConformal}
-"""The other groups need only be told the region."""
+"""The class that replaces each conformal group on a region. Other groups just take `region`."""
 
 
 def clear_of_zero(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The sizes and directions of a function round the rim; size 0 if it has a zero inside."""
+    """Return the moduli and unit directions of K holomorphic functions' boundary values (K, M).
+
+    All the moduli of a function are set to 0 if it has a zero inside the boundary.
+    """
     size, direction = _polar(values)
     return size * ~winds(values)[:, None], direction
 
 
 def _polar(z: Tensor) -> tuple[Tensor, Tensor]:
-    """As `abs` and `sgn`, whose care for overflow makes them several times slower."""
+    """Return |z| and z / |z|, several times faster than `abs` and `sgn`, which guard overflow."""
     size = squared(z).sqrt()
     return size, z * (size + 1e-30).reciprocal()
 
 
 @lru_cache(maxsize=64)
 def _rows(region: Region, alpha: float, n: int) -> np.ndarray:
-    """1, z and the q_k (n, n), in the region's `Arnoldi` basis."""
+    """Return the polynomials 1, z, q_2, ... of `RegionConformal` as the rows of a matrix (n, n).
+
+    Each row holds coefficients in the region's `Arnoldi` basis.
+    """
     basis = arnoldi(region, n)
     gram, bending = basis.norms(n)
     rows, k = np.eye(n, dtype=complex), np.arange(2, n)

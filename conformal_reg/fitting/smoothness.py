@@ -1,4 +1,4 @@
-"""How smooth a map should be, to predict the landmarks that are left out."""
+"""Choosing how smooth a map fitted to landmarks should be, by leave-one-out cross-validation."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,10 @@ from .terms import LandmarkTerm
 
 
 class Smoothness(NamedTuple):
-    """A ridge fit: its parameters (1, n), its weight on the action, and its left-out error."""
+    """A ridge fit to landmarks: parameters (1, n), the action's weight, and leave-one-out error.
+
+    The error is a root mean square, in the coordinates of the target landmarks.
+    """
 
     parameters: Tensor
     ridge: float
@@ -23,7 +26,10 @@ class Smoothness(NamedTuple):
 def choose_smoothness(
     group: Group, term: LandmarkTerm, sizes: list[int], ridges: list[float]
 ) -> list[Smoothness]:
-    """Of the ridge fits that do not fold, the one most likely to predict left-out landmarks.
+    """Return, for each of the K targets in `term`, the fit that best predicts left-out landmarks.
+
+    Every number of terms in `sizes` is tried with every weight on the action in `ridges`. Fits that
+    fold are rejected; if all do, the best similarity is returned with its own residual.
 
     The action is taken to second order and the group to first, which makes each fit linear, and its
     leave-one-out residuals (1 - H_ii)⁻¹ r_i follow from one solve. For a linear group, that solve
@@ -35,15 +41,19 @@ def choose_smoothness(
     sizes = sorted({group.size(size) for size in sizes})
     for _ in range(max(group.rounds, 1)):
         starts = torch.cat([group.with_n_terms(one.parameters, max(sizes)) for one in chosen])
-        found = _near(group, starts, term, sizes, ridges)
+        found = _best_linearised_fits(group, starts, term, sizes, ridges)
         chosen = [new or old for new, old in zip(found, chosen, strict=True)]
     return chosen
 
 
-def _near(
+def _best_linearised_fits(
     group: Group, starts: Tensor, term: LandmarkTerm, sizes: list[int], ridges: list[float]
 ) -> list[Smoothness | None]:
-    """With the group linearised at the first start; None where every fit folds."""
+    """Fit every size with every ridge weight, and return the best fit for each of the K targets.
+
+    The group is linearised at the first of `starts` (K, n), and fits are judged by their
+    leave-one-out error. An entry is None if every fit to that target folds.
+    """
     count, n, start, real = len(term.z), starts.shape[1], starts[:1], starts.real
     # Every group's maps scale with their parameters, so near the start ψ = Σ p_k tangents_k.
     tangents, index = group.tangents(start, term.z)[0], torch.arange(2 * n, device=real.device)
@@ -51,11 +61,11 @@ def _near(
     kept = index < 2 * real.new_tensor(sizes)[:, None]  # (S, 2n)
     ridge = real.new_tensor(ridges)[:, None, None]  # (R, 1, 1)
     floor = torch.finfo(ridge.dtype).eps * count
-    rows = _flat(tangents) * kept[:, :, None]  # (S, 2n, 2P)
+    rows = _real_rows(tangents) * kept[:, :, None]  # (S, 2n, 2P)
     normal = rows @ rows.mT + torch.diag_embed(ridge * stiffness + ~kept + floor)
     gain = torch.linalg.solve_ex(normal, rows.expand(len(ridges), -1, -1, -1))[0]
-    poses = _flat(starts) * (index < 4)
-    rest = _flat(term.target) - poses @ rows[0]
+    poses = _real_rows(starts) * (index < 4)
+    rest = _real_rows(term.target) - poses @ rows[0]
     change = rest @ gain.mT  # (R, S, K, 2n)
     x, y = (rest - change @ rows).unflatten(-1, (-1, 2)).unbind(-1)
     # Each point's leverage is a symmetric 2 x 2 matrix.
@@ -70,7 +80,7 @@ def _near(
         slack = group.slack(parameters[:, 2:] / parameters[:, 1:2])[0].amin(1).view_as(loss)
         loss = torch.where(slack > 3 * LEAST_SLACK, loss, torch.inf)
     loss, parameters = loss.nan_to_num(torch.inf, torch.inf), parameters.view(*loss.shape, n)
-    best = _likeliest(group, start, fits, -count * (loss + floor**0.5).log())
+    best = _most_central_fit(group, start, fits, -count * (loss + floor**0.5).log())
     left_out = torch.where(loss.isfinite(), errors.mean(-1).sqrt(), torch.nan).gather(0, best[None])
     return [
         None
@@ -82,17 +92,20 @@ def _near(
     ]
 
 
-def _likeliest(group: Group, start: Tensor, fits: Tensor, log_odds: Tensor) -> Tensor:
-    """The least error is itself noisy. So take the fit that is nearest to the mean by the odds.
+def _most_central_fit(group: Group, start: Tensor, fits: Tensor, log_odds: Tensor) -> Tensor:
+    """Return, for each of K targets, the index of the fit nearest to the weighted mean of F fits.
 
-    Of those that differ only by rounding, the first is taken.
+    `fits` (F, K, 2n) are real parameters of the group linearised at `start`, weighted by the
+    softmax of `log_odds` (F, K). This is steadier than taking the least error, which is itself
+    noisy. Of fits that differ only by rounding, the first is taken.
     """
     seeds = from_array(group.region.seeds, start) if group.region else disc_seeds(start, 2, 12)
-    images = fits.nan_to_num(0, 0, 0) @ _flat(group.tangents(start, seeds)[0])
+    images = fits.nan_to_num(0, 0, 0) @ _real_rows(group.tangents(start, seeds)[0])
     apart = (images - (log_odds.softmax(0)[..., None] * images).sum(0)).square().mean(2)
     apart = apart.clamp(min=(100 * torch.finfo(apart.dtype).eps) ** 2)
     return torch.where(log_odds.isfinite(), apart, torch.inf).argmin(0)
 
 
-def _flat(z: Tensor) -> Tensor:
+def _real_rows(z: Tensor) -> Tensor:
+    """Return complex rows (K, n) as real rows (K, 2n), real and imaginary parts interleaved."""
     return torch.view_as_real(z.resolve_conj()).flatten(1)

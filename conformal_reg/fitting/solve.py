@@ -1,4 +1,7 @@
-"""The one solve behind every registration: LBFGS, whitened by the Gauss-Newton matrix."""
+"""The solver behind every registration: LBFGS, whitened by the Gauss-Newton matrix.
+
+To whiten is to precondition: to change to variables in which that matrix is the identity.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +19,7 @@ from ..geometry.whitening import action_and_gradients, term_scales, velocities
 from .groups import Group, through_pose
 
 _RESTARTS = 12
-_NEGLIGIBLE = 0.02  # of the objective, whose terms are of order 1 at a fit
+_NEGLIGIBLE = 0.02  # a fall in the objective, whose terms are of order 1 at a fit
 
 
 class Term(Protocol):
@@ -26,16 +29,21 @@ class Term(Protocol):
     def z(self) -> Tensor: ...
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """For images w (K, P) of the points: the value (K,), and its gradient in w."""
+        """Return the mismatch (K,) when the points are sent to w (K, P), and its gradient in w."""
 
     def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """Real e and complex t, (K, P): moving a point by d costs about (e |d|² + Re(t̄ d²))/2."""
+        """Return the mismatch's approximate Hessian at each mapped point w, as e and t (K, P).
+
+        e is real and t complex: moving a point by d costs about (e |d|² + Re(t̄ d²))/2.
+        """
 
 
 class PathCost(NamedTuple):
-    """Charge a polynomial the action of a whole path, whose inner maps are solved for with it.
+    """Settings for penalising a polynomial by the action of a path to it from the identity.
 
-    With a `pose` (offset, scale), the path ends at offset + scale ψ, pose and all.
+    The path has `n_steps` steps, and its inner maps are solved for with the polynomial ψ. With a
+    `pose` (offset, scale), the path ends at offset + scale ψ, so that ψ's own shift, turn and scale
+    are penalised too. Without one, it ends at ψ's shape φ.
     """
 
     n_terms: int
@@ -43,7 +51,7 @@ class PathCost(NamedTuple):
     pose: tuple[complex, complex] | None = None
 
     def end(self, p: Tensor) -> Tensor:
-        """The path's last map (K, n_terms)."""
+        """Return the path's last map for parameters p (K, n), padded to at least `n_terms`."""
         if self.pose is None:
             shape = p[:, 2:] / p[:, 1:2]
             p = torch.cat([identity(2, p).expand(len(p), 2), shape], 1)
@@ -52,7 +60,7 @@ class PathCost(NamedTuple):
         return pad(p, max(self.n_terms, p.shape[1]))
 
     def backward(self, p: Tensor, end: Tensor, by_end: Tensor) -> Tensor:
-        """Take a gradient in that map to one in p."""
+        """Convert `by_end`, a gradient in the path's last map `end`, to a gradient in p (K, n)."""
         n = p.shape[1]
         if self.pose is None:
             return through_pose(p, end[:, 2:n], by_end[:, 2:n])
@@ -60,14 +68,21 @@ class PathCost(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """Parameters (K, n), and for each the decrease in the objective that is still to be had."""
+    """The solver's result for K maps: their parameters (K, n), and how near each is to a minimum.
+
+    `remaining` (K,) estimates how much further the objective could fall. It is NaN where the
+    objective is not finite.
+    """
 
     parameters: Tensor
     remaining: Tensor
     whitening: Tensor  # L⁻¹ (K, 2n, 2n), for the Hessian L Lᵀ
 
     def worthwhile_size(self, price: float) -> int:
-        """How many leading parameters of the first map lower the objective by `price` each."""
+        """Return how many leading parameters of the first map to keep, if each costs `price`.
+
+        The count maximises the fall in the objective less the total price. The pose is always kept.
+        """
         flat = torch.view_as_real(self.parameters[0]).reshape(-1, 1)
         # The tail of Lᵀp is what it costs to set the same tail of p to zero and refit the rest.
         gains = (
@@ -82,10 +97,11 @@ class Fit(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        """Whether what is left to gain is too little to matter."""
+        """Whether, for every map, the objective could fall only negligibly further."""
         return bool((self.remaining < _NEGLIGIBLE).all())
 
     def pick(self, index: int) -> "Fit":
+        """Return the result of the map at `index` alone, as a batch of one."""
         return Fit(*(part[index : index + 1] for part in self))
 
 
@@ -100,10 +116,12 @@ def fit(
     path: PathCost | None = None,
     at_barrier: bool = False,
 ) -> Fit:
-    """Minimise σ² action + barrier + Σ terms from each of the starts (K, n).
+    """Minimise σ² action + barrier + Σ terms from each start (K, n), and return the fitted maps.
 
-    σ is one number, or one for each start (K, 1). For starts that are `at_barrier`, the whitening
-    takes the barrier in too.
+    σ is one number, or one for each start (K, 1). LBFGS stops at a whitened gradient of
+    `tolerance`, or after `evaluations`. With a `path` the action is that of a whole path, and
+    otherwise its quadratic approximation. Set `at_barrier` if the starts may be close to folding:
+    the preconditioner then includes the barrier's curvature.
     """
     count, n = start.shape
     sigma = sigma if isinstance(sigma, Tensor) else start.real.new_full((count, 1), sigma)
@@ -115,7 +133,7 @@ def fit(
             hessian += _gauss_newton(basis, *term.curvature(start @ basis))
         else:
             curvature = term.curvature(group.jet(start, term.z)[0])
-            hessian += torch.add(*_products(group.tangents(start, term.z), *curvature)).real
+            hessian += torch.add(*_hessian_parts(group.tangents(start, term.z), *curvature)).real
     if at_barrier and n > 2:
         basis, stiffness = group.barrier_curvature(start)
         hessian += _gauss_newton(basis, stiffness / 2, stiffness.to(start.dtype) / 2)
@@ -124,9 +142,11 @@ def fit(
     inner = None if path is None else _InnerMaps(path, group, start, sigma)
 
     def parameters(x: Tensor) -> Tensor:
+        """Return the parameters (K, n) that the whitened variables x stand for."""
         return start + torch.view_as_complex(torch.bmm(x[:, None, : 2 * n], whiten).view(-1, n, 2))
 
     def objective(x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the objective (K,) at the whitened variables x, and its gradient in x."""
         p = parameters(x)
         value, gradient = group.prior(p, weight if inner is None else 0)
         if inner is not None:
@@ -159,9 +179,10 @@ def fit_to_convergence(
     at_barrier: bool = False,
     evaluations: int = 40,
 ) -> Fit:
-    """`fit`, whitened afresh for each map until it has converged.
+    """Repeat `fit` with a fresh preconditioner until every map converges, or 12 runs are done.
 
-    Maps that have are left out from then on, so the terms of several must be able to `pick` some.
+    Returns the last result for each map. Converged maps are left out of later runs, so with several
+    starts each term needs a `pick` method that selects some maps.
     """
     start = group.made_feasible(start)  # dropping its last terms may have made it fold
     solve = partial(fit, group, tolerance=tolerance, evaluations=evaluations, path=path)
@@ -181,7 +202,11 @@ def fit_to_convergence(
 
 
 class _InnerMaps:
-    """The action of a path from the identity, in the map's parameters and the whitened bends."""
+    """The action of a path from the identity to a map, as a function that the solver can call.
+
+    It adds `size` real variables for each map: the whitened bends, which are the path's departures
+    from a straight line.
+    """
 
     def __init__(self, cost: PathCost, group: Group, start: Tensor, sigma: Tensor) -> None:
         end = cost.end(start)
@@ -193,6 +218,10 @@ class _InnerMaps:
         self.size = cost.n_steps * end.shape[1] * 2
 
     def __call__(self, p: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the action (K,) of the paths to the maps p with bends x, and two gradients.
+
+        The first is the action's gradient in p, and the second that of σ² times the action in x.
+        """
         end = self.cost.end(p)
         bends = torch.view_as_complex(x.reshape(len(x), self.cost.n_steps, -1, 2))
         v = velocities(bends, self._inward(end) - self.start, self.scales)
@@ -204,23 +233,35 @@ class _InnerMaps:
         return action, by_p, torch.view_as_real(by_bends).flatten(1) * self.sigma**2
 
     def _inward(self, c: Tensor) -> Tensor:
+        """Convert polynomials c (K, n) from the group's basis to the Lagrangian's."""
         return c if self.change is None else c @ self.change
 
 
 def _gauss_newton(basis: Tensor, e: Tensor, t: Tensor) -> Tensor:
-    """The Hessian (K, 2n, 2n) that a term's curvature at the points gives the parameters."""
-    return _real_form(*_products(basis, e, t))
+    """Return a term's real Gauss-Newton Hessian (K, 2n, 2n) in the parameters.
+
+    `basis` (..., n, P) is ∂ψ/∂p at the term's points, and e and t (K, P) are its `Term.curvature`.
+    """
+    return _real_form(*_hessian_parts(basis, e, t))
 
 
-def _products(rows: Tensor, e: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-    """The Hermitian and the symmetric part of that, for some moves (..., m, P) of the points."""
+def _hessian_parts(rows: Tensor, e: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the Hermitian and the symmetric part, each (K, m, m), of a Gauss-Newton Hessian.
+
+    `rows` (..., m, P) says how each of m parameters moves the points, and e and t (K, P) come from
+    `Term.curvature`. If there are very many points, a regular sample of them is used.
+    """
     stride = max(1, rows.shape[-1] // max(2000, 40 * rows.shape[-2])) | 1  # a sample is enough
     rows, e, t = rows[..., ::stride].contiguous(), e[:, None, ::stride], t[:, None, ::stride]
     return (rows.conj() * (stride * e)) @ rows.mT, (rows * (stride * t.conj())) @ rows.mT
 
 
 def _real_form(hermitian: Tensor, symmetric: Tensor | None) -> Tensor:
-    """The matrix of p* H p + Re(pᵀ S p), for p's real and imaginary parts interleaved."""
+    """Return the real matrix (K, 2n, 2n) of the quadratic form p* H p + Re(pᵀ S p).
+
+    H is `hermitian`, and S is `symmetric`, or zero if None. The real and imaginary parts of p are
+    interleaved.
+    """
     plus = hermitian if symmetric is None else hermitian + symmetric
     minus = hermitian if symmetric is None else hermitian - symmetric
     rows = torch.stack([plus.real, -plus.imag], -1), torch.stack([minus.imag, minus.real], -1)
@@ -229,7 +270,11 @@ def _real_form(hermitian: Tensor, symmetric: Tensor | None) -> Tensor:
 
 
 def _inverse_root(hessian: Tensor) -> Tensor:
-    """L⁻¹ for L Lᵀ = the Hessian, damped enough to factor and to hold directions with no data."""
+    """Return the inverse L⁻¹ of the Cholesky factor of each Hessian (K, m, m), after damping.
+
+    The damping makes the matrix factor, and limits steps in directions that no data constrain. If
+    it still fails to factor, its diagonal is used.
+    """
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     damping = diagonal * (math.sqrt(torch.finfo(hessian.dtype).eps) / 4) + 1e-2
     eye = torch.eye(hessian.shape[1], dtype=hessian.dtype, device=hessian.device)

@@ -14,18 +14,23 @@ from .level import Level, Warped
 
 
 class PixelTerm:
-    """½ Σ weight (moving ∘ ψ - target)². The weights and targets hold still during one solve."""
+    """The image mismatch ½ Σ weight (moving ∘ ψ - target)², over the fixed points z (P,).
+
+    `sampler` reads the moving image. The weights and targets stay constant during one solve.
+    """
 
     def __init__(self, z: Tensor, sampler: Sampler, target: Tensor, weight: Tensor) -> None:
         self.z, self.sampler, self.target, self.weight = z, sampler, target, weight
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mismatch (K,) when the points are sent to w (K, P), and its gradient in w."""
         grid = self.sampler.grid(w)
         residual = self.sampler.sample(grid).sub_(self.target)
         pull = residual * self.weight
         return residual.mul_(pull).sum((1, 2)) / 2, self.sampler.backward(grid, pull)
 
     def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the Gauss-Newton Hessian at each mapped point w, as `Term.curvature`'s e and t."""
         slopes = self.sampler.slopes(self.sampler.grid(w))
         half = slopes * (self.weight / 2)
         return (half * slopes.conj()).real.sum(1), (half * slopes).sum(1)
@@ -33,7 +38,10 @@ class PixelTerm:
     def through_autograd(
         self, w: Tensor, function: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """The values (K,) of any function of the samples (K, C, P), and their gradient in w."""
+        """Apply `function` to the moving image's samples (K, C, P) at the points w.
+
+        Returns its values (K,), and their gradient in w (K, P), found by autograd.
+        """
         grid = self.sampler.grid(w)
         samples = self.sampler.sample(grid)
         with torch.inference_mode(False), torch.enable_grad():
@@ -44,9 +52,11 @@ class PixelTerm:
 
 
 def users_loss(function: Callable, warped: Tensor, fixed: Tensor, weights: Tensor) -> Tensor:
-    """(K,): a user's ``loss(warped, fixed)`` or ``loss(warped, fixed, weights)`` of each pair.
+    """Call a user's loss on each of K pairs of images, and return the mean of each result, (K,).
 
-    Where there is nothing to compare, the two images are made to agree.
+    It is called as ``loss(warped, fixed)`` or ``loss(warped, fixed, weights)``, with the warped
+    pixels of zero weight replaced by the fixed ones. Raises `InputError` unless it returns a real,
+    differentiable tensor.
     """
     images = [torch.where(weights > 0, warped, fixed), fixed.expand_as(warped), weights]
     values = []
@@ -63,10 +73,10 @@ def users_loss(function: Callable, warped: Tensor, fixed: Tensor, weights: Tenso
 
 
 class UserTerm(PixelTerm):
-    """A user's ``loss(warped, fixed)`` or ``loss(warped, fixed, weight)``, through autograd.
+    """A mismatch term that calls a user's loss, and differentiates it by autograd.
 
-    Its units are unknown, so it is scaled to rise as fast as the sum of squares does when the map
-    is moved a little. The sum of squares' curvature then serves for it too.
+    The loss's units are unknown, so it is scaled to rise as fast as the term `squares` does when
+    the map is moved a little. The curvature of `squares` then serves for the loss too.
     """
 
     def __init__(
@@ -88,6 +98,7 @@ class UserTerm(PixelTerm):
         return value * self.scale, gradient * self.scale
 
     def _of_samples(self, samples: Tensor) -> Tensor:
+        """Return the user's loss (K,) for moving samples (K, C, P), laid out as images for it."""
         seen, index = self.seen.clone(), self.level.index.clone()
         fixed = self.level.raster.values[None, :-1].clone() * self.units[0]
         flat = (
@@ -100,9 +111,10 @@ class UserTerm(PixelTerm):
 
 
 class LandmarkTerm:
-    """½ Σ weight |ψ(z) - target|², with weights (K, P) or (1, P).
+    """The landmark mismatch ½ Σ weight |ψ(z) - target|², for points z (P,) and targets (K, P).
 
-    Beyond a distance `soft`, the square gives way to a straight line, so that outliers pull less.
+    The weights are (K, P) or (1, P). Beyond a distance `soft`, the square gives way to a straight
+    line, so that outliers pull less.
     """
 
     def __init__(
@@ -111,6 +123,7 @@ class LandmarkTerm:
         self.z, self.target, self.weight, self.soft = z, target, weight, soft
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mismatch (K,) when the points are sent to w (K, P), and its gradient in w."""
         residual = w - self.target
         square = squared(residual)
         if self.soft is None:
@@ -119,18 +132,20 @@ class LandmarkTerm:
         return (square * self.weight / (1 + root)).sum(1), residual * (self.weight / root)
 
     def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `Term.curvature`'s e and t (K, P): the weights, and zero for no favoured axis."""
         return self.weight.expand(w.shape), torch.zeros_like(w)
 
     def pick(self, index: Tensor) -> "LandmarkTerm":
-        """The term of some of the maps."""
+        """Return the term for only the sets of targets at `index`."""
         weight = self.weight.expand(self.target.shape)
         return LandmarkTerm(self.z, self.target[index], weight[index], self.soft)
 
     def similarity(self) -> Tensor:
-        """The parameters (K, 2) of the a + bz that fits best."""
+        """Return a and b (K, 2) of the weighted least-squares fit of a + bz to each target set."""
         share = self.weight / self.weight.sum(1, keepdim=True)
 
         def mean(values: Tensor) -> Tensor:
+            """Return the weighted mean of values over the landmarks, keeping that axis."""
             return (share * values).sum(1, keepdim=True)
 
         centre, image = mean(self.z), mean(self.target)
@@ -142,7 +157,11 @@ class LandmarkTerm:
 
 
 class GaussianTerm(NamedTuple):
-    """½ Σ (e |d|² + Re(t̄ d²)) for d = ψ(z) - target, all (K, P): points known better one way."""
+    """A mismatch with target points whose positions are more certain in one direction.
+
+    Its value is ½ Σ (e |d|² + Re(t̄ d²)) for d = ψ(z) - target, all (K, P). The real e and the
+    complex t together are each target's inverse covariance.
+    """
 
     z: Tensor
     target: Tensor
@@ -150,16 +169,18 @@ class GaussianTerm(NamedTuple):
     t: Tensor
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mismatch (K,) when the points are sent to w (K, P), and its gradient in w."""
         gap = w - self.target
         pull = gap * self.e + self.t * gap.conj()
         return dot(pull, gap) / 2, pull
 
     def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the Hessian at each point, as the term's own e and t (K, P), whatever w is."""
         return self.e, self.t
 
 
 def wants_weights(function: Callable) -> bool:
-    """Whether a loss needs a third argument."""
+    """Return whether a user's loss requires a third positional argument, for the pixel weights."""
     try:
         parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except (TypeError, ValueError):
