@@ -1,1 +1,1 @@
-"""Pixel frames, pyramids and warping. Knows nothing of geodesics."""
+"""Image coordinates, pyramids, resampling and pretrained networks. Independent of geodesics."""

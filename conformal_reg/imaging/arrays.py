@@ -15,9 +15,11 @@ _CANCELLING = 0.2  # channels cancel if their mean has less than this share of t
 
 
 def as_channels(image: Any, name: str) -> Tensor:
-    """An array (H, W) or (H, W, C), or a tensor (H, W) or (C, H, W), as (C, H, W) of its dtype.
+    """Check a user's image, and return it as a tensor (C, H, W) of the same dtype.
 
-    The result shares memory with the input where it can, and is never written to.
+    The image is an array (H, W) or (H, W, C), or a tensor (H, W) or (C, H, W). Anything else raises
+    an `InputError` that calls it `name`. The result shares memory with the input where it can, and
+    must not be written to.
     """
     is_tensor = isinstance(image, Tensor)
     if not is_tensor:
@@ -45,7 +47,7 @@ def as_channels(image: Any, name: str) -> Tensor:
 
 
 def like_input(result: Tensor, image: Any) -> Any:
-    """Give (C, H, W) the type and layout of `image`."""
+    """Return `result` (C, H, W) as an array or a tensor, laid out as the user's `image` is."""
     flat = (image.ndim if isinstance(image, Tensor) else np.ndim(image)) == 2
     if isinstance(image, Tensor):
         return result[0] if flat else result
@@ -53,17 +55,18 @@ def like_input(result: Tensor, image: Any) -> Any:
 
 
 def full_scale(dtype: torch.dtype) -> float:
-    """The value of white: the largest of an 8- or 16-bit type, and otherwise 1."""
+    """Return the value of white: the maximum of uint8, uint16 or int16, and 1 for other dtypes."""
     return (
         float(torch.iinfo(dtype).max) if dtype in (torch.uint8, torch.uint16, torch.int16) else 1.0
     )
 
 
 def split_alpha(pixels: Tensor, opaque: bool = False) -> tuple[Tensor, Tensor | None]:
-    """The colour channels, and where the image is opaque if it has any transparency.
+    """Split an image (C, H, W) into its colour channels and a mask (H, W) of its opaque pixels.
 
-    The last of two or four channels is alpha if most of it that is not clear is fully opaque. That
-    tells it from the last stain of a fluorescence image, unless it is known to be `opaque`.
+    The mask is None if nothing is transparent. The last of two or four channels is taken for alpha
+    if most of its nonzero values are at its maximum, which tells it from the last stain of a
+    fluorescence image. With `opaque`, no channel is taken for alpha.
     """
     if opaque or len(pixels) not in (2, 4):
         return pixels, None
@@ -96,13 +99,16 @@ def to_grey(colours: Tensor, signs: Tensor | None = None) -> Tensor:
 
 
 def working_type(image: Tensor) -> torch.dtype:
-    """The floating type that holds the image's values: single, unless they need double."""
+    """Return the dtype to compute in: float64 if the image's dtype needs it, else float32.
+
+    Doubles, and integers of 32 bits or more, need it. An MPS device always gets float32.
+    """
     wide = image.element_size() >= (8 if image.is_floating_point() else 4)
     return torch.float64 if wide and not image.is_mps else torch.float32
 
 
 def restore_type(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """Interpolated values in their own dtype. Integers are rounded and clipped, never wrapped."""
+    """Convert interpolated values to `dtype`. Integers are rounded and clipped, never wrapped."""
     if dtype.is_floating_point:
         return values.to(dtype)
     if dtype == torch.bool:
@@ -112,7 +118,7 @@ def restore_type(values: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def checked_shape(shape: Any) -> tuple[int, int]:
-    """An (H, W) within the limit on pixels."""
+    """Return `shape` as integers (H, W); raise `InputError` if it is malformed or too large."""
     if not isinstance(shape, tuple | list | np.ndarray) or len(shape) != 2:
         raise InputError(f"shape must be (H, W), got {shape!r}")
     height, width = (whole_number("each side of shape", side, 1, MAX_PIXELS) for side in shape)

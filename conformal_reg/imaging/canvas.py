@@ -1,4 +1,4 @@
-"""Lattices to draw on, and pictures as they are seen on one through a map."""
+"""Blank rasters to draw on, and resampling a picture onto one through a map."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from .resample import resample
 
 
 def blank_canvas(box: Box, side: int) -> Raster:
-    """A lattice over `box` with about `side` samples along its longer edge."""
+    """Return a raster of zeros over `box`, with about `side` samples along its longer edge."""
     size = box[1] - box[0]
     step = max(size.real, size.imag) / side
     return Raster(
@@ -24,9 +24,14 @@ def blank_canvas(box: Box, side: int) -> Raster:
 def resample_onto(
     picture: Raster, where: Callable[[Tensor], Tensor], canvas: Raster, stride: int = 2
 ) -> Tensor:
-    """The picture at `where(p)` for each point p of the canvas; NaN where it does not reach."""
+    """Return the picture's values (C, h, w) at `where(p)`, for each point p of the canvas.
+
+    Points are complex, and values off the picture are NaN. `where` is evaluated at every
+    `stride`-th sample, and interpolated between.
+    """
 
     def indices(samples: Tensor) -> Tensor:
+        """Map positions in the canvas's samples to positions in the picture's samples."""
         return (where(canvas.origin + canvas.step * samples) - picture.origin) / picture.step
 
     like = torch.zeros((), dtype=torch.complex128)

@@ -15,16 +15,16 @@ from .weights import Unreachable
 
 WEIGHTS = dinov2.WEIGHTS, resnet.WEIGHTS
 _LATE_LAYERS = 9, 12
-_POSITIONAL = 12  # directions, of 384
+_POSITIONAL = 12  # how many of DINOv2's 384 feature directions are removed as encoding position
 
 
 @dataclass(frozen=True, eq=False)
 class Extractor:
-    """A network as a source of descriptors, one for each square cell of `patch` pixels.
+    """A network that gives one descriptor for each square cell of `patch` pixels of a picture.
 
     `layers` takes pictures (B, 3, H, W) in [0, 1] to feature maps that cover them. `centring` is
-    the share of a picture's mean feature that is taken off. That removes what the whole picture
-    shares, such as its colour and its grain.
+    the share of a picture's mean feature that is subtracted, to remove what the whole picture has
+    in common, such as its colour and its grain.
     """
 
     layers: Callable[[Tensor], list[Tensor]]
@@ -43,19 +43,20 @@ class Extractor:
 
 
 def _dinov2_layers(pictures: Tensor) -> list[Tensor]:
-    """Two late layers, less the part of each token that only says where in the picture it lies."""
+    """Return two late DINOv2 feature maps (B, 384, h, w), with position information removed."""
     layers = dinov2.dinov2(pictures, _LATE_LAYERS)[0]
     return [
         torch.einsum("ck,bkhw->bchw", keep, layer)
-        for keep, layer in zip(_blind_to_position(pictures.device), layers, strict=True)
+        for keep, layer in zip(_projections_without_position(pictures.device), layers, strict=True)
     ]
 
 
 @cache
-def _blind_to_position(device: torch.device) -> list[Tensor]:
-    """For each layer, the projection off the main ways in which a blank picture's tokens vary.
+def _projections_without_position(device: torch.device) -> list[Tensor]:
+    """Return a projection (384, 384) for each late DINOv2 layer that removes position information.
 
-    Those ways encode a patch's position, which favours the pose that two pictures already have.
+    It removes the principal components of a blank picture's tokens. They encode where a patch lies,
+    which would favour the pose that two pictures already have.
     """
     blank = torch.full((1, 3, *[13 * dinov2.PATCH] * 2), 0.5, dtype=torch.float32, device=device)
     projections = []
@@ -67,7 +68,11 @@ def _blind_to_position(device: torch.device) -> list[Tensor]:
 
 
 def _resnet_layers(pictures: Tensor) -> list[Tensor]:
-    """The crop moves the network's cells from the corners of ours to about their centres."""
+    """Return the feature maps of ResNet-18's second and third stages, at strides of 8 and 16.
+
+    Cropping 4 pixels moves the network's samples from the corners of our cells to about their
+    centres.
+    """
     return resnet.resnet(pictures[..., 4:, 4:])[1:]
 
 
@@ -76,7 +81,7 @@ _COARSE, _FINE = Extractor(_dinov2_layers, dinov2.PATCH, 0.7), Extractor(_resnet
 
 @dataclass(frozen=True, eq=False)
 class Backbone:
-    """The learned features of one run: ours, or those of a user's `function`.
+    """The source of a run's learned features: the pretrained networks, or a user's `function`.
 
     The function takes a picture (1, 3, H, W) in [0, 1] to features (1, C, h, w).
     """
@@ -84,14 +89,16 @@ class Backbone:
     function: Callable[[Tensor], Tensor] | None = None
 
     def __post_init__(self) -> None:
+        """Raise `InputError` if `function` is given but cannot be called."""
         if self.function is not None and not callable(self.function):
             raise InputError(f"features must be a function or a module, got {self.function!r:.80}")
 
     @cached_property
     def pretrained(self) -> bool:
-        """Whether the published weights are at hand. Asking fetches them, or warns that it cannot.
+        """Whether the pretrained weights are available.
 
-        The answer is kept, and goes with the backbone to any worker.
+        The first use downloads them if need be, or warns that it cannot. The answer is cached, and
+        is sent with the backbone to any worker.
         """
         try:
             for weights in WEIGHTS if self.function is None else [dinov2.WEIGHTS]:
@@ -102,47 +109,61 @@ class Backbone:
         return True
 
     def fetch(self) -> bool:
-        """Ask for the weights now, and return whether they are at hand."""
+        """Download the pretrained weights now if need be, and return whether they are available."""
         return self.pretrained
 
     @property
     def went_without(self) -> bool:
-        """Whether the weights were asked for, and could not be had."""
+        """Whether the pretrained weights were needed and unavailable. Never starts a download."""
         return vars(self).get("pretrained") is False
 
     @property
     def coarse(self) -> Extractor | None:
-        """The features that tell a specimen's parts apart, and so vote for its pose."""
+        """The extractor that tells a specimen's parts apart, and so votes for its pose.
+
+        It is the user's, or else DINOv2, or None if the weights are unavailable.
+        """
         return self._users or (_COARSE if self.pretrained else None)
 
     @property
     def fine(self) -> Extractor | None:
-        """The features that place those parts once the pose is known."""
+        """The extractor that locates a specimen's parts precisely once its pose is known.
+
+        It is the user's, or else ResNet-18, or None if the weights are unavailable.
+        """
         return self._users or (_FINE if self.pretrained else None)
 
     def try_out(self, device: torch.device) -> None:
-        """Refuse a user's function now, and not only at the first pair that needs it."""
+        """Run the user's function, if any, on a test picture, so that a bad one fails early."""
         if self._users is not None:
             ramp = torch.linspace(0, 1, 128, dtype=torch.float32, device=device)
             self._users.layers(ramp.expand(1, 3, 128, -1))
 
     @cached_property
     def _users(self) -> Extractor | None:
+        """The user's function wrapped as an `Extractor`, or None if the user gave none."""
         if self.function is None:
             return None
         return Extractor(partial(_users_layers, self.function), _FINE.patch)
 
 
 def _users_layers(function: Callable[[Tensor], Tensor], pictures: Tensor) -> list[Tensor]:
-    """A user's features of each picture in turn, which is given sides that 16 divides."""
+    """Return a list of one tensor (B, C, h, w): a user's features of pictures (B, 3, H, W).
+
+    The function gets one picture at a time, resized so that its sides are multiples of 16.
+    """
     sides = [side + -side % 16 for side in pictures.shape[2:]]
     pictures = F.interpolate(pictures, sides, mode="bilinear").clamp_(0, 1)
-    return [torch.cat([_checked(function, one) for one in pictures.split(1)])]
+    return [torch.cat([_checked_features(function, one) for one in pictures.split(1)])]
 
 
-def _checked(function: Callable[[Tensor], Tensor], picture: Tensor) -> Tensor:
+def _checked_features(function: Callable[[Tensor], Tensor], picture: Tensor) -> Tensor:
+    """Return a user's features of one picture, detached and in the picture's dtype and device.
+
+    Raises `InputError` unless they are a finite tensor (1, C, h, w) with h and w above 1.
+    """
     with callers_threads():
-        found = _evaluated(function, picture)
+        found = _call_in_eval_mode(function, picture)
     shape = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
     if (
         not isinstance(found, Tensor)
@@ -159,8 +180,11 @@ def _checked(function: Callable[[Tensor], Tensor], picture: Tensor) -> Tensor:
     return found.detach().to(picture)
 
 
-def _evaluated(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
-    """A module is called in its own precision and in `eval` mode, and is left as it was."""
+def _call_in_eval_mode(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
+    """Return `function(image)`, running a module in its own precision and in `eval` mode.
+
+    The module's training flags are restored afterwards.
+    """
     if not isinstance(function, torch.nn.Module):
         return function(image)
     modes = {part: part.training for part in function.modules()}

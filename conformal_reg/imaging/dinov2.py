@@ -1,4 +1,4 @@
-"""The forward pass of DINOv2-small, which finds a picture's subject and names its parts.
+"""The forward pass of DINOv2-small, used to find a picture's subject and describe its parts.
 
 The design and the weights are those of Oquab et al., "DINOv2: Learning Robust Visual Features
 without Supervision", TMLR 2024, published by Meta under Apache 2.0.
@@ -37,7 +37,7 @@ def dinov2(
     the last one's attention (B, h, w) from the class token to the patches, averaged over its heads.
     It computes in the device's `precision`, or if `exact` in float32.
 
-    The last few answers are kept, as a collection shows the same templates over and over. They
+    Recent results are cached, because a collection uses the same templates over and over. They
     must not be changed in place.
     """
     dtype = torch.float32 if exact else precision(pictures.device)
@@ -46,13 +46,14 @@ def dinov2(
 
 @dataclass(frozen=True)
 class _Shown:
-    """Pictures that are equal if their values are."""
+    """A batch of pictures as a cache key, which is compared and hashed by `digest` alone."""
 
     pictures: Tensor = field(compare=False)
     digest: tuple
 
 
 def _digest(pictures: Tensor) -> tuple:
+    """Return a hashable key for the pictures: their values' SHA-256, their shape and device."""
     values = pictures.contiguous().numpy(force=True)
     return hashlib.sha256(values.data).digest(), values.shape, pictures.device
 
@@ -62,13 +63,20 @@ def _digest(pictures: Tensor) -> tuple:
 def _forward(
     shown: _Shown, layers: tuple[int, ...], dtype: torch.dtype
 ) -> tuple[list[Tensor], Tensor]:
+    """Run DINOv2 in `dtype` on the pictures in `shown`, and cache the result.
+
+    Returns the tokens (B, 384, h, w) of each of `layers`, and the class token's attention (B, h, w)
+    in the last of them.
+    """
     pictures = shown.pictures
     weights = _weights(pictures.device, dtype)
 
     def linear(x: Tensor, name: str) -> Tensor:
+        """Apply the pretrained linear layer called `name` to x."""
         return F.linear(x, weights[f"{name}.weight"], weights[f"{name}.bias"])
 
     def norm(x: Tensor, name: str) -> Tensor:
+        """Apply the pretrained layer normalisation called `name` to x."""
         return F.layer_norm(
             x, [_WIDTH], weights[f"{name}.weight"], weights[f"{name}.bias"], _EPSILON
         )
@@ -108,8 +116,8 @@ def precision(device: torch.device) -> torch.dtype:
 
 @lru_cache(maxsize=16)
 def _positions(h: int, w: int) -> Tensor:
-    """The position embeddings (1 + h w, 384) of the class token, and of h by w patches."""
-    table = _published()["embeddings.position_embeddings"][0]
+    """Return the position embeddings (1 + h w, 384) of the class token and h by w patches."""
+    table = _pretrained_weights()["embeddings.position_embeddings"][0]
     square = table[1:].T.reshape(1, _WIDTH, _TRAINED_SIDE, _TRAINED_SIDE)
     resized = F.interpolate(square, (h, w), mode="bicubic", align_corners=False)
     return torch.cat([table[:1], resized[0].flatten(1).T])
@@ -117,12 +125,14 @@ def _positions(h: int, w: int) -> Tensor:
 
 @cache
 def _weights(device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
+    """Return the weights by name on `device` in `dtype`, with the patch convolution as a matrix."""
     return {
         name: (value.flatten(1) if value.ndim == 4 else value).to(device, dtype)
-        for name, value in _published().items()
+        for name, value in _pretrained_weights().items()
     }
 
 
 @cache
-def _published() -> dict[str, Tensor]:
+def _pretrained_weights() -> dict[str, Tensor]:
+    """Return DINOv2's pretrained weights by name, on the CPU. They are loaded only once."""
     return WEIGHTS.load()

@@ -25,22 +25,22 @@ class Frame:
 
     @classmethod
     def round_image(cls, shape: tuple[int, ...]) -> "Frame":
-        """The disc through the outer corners of an image of shape (H, W)."""
+        """Return the frame whose circle passes through the outer corners of an image (H, W)."""
         height, width = shape
         return cls(complex(width - 1, height - 1) / 2, math.hypot(height, width) / 2)
 
     @classmethod
     def round_points(cls, points: Any, margin: float = 0.0) -> "Frame":
-        """The disc about the centroid of complex points that just holds them."""
+        """Return the frame about the centroid of complex points that holds them, plus `margin`."""
         return cls(complex(points.mean()), radius_of(points) + margin)
 
     def to_disc(self, pixels: Any) -> Any:
-        """Complex pixel positions to disc coordinates."""
+        """Convert complex pixel positions to coordinates in which this frame is the unit disc."""
         z = (pixels - self.centre) / self.radius
         return z.conj() if self.mirrored else z
 
     def to_pixels(self, z: Any) -> Any:
-        """Disc coordinates to complex pixel positions."""
+        """Convert complex unit-disc coordinates to complex pixel positions."""
         return self.centre + self.radius * (z.conj() if self.mirrored else z)
 
 
@@ -54,24 +54,30 @@ def radius_of(points: Any) -> float:
 
 
 def lattice(shape: tuple[int, ...], like: Tensor, origin: complex = 0, step: float = 1) -> Tensor:
-    """The complex positions (H, W) of a lattice, in the precision and on the device of `like`."""
+    """Return a grid (H, W) of points x + iy, `step` apart, starting at `origin`.
+
+    It has the precision and device of `like`.
+    """
     y, x = (torch.arange(n, dtype=like.real.dtype, device=like.device) * step for n in shape)
     return torch.complex(x[None] + origin.real, y[:, None] + origin.imag)
 
 
 def square_transform(shape: tuple[int, ...]) -> tuple[complex, complex]:
-    """(scale, offset), each as x + iy: the sampling square is scale * pixel + offset by axis."""
+    """Return the scale and offset from pixels of an image (H, W) to `grid_sample` coordinates.
+
+    Each packs its two axes as x + iy. Along either axis, the coordinate is scale * pixel + offset.
+    """
     height, width = shape
     return complex(2 / width, 2 / height), complex(1 / width - 1, 1 / height - 1)
 
 
 def to_square(pixels: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Complex pixel positions (...) to a real grid (..., 2) for `grid_sample`."""
+    """Convert complex pixel positions on an image (H, W) to a grid (..., 2) for `grid_sample`."""
     scale, offset = square_transform(shape)
     x, y = pixels.real * scale.real + offset.real, pixels.imag * scale.imag + offset.imag
     return torch.stack([x, y], -1)
 
 
 def in_image(pixels: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Whether complex positions lie on an image, out to the edges of its outer pixels."""
+    """Return whether each complex pixel position lies on an image (H, W), edges included."""
     return to_square(pixels, shape).abs().amax(-1) <= 1

@@ -12,7 +12,12 @@ _OUTLINE_SAMPLES = 384  # across the longer side
 
 
 def as_mask(pixels: Tensor, name: str) -> Tensor:
-    """Where a mask image (C, H, W) is set: not zero, or over half way if its edges are soft."""
+    """Convert a user's mask image (C, H, W) to a boolean mask (H, W) of the specimen.
+
+    Transparency is used if there is any. Otherwise the mask is the nonzero pixels, or those above
+    half the maximum if its edges are soft. Raises an `InputError` that calls it `name` if it is
+    empty, is not finite, or looks like a photograph.
+    """
     colours, mask = split_alpha(pixels)
     if mask is None and colours.dtype == torch.bool:
         mask = colours.any(0)
@@ -39,7 +44,12 @@ def as_mask(pixels: Tensor, name: str) -> Tensor:
 def fill_outline(
     outline: np.ndarray, device: torch.device, shape: tuple[int, int] | None = None
 ) -> Raster:
-    """The inside of a polygon of (x, y) points: on an image of `shape`, or else in any units."""
+    """Return a boolean raster of the inside of a polygon of (x, y) points (N, 2).
+
+    With `shape`, the points are pixels of an image (H, W), which the raster covers. Without it they
+    may be in any units, and the raster covers them with a margin. Raises `InputError` if the
+    polygon encloses no area.
+    """
     from PIL import Image, ImageDraw
 
     origin, step = np.zeros(2), 1.0

@@ -11,7 +11,7 @@ from .arrays import restore_type, working_type
 from .frames import ALIGN_CORNERS, in_image, lattice, to_square
 
 PointMap = Callable[[Tensor], Tensor]
-"""Complex output pixels (P,) to complex source pixels, NaN where there are none."""
+"""A function from complex output pixels (P,) to source pixels, which are NaN where undefined."""
 
 _TILE = 1024
 
@@ -19,7 +19,11 @@ _TILE = 1024
 def tiles(
     where: PointMap, shape: tuple[int, int], like: Tensor, stride: int
 ) -> Iterator[tuple[tuple[slice, slice], Tensor]]:
-    """Each tile of the output, and the map at every `stride`-th pixel, to its edges or past."""
+    """Split an output of `shape` into tiles, and yield each tile's two slices and its knots.
+
+    The knots (h, w) are the map `where` at every `stride`-th pixel, up to the tile's edges or past
+    them. They are computed in the precision and on the device of `like`.
+    """
     for top in range(0, shape[0], _TILE):
         for left in range(0, shape[1], _TILE):
             bottom, right = min(top + _TILE, shape[0]), min(left + _TILE, shape[1])
@@ -29,7 +33,10 @@ def tiles(
 
 
 def between_knots(knots: Tensor, part: tuple[slice, slice], stride: int) -> Tensor:
-    """Interpolate real pairs (h, w, 2) at the knots of a tile to each of its pixels."""
+    """Interpolate coordinates (h, w, 2), known at every `stride`-th pixel, to all of a tile.
+
+    `part` is the tile's row and column slices. Returns (rows, columns, 2).
+    """
     if stride == 1:
         return knots
     size = [(n - 1) * stride + 1 for n in knots.shape[:2]]
@@ -49,10 +56,11 @@ def resample(
     nearest: bool = False,
     fill: float = 0,
 ) -> Tensor:
-    """The image (C, H, W) at `where(pixel)` for each pixel of `shape`, in its own dtype.
+    """Return the image (C, H, W) sampled at `where(pixel)` for each pixel of an output `shape`.
 
-    The map is found in the precision of `like` at every `stride`-th pixel, and is linear between.
-    The image reaches to the edges of its outer pixels; beyond them the value is `fill`.
+    The result has the image's dtype, and is bilinear unless `nearest`. The map is evaluated in the
+    precision of `like` at every `stride`-th pixel, and is linear between. The image reaches to the
+    edges of its outer pixels; beyond them the value is `fill`.
     """
     size = tuple(image.shape[1:])
     blank = restore_type(like.real.new_tensor(float(fill)), image.dtype)
@@ -74,7 +82,7 @@ def resample(
             source, knots - complex(left, top), part, stride, nearest, bool(seen.all())
         )
         if inside is not None:
-            values = _like(source, _signed(values).where(inside, _signed(blank)))
+            values = _viewed_like(source, _signed(values).where(inside, _signed(blank)))
         result[:, *part] = values
     return result
 
@@ -87,7 +95,11 @@ def _sample(
     nearest: bool,
     whole: bool,
 ) -> tuple[Tensor, Tensor | None]:
-    """One tile's values, and where they lie on the image unless the `whole` tile does."""
+    """Return one output tile's values (C, h, w), and a mask (h, w) of those that lie on `source`.
+
+    `knots` are complex positions on `source` for every `stride`-th pixel of the tile `part`. If
+    `whole` says that all of the tile lies on the source, the mask is None.
+    """
     height, width = source.shape[1:]
     real = working_type(source)
     grid = between_knots(to_square(knots, (height, width)).to(real), part, stride)
@@ -101,7 +113,7 @@ def _sample(
             ((t + 1) * (n / 2)).long().clamp_(0, n - 1)
             for t, n in zip(grid.unbind(-1), (width, height), strict=True)
         )
-        return _like(source, _signed(source)[:, y, x]), inside
+        return _viewed_like(source, _signed(source)[:, y, x]), inside
     values = F.grid_sample(source.to(real)[None], grid[None], "bilinear", "border", ALIGN_CORNERS)[
         0
     ]
@@ -109,11 +121,14 @@ def _sample(
 
 
 def _signed(values: Tensor) -> Tensor:
-    """The same bits as a signed type: torch has few operations on wide unsigned ones."""
+    """View wide unsigned integers as signed, as torch has few operations on the unsigned types.
+
+    Other dtypes are returned unchanged.
+    """
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
     return values.view(signed[values.dtype]) if values.dtype in signed else values
 
 
-def _like(source: Tensor, values: Tensor) -> Tensor:
-    """Undo `_signed`."""
+def _viewed_like(source: Tensor, values: Tensor) -> Tensor:
+    """View the bits of `values` as the dtype of `source`, which undoes `_signed`."""
     return values if values.dtype == source.dtype else values.view(source.dtype)

@@ -31,6 +31,7 @@ def resnet(pictures: Tensor, stages: int = 3) -> list[Tensor]:
     layers = _convolutions(pictures.device)
 
     def convolved(x: Tensor, name: str, stride: int = 1) -> Tensor:
+        """Apply the pretrained convolution called `name`, with its batch normalisation, to x."""
         weight, bias = layers[name]
         return F.conv2d(x, weight, bias, stride, weight.shape[2] // 2)
 
@@ -47,7 +48,7 @@ def resnet(pictures: Tensor, stages: int = 3) -> list[Tensor]:
 
 @cache
 def _convolutions(device: torch.device) -> dict[str, tuple[Tensor, Tensor]]:
-    """Each convolution's weight and bias, with the batch normalisation after it folded in."""
+    """Return each convolution's weight and bias by name, with its batch normalisation folded in."""
     saved, layers = WEIGHTS.load(), {}
     for key, weight in saved.items():
         if weight.ndim == 4 and not key.startswith("layer4"):

@@ -1,4 +1,4 @@
-"""Sampling several rasters at moving points, with the gradient in the points and no graph."""
+"""Sampling several rasters at mapped points, with gradients in the points but no autograd."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ _MODES, _ZEROS, _BORDER = {"bilinear": 0, "bicubic": 2}, 0, 1
 
 
 class Sampler:
-    """K rasters, each seen through its own frame. Points w are (K, P) complex disc coordinates.
+    """Interpolates K rasters at complex points w (K, P), given on the disc of each one's frame.
 
     The last channel of each raster is its weight, which is zero off the image.
     """
@@ -25,10 +25,11 @@ class Sampler:
         extend: bool,
         mode: str = "bilinear",
     ) -> None:
-        """With `extend`, the rasters' edge values go on beyond them; otherwise those are zero.
+        """Stack the rasters, and work out where each frame's disc lies on its raster.
 
-        One raster whose values are a whole batch (K, C, h, w) may stand for all K, with one
-        frame. It has no channel of weights.
+        With `extend`, edge values are repeated beyond a raster; otherwise values there are zero.
+        One raster whose values are a whole batch (K, C, h, w) may stand for all K, with one frame.
+        It then has no channel of weights.
         """
         self.values, self.mode = rasters[0].values, _MODES[mode]
         if self.values.ndim == 3:
@@ -51,21 +52,24 @@ class Sampler:
         self.padding = _BORDER if extend else _ZEROS
 
     def grid(self, w: Tensor) -> Tensor:
-        """The `grid_sample` grid (K, 1, P, 2) for the points."""
+        """Convert disc points w (K, P) to the grid (K, 1, P, 2) that the other methods take."""
         return torch.addcmul(self.offset, torch.view_as_real(w), self.scale)[:, None]
 
     def sample(self, grid: Tensor) -> Tensor:
-        """The values (K, C, P)."""
+        """Return the rasters' interpolated values (K, C, P) at the points of `grid`."""
         return torch.grid_sampler_2d(self.values, grid, self.mode, self.padding, ALIGN_CORNERS)[
             :, :, 0
         ]
 
     def weight(self, grid: Tensor) -> Tensor:
-        """The weights (K, P)."""
+        """Return the rasters' weights (K, P) at the points of `grid`, which are 0 off the image."""
         return F.grid_sample(self.weights, grid, align_corners=ALIGN_CORNERS)[:, 0, 0]
 
     def backward(self, grid: Tensor, gradient: Tensor, channels: slice = slice(None)) -> Tensor:
-        """Take a gradient (K, C, P) in the values to one (K, P) in the points."""
+        """Convert a gradient (K, C, P) in the sampled values to one (K, P) in the disc points.
+
+        `channels` says which of the rasters' channels the gradient is for.
+        """
         if self.padding == _BORDER:  # PyTorch's kernel for it crashes on NaN
             grid = grid.nan_to_num(0, 0, 0)
         _, by_grid = torch.ops.aten.grid_sampler_2d_backward.default(
@@ -80,7 +84,7 @@ class Sampler:
         return torch.view_as_complex(by_grid[:, 0].mul_(self.scale))
 
     def slopes(self, grid: Tensor) -> Tensor:
-        """Each channel's gradient (K, C, P), as ∂/∂Re w + i ∂/∂Im w."""
+        """Return each channel's spatial gradient (K, C, P) at `grid`, as ∂/∂Re w + i ∂/∂Im w."""
         ones = grid.new_ones(len(grid), 1, grid.shape[2])
         channels = range(self.values.shape[1])
         return torch.stack([self.backward(grid, ones, slice(c, c + 1)) for c in channels], 1)

@@ -90,7 +90,10 @@ def warp(
 
 
 def _grid(c: Tensor, shape: tuple[int, int], source: tuple[int, int]) -> Tensor:
-    """φ on the pixel lattice, in the sampling square: (B, H, W, 2)."""
+    """Return the `grid_sample` grid (B, H, W, 2) of the polynomials with coefficients c (B, n).
+
+    `shape` is the output's (H, W), and `source` is that of the image to be sampled.
+    """
     (height, width), frame, n = shape, Frame.round_image(shape), c.shape[-1]
     diameter = 2 * Frame.round_image(source).radius
     stretch = c.real.new_tensor([diameter / source[1], diameter / source[0]])

@@ -13,7 +13,7 @@ from ..errors import InputError
 
 FOLDER_VARIABLE = "CONFORMAL_REG_WEIGHTS"
 _FILE = "model.safetensors"
-_PATIENCE = 5.0  # seconds to wait for the publisher's first answer
+_TIMEOUT = 5.0  # seconds to wait for the publisher's first answer
 
 
 class Weights(NamedTuple):
@@ -26,10 +26,11 @@ class Weights(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The repository's name without its owner, which is also the name of its local folder."""
         return self.repository.partition("/")[2]
 
     def find(self) -> Path:
-        """Return the file: from the user's folder, from the Hub's cache, or else downloaded.
+        """Return the file's path: in the user's folder, in the Hub's cache, or else downloaded.
 
         Raises `Unreachable` if it had to be downloaded and could not be.
         """
@@ -53,7 +54,7 @@ class Weights(NamedTuple):
         return load_file(self.checked())
 
     def checked(self) -> Path:
-        """Return the file that `find` gives; raise `InputError` if it is not the published one."""
+        """Find or download the file and return its path; raise `InputError` on a wrong hash."""
         path = self.find()
         if _sha256(path, path.stat().st_mtime_ns) != self.sha256:
             raise InputError(
@@ -63,12 +64,13 @@ class Weights(NamedTuple):
         return path
 
     def _download(self) -> str:
+        """Download the file into the Hub's cache and return its path, or raise `Unreachable`."""
         from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url
 
         try:
             # A download retries for a long time, so first ask once whether anyone answers.
             url = hf_hub_url(self.repository, _FILE, revision=self.revision)
-            get_hf_file_metadata(url, timeout=_PATIENCE)
+            get_hf_file_metadata(url, timeout=_TIMEOUT)
             print(
                 f"Fetching the weights of {self.repository} ({self.megabytes} MB) from Hugging "
                 "Face. This is done once.",
@@ -89,12 +91,16 @@ class Unreachable(InputError):
 
 
 def standardised(pictures: Tensor) -> Tensor:
-    """Return RGB pictures (B, 3, H, W) in [0, 1] as the networks saw ImageNet's in training."""
+    """Return RGB pictures (B, 3, H, W) in [0, 1], normalised by ImageNet's mean and deviation.
+
+    The networks were trained on pictures normalised in this way.
+    """
     mean, spread = pictures.new_tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
     return (pictures - mean[:, None, None]) / spread[:, None, None]
 
 
 @cache
 def _sha256(path: Path, modified: int) -> str:
+    """Return the file's SHA-256 in hex. `modified`, its mtime, only keeps the cache up to date."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
