@@ -18,12 +18,12 @@ from ..runtime.contexts import solving
 from .dense import Descent, Images, descend
 from .implicit import Implicit
 
-_SETTLED = 1e-3  # what may be left to gain, where a shift of one pixel costs 1
+_SETTLED = 1e-3  # a converged objective can fall by less than this; a shift of one pixel costs 1
 _LEAST_OVERLAP = 0.1
 _LEAST_CORRELATION = 0.6
 _ADVICE = {
     **ADVICE,
-    Status.NON_FINITE: "a pixel that counts, or the loss, is NaN or infinite",
+    Status.NON_FINITE: "a pixel that is not masked out, or the loss, is NaN or infinite",
     Status.MAX_ITERATIONS: "the fit did not settle; try fewer terms, or a smoother loss",
     Status.POOR_MATCH: "the images do not match near the start; give start=register(fixed, moving)",
 }
@@ -36,12 +36,14 @@ class Alignment:
     Attributes
     ----------
     coefficients : (..., n) complex tensor
-        Those of ψ. They are differentiable, once, in the images and weights that the module was
+        The fitted map ψ. It is differentiable, once, in the images and weights that the module was
         built from. A pair that is ``non_finite`` passes no gradient.
     status : Status, or a list of them
+        How the solve ended, for each pair.
     geodesic : Geodesic
+        The shortest path from the identity to ψ, or to ψ without its pose if the pose is free.
     weights : (..., 1, H, W) tensor
-        Those that the fixed pixels had: the module's own, but 0 for any sent off the moving image.
+        The fixed pixels' weights in the fit: the module's, but 0 for any sent off the moving image.
     """
 
     coefficients: Tensor
@@ -56,7 +58,10 @@ class Alignment:
 
 
 def warped(images: Images, p: Tensor, mode: str = "bilinear") -> Tensor:
-    """The moving images in the fixed frame, with their edges carried on outwards."""
+    """Return the moving images resampled onto the fixed ones' pixels by polynomials p (B, n).
+
+    Beyond a moving image, its edge values are repeated.
+    """
     height, width = images.fixed.shape[2:]
     return warp(images.moving, p, shape=(height, width), mode=mode, padding_mode="border")
 
@@ -70,7 +75,12 @@ def align(
     path: PathCost,
     levels: int | None,
 ) -> Alignment:
-    """From coefficients (B, n), or (n,) for a batch of one that is to have no batch axis."""
+    """Fit a conformal map to each pair of images, and return a result that gradients pass through.
+
+    `start` holds the first coefficients: (B, n), or (n,) for one pair whose result is to have no
+    batch axis. The images are first blurred by `blur` fixed pixels. `levels` limits the depth of
+    the pyramid, unless it is None. Warns once if any pair does not converge.
+    """
     finite = images.fixed.isfinite().flatten(1).all(1) & images.moving.isfinite().flatten(1).all(1)
     keep = finite[:, None, None, None]
     images = images._replace(
@@ -86,7 +96,7 @@ def align(
         p = torch.where(finite[:, None], found.fit.parameters, first)
         end = path.end(p).view_as(start)
         geodesic = connect(identity(p.shape[1], p).expand_as(end), end, alpha, path.n_steps)[0]
-        used = _used(plain, found)
+        used = _used_weights(plain, found)
         statuses = _statuses(plain, used, p, found.fit, finite, geodesic)
     warn_of_statuses(statuses, "pairs" if start.ndim > 1 else "", "the solve", _ADVICE)
     whitening = torch.where(finite[:, None, None], found.fit.whitening, 0)
@@ -97,8 +107,11 @@ def align(
     return Alignment(p[0], statuses[0], geodesic, used[0])
 
 
-def _used(images: Images, found: Descent) -> Tensor:
-    """The weights in the last solve. The overlap is a choice of pixels, and has no gradient."""
+def _used_weights(images: Images, found: Descent) -> Tensor:
+    """Return the pixel weights (B, 1, H, W) of the last solve: 0 where sent off the moving image.
+
+    Gradients pass to the images' own weights, but not to the choice of overlapping pixels.
+    """
     overlap = found.overlap.to(images.fixed.dtype)
     return overlap if images.weights is None else images.weights * overlap
 
@@ -106,6 +119,12 @@ def _used(images: Images, found: Descent) -> Tensor:
 def _statuses(
     images: Images, used: Tensor, p: Tensor, fit: Fit, finite: Tensor, geodesic: Geodesic
 ) -> list[Status]:
+    """Return the status of each pair's fitted map in p (B, n).
+
+    `used` holds the pixel weights of the last solve, and `finite` (B,) says which pairs had no NaN
+    or infinity. A match is poor if the images overlap little or, without a user's loss, correlate
+    weakly.
+    """
     own = torch.ones_like(used) if images.weights is None else images.weights
     total = used.sum((1, 2, 3), keepdim=True)
     matched = total.flatten() > _LEAST_OVERLAP * own.sum((1, 2, 3))
@@ -122,6 +141,10 @@ def _statuses(
 
 
 def _status(path: Status, finite: bool, matched: bool, settled: bool) -> Status:
+    """Return one pair's status: the worst of its failures, or else its geodesic's status `path`.
+
+    In order, these are: not `finite`, not `matched`, a failed geodesic, and a fit not `settled`.
+    """
     if not finite:
         return Status.NON_FINITE
     if not matched:
@@ -132,14 +155,23 @@ def _status(path: Status, finite: bool, matched: bool, settled: bool) -> Status:
 def _differentiable(
     images: Images, p: Tensor, found: Descent, alpha: float, sigma: float, path: PathCost
 ) -> Tensor:
-    scale, group, weights = found.scale, Conformal(alpha), _used(images, found)
+    """Return the solved coefficients p (B, n), joined to the images' and weights' autograd graph.
+
+    The backward pass differentiates the solution implicitly, and does not retrace the solver's
+    steps.
+    """
+    scale, group, weights = found.scale, Conformal(alpha), _used_weights(images, found)
 
     def mismatch(p: Tensor, fixed: Tensor, moving: Tensor, weights: Tensor) -> Tensor:
+        """Return the image part (B,) of the objective at the maps p, scaled as in the solve."""
         own = Images(fixed, moving, weights, images.loss)
         return own.mismatch(warped(own, p, own.mode)) * scale / sigma**2
 
     def prior(p: Tensor) -> Tensor:
-        """The action's gradient is the geodesic's last momentum; and the barrier's."""
+        """Return the gradient (B, n) in p of the scaled action plus the barrier.
+
+        The action's gradient is the momentum at the end of the geodesic.
+        """
         end = path.end(p)
         start = identity(end.shape[1], end).expand_as(end)
         paths = shortest_paths(start, end, alpha, path.n_steps, None, None, MAX_EVALUATIONS, None)

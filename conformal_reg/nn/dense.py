@@ -1,4 +1,7 @@
-"""A batch of image pairs compared at every pixel, on discs through the images' corners."""
+"""Coarse-to-fine fitting of a batch of image pairs, compared at every pixel.
+
+Each image's unit disc passes through its corners.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,19 +20,23 @@ from ..imaging.pyramid import Raster, blur, centred_lattice
 from ..imaging.sampler import Sampler
 from ..runtime.contexts import solving
 
-_COARSEST = 12  # samples, as √area: no level has fewer
-_SMOOTHING = 0.6  # of a coarse level, in its own samples
-_TERMS = (2, 3, 4, 6)  # for each solve, from the coarsest; later ones have all
-_PASSES = 2  # on the coarser levels, each with the overlap found afresh
-_CHEAP = 3000  # samples of a level that is worth them
+_COARSEST = 12  # the least size of a level, as the square root of its number of samples
+_SMOOTHING = 0.6  # the blur of a coarse level, in its own samples
+_TERMS = (2, 3, 4, 6)  # terms in each of the first, coarsest solves; later ones fit all terms
+_PASSES = 2  # solves on a small level, each with the overlap found afresh
+_CHEAP_SAMPLES = 3000  # a level with this many samples or more gets only one solve
 _SMALL = 100_000  # samples in the whole batch: fewer are not worth a pool of threads
-# A mismatch is scaled to rise by 1 for a shift of one sample, so these are about in samples.
-_ROUGH = 0.02
+# A mismatch is scaled to rise by 1 for a shift of one sample, so these are roughly in samples.
+_COARSE_TOLERANCE = 0.02
 _TOLERANCES = {torch.float32: 3e-3, torch.float64: 1e-9}
 
 
 class Images(NamedTuple):
-    """Fixed and moving (B, C, ., .), the weights (B, 1, H, W) of the fixed pixels, and any loss."""
+    """A batch of fixed and moving images (B, C, ., .), and how to compare them.
+
+    `weights` (B, 1, H, W) are for the fixed pixels, or None if all are equal. `loss` is a user's
+    function, or None for the mean square.
+    """
 
     fixed: Tensor
     moving: Tensor
@@ -38,35 +45,45 @@ class Images(NamedTuple):
 
     @property
     def mode(self) -> str:
-        """How the last solve samples. In double precision it would stick on bilinear's kinks."""
+        """The interpolation mode at full resolution: bicubic for float64, and else bilinear.
+
+        A solve in double precision would stall on the kinks of bilinear interpolation.
+        """
         return "bicubic" if self.fixed.dtype == torch.float64 else "bilinear"
 
     def blurred_fixed(self, sigma: float) -> Tensor:
-        """By `sigma` pixels."""
+        """Return the fixed images blurred by `sigma` pixels, ignoring pixels of zero weight."""
         if not sigma:
             return self.fixed
-        return _weighted(lambda values: blur(values, sigma), self.fixed, self.weights)
+        return _weighted_smooth(lambda values: blur(values, sigma), self.fixed, self.weights)
 
     def blurred_moving(self, sigma: float) -> Tensor:
-        """By as much of its disc as `sigma` pixels are of the fixed image's."""
+        """Return the moving images blurred by `sigma` fixed pixels, scaled to their own size."""
         if not sigma:
             return self.moving
         fixed, moving = (Frame.round_image(image.shape[2:]) for image in self[:2])
         return blur(self.moving, sigma * moving.radius / fixed.radius)
 
     def mismatch(self, warped: Tensor) -> Tensor:
-        """(B,): the weighted mean square of the differences, or the user's loss."""
+        """Return the mismatch (B,) between the `warped` moving images and the fixed ones.
+
+        It is the weighted mean of the squared differences, or the user's loss if there is one.
+        """
         if self.loss is not None:
             weights = torch.ones_like(warped[:, :1]) if self.weights is None else self.weights
             return users_loss(self.loss, warped, self.fixed, weights)
         squares = (warped - self.fixed).square()
-        return (squares if self.weights is None else squares * _shares(self.weights)).mean(
-            (1, 2, 3)
-        )
+        return (
+            squares if self.weights is None else squares * _normalised_weights(self.weights)
+        ).mean((1, 2, 3))
 
 
 class Descent(NamedTuple):
-    """The last solve, the pixels (B, 1, H, W) that landed, and its objective's scale (B,)."""
+    """The result of `descend`: the last fit, and the overlap and scale that it used.
+
+    `overlap` (B, 1, H, W) marks the fixed pixels that land on the moving image. `scale` (B,) is the
+    factor by which each pair's objective was multiplied.
+    """
 
     fit: Fit
     overlap: Tensor
@@ -76,7 +93,11 @@ class Descent(NamedTuple):
 def descend(
     images: Images, start: Tensor, alpha: float, sigma: float, path: PathCost, levels: int | None
 ) -> Descent:
-    """Minimise action + mismatch/σ² over the pixels that land on the moving image."""
+    """Minimise action + mismatch/σ² from coefficients `start` (B, n), from coarse to fine.
+
+    Only pixels that land on the moving image count. `levels` limits the depth of the pyramid,
+    unless it is None. `path` is used only at full resolution, whose fit is returned.
+    """
     group, side = Conformal(alpha), math.sqrt(math.prod(images.fixed.shape[2:]))
     thinnest = min(*images.fixed.shape[2:], *images.moving.shape[2:])
     most = 1 + int(math.log2(max(min(side / _COARSEST, thinnest / 4), 1)))
@@ -87,7 +108,7 @@ def descend(
             # A good start is not given up for a coarse level's answer.
             if octave and p is not start:
                 p = torch.where((level.value(p) <= level.value(start))[:, None], p, start)
-            for _ in range(_PASSES if len(level.z) < _CHEAP else 1):
+            for _ in range(_PASSES if len(level.z) < _CHEAP_SAMPLES else 1):
                 n = min(next(sizes, n_terms), n_terms) if octave > 1 else n_terms
                 term, scale, overlap = level.term(p, sigma)
                 found = fit(
@@ -95,7 +116,7 @@ def descend(
                     group.made_feasible(p[:, :n]),
                     [term],
                     scale.sqrt()[:, None],
-                    tolerance=_ROUGH if octave else _TOLERANCES[scale.dtype],
+                    tolerance=_COARSE_TOLERANCE if octave else _TOLERANCES[scale.dtype],
                     evaluations=15 if octave else 40,
                     path=None if octave else path,
                     at_barrier=True,
@@ -105,7 +126,7 @@ def descend(
 
 
 class _Level:
-    """The images on lattices `step` fixed pixels apart."""
+    """One level of the pyramid: both images, reduced to samples `step` fixed pixels apart."""
 
     def __init__(self, images: Images, step: int, n_terms: int) -> None:
         frames = [Frame.round_image(image.shape[2:]) for image in images[:2]]
@@ -113,7 +134,9 @@ class _Level:
         fixed, moving = Raster(images.fixed), Raster(images.moving)
         self.reach = [side / 2 / frames[1].radius for side in moving.shape[::-1]]
         if step > 1:
-            values = _weighted(lambda v: _reduced(v, step).values, images.fixed, images.weights)
+            values = _weighted_smooth(
+                lambda v: _reduced(v, step).values, images.fixed, images.weights
+            )
             fixed = _reduced(weights, step)
             fixed, weights = fixed.with_values(values), fixed.values
             moving = _reduced(images.moving, step * frames[1].radius / frames[0].radius)
@@ -125,13 +148,17 @@ class _Level:
         )
 
     def value(self, p: Tensor) -> Tensor:
-        """The mismatch (B,) of some maps, each where it overlaps."""
+        """Return the mismatch (B,) of the maps p (B, n), each over its own overlapping pixels."""
         w = p @ self.basis
         warped = self.sampler.sample(self.sampler.grid(w))
         return self._within(self._overlap(w)).mismatch(warped.view_as(self.images.fixed))
 
     def term(self, p: Tensor, sigma: float) -> tuple["_Term", Tensor, Tensor]:
-        """The mismatch over σ² near some maps, the factor (B,) that scales it, and the overlap."""
+        """Return the solver's mismatch term near the maps p (B, n), its scale, and the overlap.
+
+        The term is scale * mismatch/σ², where the scale (B,) makes the objective rise by about 1
+        for a shift of one sample. The overlap (B, 1, h, w) marks the fixed samples that count.
+        """
         w = p @ self.basis
         overlap = self._overlap(w)
         term = _Term(self.z, self.sampler, self._within(overlap), w, self.step * p[:, 1:2])
@@ -140,18 +167,21 @@ class _Level:
         return term, scale, overlap
 
     def _overlap(self, w: Tensor) -> Tensor:
+        """Return a mask (B, 1, h, w) of the mapped points w (B, P) that lie on the moving image."""
         on = (w.real.abs() <= self.reach[0]) & (w.imag.abs() <= self.reach[1])
         return on.view_as(self.images.fixed[:, :1])
 
     def _within(self, overlap: Tensor) -> Images:
+        """Return this level's images, with zero weight outside the mask `overlap`."""
         assert self.images.weights is not None
         return self.images._replace(weights=self.images.weights * overlap)
 
 
 class _Term(PixelTerm):
-    """`Images.mismatch` near the images `w` of the points. It `rise`s so for a `nudge` of them.
+    """`Images.mismatch` as a term for the solver, with its curvature taken at the mapped points w.
 
-    A user's loss is given the curvature of the squares, scaled to rise as fast as it does.
+    `rise` (B,) is how much the mismatch grows when the points are shifted by `nudge` (B, 1). A
+    user's loss is given the curvature of the squared differences, scaled to have the same rise.
     """
 
     def __init__(
@@ -160,7 +190,10 @@ class _Term(PixelTerm):
         assert images.weights is not None
         target = images.fixed.flatten(2)
         super().__init__(
-            z, sampler, target, _shares(images.weights).flatten(2) * (2 / target[0].numel())
+            z,
+            sampler,
+            target,
+            _normalised_weights(images.weights).flatten(2) * (2 / target[0].numel()),
         )
         self.images, self.factor = images, torch.ones_like(target[:, :1, 0])
         self.e, self.t = super().curvature(w)
@@ -172,9 +205,11 @@ class _Term(PixelTerm):
             self.e, self.t, self.rise = self.e * ratio, self.t * ratio, own
 
     def multiply(self, factor: Tensor) -> None:
+        """Scale the term in place by `factor` (B,), one number for each pair. Call it only once."""
         self.factor, self.weight = factor[:, None], self.weight * factor[:, None, None]
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the scaled mismatch (B,) at the mapped points w (B, P), and its gradient in w."""
         if self.images.loss is None:
             return super().__call__(w)
         try:
@@ -188,9 +223,11 @@ class _Term(PixelTerm):
         return value * self.factor[:, 0], gradient * self.factor
 
     def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `Term.curvature`'s e and t (B, P), scaled. They were fixed at construction."""
         return self.e * self.factor, self.t * self.factor
 
     def _of_samples(self, samples: Tensor) -> Tensor:
+        """Return the unscaled mismatch (B,) of samples (B, C, P) of the moving images."""
         assert self.images.weights is not None
         fixed, weights = (
             self.images.fixed.clone(),
@@ -199,20 +236,23 @@ class _Term(PixelTerm):
         return self.images._replace(fixed=fixed, weights=weights).mismatch(samples.view_as(fixed))
 
 
-def _shares(weights: Tensor) -> Tensor:
-    """With a mean of 1 for each pair, unless they are all 0."""
+def _normalised_weights(weights: Tensor) -> Tensor:
+    """Return pixel weights (B, 1, H, W) scaled to a mean of 1 for each pair, unless all are 0."""
     return weights / weights.mean((1, 2, 3), keepdim=True).clamp(min=1e-30)
 
 
-def _weighted(smooth: Callable[[Tensor], Tensor], values: Tensor, weights: Tensor | None) -> Tensor:
-    """Smoothed so that pixels of no weight have no part in it."""
+def _weighted_smooth(
+    smooth: Callable[[Tensor], Tensor], values: Tensor, weights: Tensor | None
+) -> Tensor:
+    """Return `smooth(values)` as a weighted average, to which pixels of zero weight add nothing."""
     if weights is None:
         return smooth(values)
-    weights = _shares(weights)
+    weights = _normalised_weights(weights)
     return smooth(values * weights) / (smooth(weights) + 1e-12)
 
 
 def _reduced(values: Tensor, step: float) -> Raster:
+    """Return images (..., H, W) blurred and resampled on a centred lattice `step` pixels apart."""
     whole = Raster(values)
     origin, shape = centred_lattice(whole.box, step)
     return whole.sampled(origin, step, shape, _SMOOTHING * step)

@@ -16,18 +16,18 @@ from torch.autograd.function import once_differentiable
 
 from ..runtime.contexts import solving
 
-_STEPS = {torch.float32: 0.07, torch.float64: 1e-5}  # of a unit move, which is about 0.7 pixels
+_STEPS = {torch.float32: 0.07, torch.float64: 1e-5}  # difference steps; 1 is about 0.7 pixels
 
 Slopes = Callable[[Tensor], Tensor]
 Mismatch = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 class Implicit(torch.autograd.Function):
-    """Solved coefficients (B, n), as a function of the two images and the weights.
+    """An autograd function that makes solved coefficients (B, n) depend on the images and weights.
 
-    `mismatch(p, fixed, moving, weights)` (B,) is the part of E that depends on them, and `prior(p)`
-    the gradient of the rest. The rows of `whitening` (B, 2n, 2n) are moves of p of about unit
-    curvature.
+    `mismatch(p, fixed, moving, weights)` (B,) is the part of the objective E that depends on those
+    inputs, and `prior(p)` is the gradient of the rest. The rows of `whitening` (B, 2n, 2n) are
+    moves of p along which E has about unit curvature.
     """
 
     @staticmethod
@@ -39,6 +39,7 @@ class Implicit(torch.autograd.Function):
         prior: Slopes,
         *inputs: Tensor,
     ) -> Tensor:
+        """Return a copy of the solved coefficients p, and save the arguments for `backward`."""
         ctx.save_for_backward(p, whitening, *inputs)
         ctx.mismatch, ctx.prior = mismatch, prior
         return p.clone()
@@ -46,18 +47,23 @@ class Implicit(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        """Convert a gradient in the solved coefficients to gradients in the images and weights.
+
+        Returns one entry for each argument of `forward`, which is None where no gradient is needed.
+        """
         p, whitening, *inputs = (tensor.detach() for tensor in ctx.saved_tensors)
 
         needed, step = ctx.needs_input_grad[4:], _STEPS[whitening.dtype]
 
         def slopes(wanted: list[Tensor], at: Tensor) -> list[Tensor]:
-            """E's gradients in some of the inputs, or else in p."""
+            """Return E's gradients at the maps `at`: in the `wanted` inputs, or if none, in p."""
             with torch.enable_grad():
                 total = ctx.mismatch(at.requires_grad_(), *inputs).sum()
                 found = torch.autograd.grad(total, wanted or at, materialize_grads=True)
             return list(found) if wanted else [found[0] + ctx.prior(at.detach())]
 
         def change(wanted: list[Tensor], move: Tensor) -> list[Tensor]:
+            """Return the derivative of `slopes` along `move` (B, 2n), by central differences."""
             move = torch.view_as_complex(step * move.unflatten(1, (-1, 2)).contiguous())
             both = zip(slopes(wanted, p + move), slopes(wanted, p - move), strict=True)
             return [(ahead - behind) / (2 * step) for ahead, behind in both]

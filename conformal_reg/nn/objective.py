@@ -22,7 +22,10 @@ from .starts import start_of
 
 
 class RegistrationObjective(nn.Module):
-    """action + mean((moving ∘ ψ - fixed)²)/σ², with ψ = a + b φ_N. Calling the module gives it.
+    """The registration objective of a pair of images, as a module whose parameters are the map.
+
+    Calling it returns action + mean((moving ∘ ψ - fixed)²)/σ², with ψ = a + b φ_N. Here φ_N is the
+    end of a path of conformal maps from the identity, and the action is that path's energy.
 
     Each image's disc passes through its corners, as in `warp`. `solve` descends coarse to fine; in
     a loop of your own, set `blur`. Neither searches for a far pose, as `register` does.
@@ -38,7 +41,7 @@ class RegistrationObjective(nn.Module):
     free_pose : bool
         Whether a and b cost nothing. If False, ψ = φ_N.
     weights : (H, W), or (B, 1, H, W), optional
-        Of the fixed pixels, in the mean: numbers of at least 0, or a mask.
+        The weight of each fixed pixel in the mean: numbers of at least 0, or a mask.
     loss : callable, optional
         In place of the mean square, as for `register`. It is called for each pair in turn.
     start : coefficients, or a `Registration` of the same images; or one for each pair
@@ -113,6 +116,7 @@ class RegistrationObjective(nn.Module):
 
     @property
     def blur(self) -> float:
+        """The width, in fixed pixels, of the Gaussian blur applied to both images; 0 for none."""
         return self._blur
 
     @blur.setter
@@ -121,13 +125,13 @@ class RegistrationObjective(nn.Module):
 
     @property
     def coefficients(self) -> Tensor:
-        """Those of ψ, (..., n) complex, for `warp` and `ConformalMap`."""
+        """The current map ψ's complex coefficients (..., n), for `warp` and `ConformalMap`."""
         change = torch.view_as_complex(self.end)
         return identity(change.shape[-1], change) + change
 
     @property
     def path(self) -> Tensor:
-        """The maps from the identity to φ_N, (..., N + 1, n) complex."""
+        """The coefficients (..., N + 1, n) of the maps on the path from the identity to φ_N."""
         end = self.coefficients
         start = identity(end.shape[-1], end).expand_as(end)
         if self.free_pose:
@@ -137,24 +141,27 @@ class RegistrationObjective(nn.Module):
         )
 
     def warped(self) -> Tensor:
-        """The moving image in the fixed frame, with its edge carried on outwards."""
+        """Return the moving image, resampled onto the fixed one's pixels by the current map.
+
+        It is blurred by `blur` first, and its edge values are repeated beyond it.
+        """
         images = self._images()
         images = images._replace(moving=images.blurred_moving(self._blur))
         return warped(images, self.coefficients.view(len(images.fixed), -1)).view_as(self.fixed)
 
     def action(self) -> Tensor:
-        """The first term."""
+        """Return the current path's energy, () or (B,): the objective's penalty on deformation."""
         path = self.path
         return Lagrangian(path, self.alpha).action(*split(path))
 
     def mismatch(self) -> Tensor:
-        """The weighted mean of the pixels' squared differences, or your own loss."""
+        """Return the weighted mean squared pixel difference, or your own loss, as () or (B,)."""
         images, moved = self._images(), self.warped()
         images = images._replace(fixed=images.blurred_fixed(self._blur))
         return images.mismatch(moved if moved.ndim == 4 else moved[None]).view(moved.shape[:-3])
 
     def forward(self) -> Tensor:
-        """The objective, () or (B,)."""
+        """Return the objective action + mismatch/σ², as a scalar or one for each pair (B,)."""
         return self.action() + self.mismatch() / self.sigma**2
 
     def solve(self, *, levels: int | None = None) -> Alignment:
@@ -167,13 +174,13 @@ class RegistrationObjective(nn.Module):
         Parameters
         ----------
         levels : int, optional
-            Of the pyramid, each half as fine as the last. By default down to about 12 pixels a
-            side; 1 only polishes the present maps.
+            The number of pyramid levels, each half as fine as the last. By default they go down to
+            about 12 pixels a side; 1 only polishes the present maps.
 
         Returns
         -------
         Alignment
-            Its coefficients lead gradients back to the images. If any pair is not ``converged``,
+            Its coefficients are differentiable in the images. If any pair is not ``converged``,
             one `ConformalWarning` says what to try.
         """
         levels = None if levels is None else whole_number("levels", levels, 1, 64)
@@ -195,7 +202,11 @@ class RegistrationObjective(nn.Module):
         return found
 
     def _images(self, grafted: bool = False) -> Images:
-        """With a batch axis. They have the buffers' values; if `grafted`, the sources' graphs."""
+        """Return the module's images, weights and loss, with a batch axis.
+
+        The values are those of the module's buffers. If `grafted`, gradients also flow back to the
+        tensors that the module was built from.
+        """
         held = []
         for name in ("fixed", "moving", "weights"):
             own, (source, _) = getattr(self, name), self._sources.get(name, (None, 0))
@@ -210,6 +221,7 @@ class RegistrationObjective(nn.Module):
 
     @torch.no_grad()
     def _move_to(self, coefficients: Tensor, path: Tensor | None = None) -> None:
+        """Set the parameters in place to the map `coefficients`, and to its `path` if given."""
         self.end.copy_(
             torch.view_as_real(coefficients - identity(self.end.shape[-2], coefficients))
         )
@@ -218,9 +230,11 @@ class RegistrationObjective(nn.Module):
             self.bends.copy_(torch.view_as_real((v - v.mean(-2, True)) / self.scales))
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the state to pickle or copy, without the links to the caller's input tensors."""
         return {**super().__getstate__(), "_sources": {}}  # a graph cannot be copied
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickled state, with defaults for the attributes that older versions lacked."""
         if "loss" not in state["_modules"]:
             state = {"loss": None, **state}
         super().__setstate__({"_blur": 0.0, "_sources": {}, **state})  # older pickles
@@ -228,22 +242,30 @@ class RegistrationObjective(nn.Module):
 
 
 class _Graft(torch.autograd.Function):
-    """The values of one tensor, with the graph of another."""
+    """An autograd function that has one tensor's values, but sends its gradient to another."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, source: Tensor) -> Tensor:
+        """Return a copy of `values`. `source` is passed only to receive the gradient."""
         return values.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        """Return no gradient for `values`, and the incoming gradient unchanged for `source`."""
         return None, gradient
 
 
 def _pixels(image: Any, name: str) -> Tensor:
+    """Return a batch (B, C, H, W) as it is, or one image as (C, H, W). Errors call it `name`."""
     return image if isinstance(image, Tensor) and image.ndim == 4 else as_channels(image, name)
 
 
 def _image(image: Any, name: str) -> Tensor:
+    """Return a user's image or batch as floats (..., C, H, W), with white at 1 for 8 or 16 bits.
+
+    float64 is kept, and other dtypes become float32. Raises an `InputError` that calls the image
+    `name` if it is complex or empty.
+    """
     pixels = _pixels(image, name)
     if pixels.is_complex() or not pixels.numel():
         raise InputError(
@@ -255,6 +277,11 @@ def _image(image: Any, name: str) -> Tensor:
 
 
 def _weights(weights: Any, fixed: Tensor, loss: Callable | None) -> Tensor:
+    """Check a user's pixel weights, and return them as (..., 1, H, W) to match `fixed`.
+
+    Raises `InputError` if they have the wrong shape, are negative, not finite or all 0, or are more
+    than a mask while `loss` takes no weights.
+    """
     shape = *fixed.shape[:-3], 1, *fixed.shape[-2:]
     given = _pixels(weights, "weights").to(fixed.dtype).to(fixed.device)
     if given.shape not in (shape, shape[-3:], (1, *shape[-3:])):

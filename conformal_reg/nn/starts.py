@@ -16,15 +16,19 @@ from ..imaging.frames import Frame, in_image
 from ..registration.result import Registration
 from ..runtime.contexts import solving
 
-_FOLLOWED_TO = 1e-4  # in radii
+_TOLERANCE = 1e-4  # in radii: how closely the polynomial should follow a registration
 
 
 def start_of(given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
-    """Coefficients like `like` (..., n), for a fixed and a moving image of these (H, W)."""
+    """Convert a user's `start` to coefficients with the shape (..., n), dtype and device of `like`.
+
+    `given` is coefficients, a `Registration`, or a list of registrations. `shapes` holds the (H, W)
+    of the fixed and the moving image. Raises `InputError` if the start does not suit them.
+    """
     if isinstance(given, Registration):
-        given = _nearest(given, like.shape[-1], shapes)
+        given = _nearest_polynomial(given, like.shape[-1], shapes)
     elif isinstance(given, list | tuple) and given and isinstance(given[0], Registration):
-        given = torch.stack([_nearest(one, like.shape[-1], shapes) for one in given])
+        given = torch.stack([_nearest_polynomial(one, like.shape[-1], shapes) for one in given])
     c = with_terms(as_coefficients(given, "start"), like.shape[-1], "start")
     if c.shape[:-1] not in ((), (1,), like.shape[:-1]):
         raise InputError(
@@ -35,8 +39,14 @@ def start_of(given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
     return from_array(as_array(c.squeeze(0)), like).expand_as(like)
 
 
-def _nearest(result: Registration, n_terms: int, shapes: list[tuple[int, ...]]) -> Tensor:
-    """The embedding of the frame's disc that is nearest to the result on its specimen."""
+def _nearest_polynomial(
+    result: Registration, n_terms: int, shapes: list[tuple[int, ...]]
+) -> Tensor:
+    """Return the one-to-one polynomial (n_terms,) that best follows a registration on its specimen.
+
+    It maps between the discs through the corners of the fixed and the moving image, whose (H, W)
+    are `shapes`. Raises `InputError` if `result` is mirrored, or is for images of other sizes.
+    """
     mapping = result.mapping
     if result.mirrored:
         raise InputError(
@@ -52,7 +62,7 @@ def _nearest(result: Registration, n_terms: int, shapes: list[tuple[int, ...]]) 
     pixels = pixels[on] if (on := in_image(pixels, shapes[0])).sum() > 2 else pixels
     with solving(small=True):
         group, w = Conformal(), moving.to_disc(mapping.forward(pixels))[None]
-        weight = torch.full_like(w.real, 1 / (len(pixels) * _FOLLOWED_TO**2))
+        weight = torch.full_like(w.real, 1 / (len(pixels) * _TOLERANCE**2))
         term = LandmarkTerm(fixed.to_disc(pixels), w, weight)
         return fit_to_convergence(
             group, group.with_n_terms(term.similarity(), n_terms), [term], 1.0, 0.01, None
