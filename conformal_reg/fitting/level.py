@@ -150,7 +150,7 @@ def _scales_and_reach(fixed: Roi, moving: Roi, candidates: Candidates) -> tuple[
     has a margin.
     """
     low, high = (fixed.frame.to_disc(c) for c in clip(disc_box(fixed.frame), fixed.box))
-    probe = Raster(candidates.parameters.real.new_zeros(1, 7, 7), 0j, 1 / 6).points().flatten()
+    probe = lattice((7, 7), candidates.parameters, 0j, 1 / 6).flatten()
     z = low + torch.complex(probe.real * (high - low).real, probe.imag * (high - low).imag)
     region = candidates.group.region
     z = z / z.abs().clamp(min=1) if region is None else from_array(region.rim(24), z)
