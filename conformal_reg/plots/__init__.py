@@ -1,1 +1,1 @@
-"""Figures and pages, made from results."""
+"""Figures and HTML pages that show the results of registrations, comparisons and studies."""

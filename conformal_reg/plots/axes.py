@@ -29,10 +29,11 @@ _HALF_FADED = 0.15  # colours are half as strong where the uncertainty is this s
 def plot_grid(
     result: Registration | ConformalMap, ax: Axes | None = None, *, side: str = "moving"
 ) -> Axes:
-    """Thompson's grid: square on the ``"fixed"`` specimen, or bent on the ``"moving"`` one.
+    """Plot Thompson's grid on a specimen, and return the axes.
 
-    A blue line goes round what was taken for the specimen, and round where the map puts that.
-    A `ConformalMap` is drawn as the image of a polar grid on the disc, with y up.
+    The grid is square with ``side="fixed"``, and bent by the map with ``side="moving"``. A blue
+    line goes round what was taken for the specimen, or round where the map puts that outline. A
+    `ConformalMap` is drawn as the image of a polar grid on the disc, with y up.
     """
     bent = one_of("side", side, {"fixed": False, "moving": True})
     ax = axes_or_new(ax)
@@ -45,6 +46,7 @@ def plot_grid(
     mapping, specimen = result.mapping, result.moving if bent else result.fixed
 
     def placed(lines: torch.Tensor) -> np.ndarray:
+        """Return lines of fixed pixels as an array, mapped if the moving side is being drawn."""
         return (mapping.forward(lines.flatten()).view(lines.shape) if bent else lines).numpy()
 
     grid = placed(square_grid(mapping, result.fixed))
@@ -65,9 +67,10 @@ def plot_grid(
 
 
 def plot_overlay(result: Registration, ax: Axes | None = None, *, aligned: bool = True) -> Axes:
-    """The fixed specimen in magenta and the moving one in green; grey where they agree.
+    """Overlay the fixed specimen in magenta and the moving one in green, and return the axes.
 
-    With ``aligned=False``, the two as they came, centre on centre.
+    The overlay is grey where they agree. With ``aligned=False`` the map is not applied, and the two
+    are only put centre on centre.
     """
     if result.fixed is None or result.moving is None:
         raise InputError("an overlay needs the specimens, and a loaded result has none")
@@ -80,7 +83,7 @@ def plot_overlay(result: Registration, ax: Axes | None = None, *, aligned: bool 
         moved = resample_onto(
             other, mapping.forward if aligned else lambda p: scale * p + shift, own
         )
-        show(ax, own.with_values(_two_colours(own.values, moved)))
+        show(ax, own.with_values(_magenta_green(own.values, moved)))
     elif own is not None:
         show(ax, own)
     draw_marks(ax, *marks_of(result.fixed), _FIXED_COLOUR)
@@ -99,9 +102,10 @@ def plot_overlay(result: Registration, ax: Axes | None = None, *, aligned: bool 
 
 
 def plot_growth(result: Registration, ax: Axes | None = None) -> Axes:
-    """`Registration.growth`: red grew more than the whole specimen, and blue less.
+    """Plot `Registration.growth` as a heat map on the fixed specimen, and return the axes.
 
-    The colours fade where the map is uncertain.
+    Red grew more than the whole specimen, and blue less. The colours fade where the map is
+    uncertain.
     """
     canvas, most, least = _stretches(result)
     growth, whole = np.sqrt(most * least) * result.growth_field.unit, result.growth_field.whole
@@ -111,16 +115,20 @@ def plot_growth(result: Registration, ax: Axes | None = None) -> Axes:
 
 
 def growth_scale(growth: np.ndarray, whole: float) -> tuple[str, Normalize, list[float]]:
-    """The colours, the norm and the ticks that suit some growths."""
+    """Return the colour map's name, the norm and the ticks for a heat map of `growth`.
+
+    The scale is logarithmic, is centred on `whole`, the growth of the whole specimen, and covers at
+    least 98% of the values.
+    """
     reach = max(float(np.exp(np.nanquantile(abs(np.log(growth / whole)), 0.98))), 1.02)
     ticks = [whole * reach**power for power in (-1, -0.5, 0, 0.5, 1)]
     return "RdBu_r", LogNorm(ticks[0], ticks[-1]), ticks
 
 
 def plot_anisotropy(result: Registration, ax: Axes | None = None) -> Axes:
-    """Where the map departs from conformal: its greatest local stretch over its least.
+    """Plot the map's greatest local stretch over its least as a heat map, and return the axes.
 
-    That is 1 everywhere for a conformal map, so pass a ``"diffeomorphic"`` fit.
+    The ratio is 1 everywhere for a conformal map, so pass a ``"diffeomorphic"`` fit.
     """
     canvas, most, least = _stretches(result)
     top = max(float(np.nanquantile(most / least, 0.98)), 1.1)
@@ -137,8 +145,11 @@ def plot_anisotropy(result: Registration, ax: Axes | None = None) -> Axes:
     )
 
 
-def _two_colours(own: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
-    """Ink on white, whichever way round each image's contrast is."""
+def _magenta_green(own: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
+    """Return an RGB overlay (3, h, w) of two images: `own` in magenta and `other` in green.
+
+    Each is drawn as ink on white, whether its background is dark or light.
+    """
     inks = []
     for grey in (to_grey(own), to_grey(other)):
         seen = grey[grey.isfinite()]
@@ -150,6 +161,10 @@ def _two_colours(own: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
 
 
 def _stretches(result: Registration) -> tuple[Raster, np.ndarray, np.ndarray]:
+    """Return a raster over the fixed specimen, and the greatest and least local stretch on it.
+
+    Both stretches are arrays (h, w), with NaN off the specimen and where they are not positive.
+    """
     mapping = result.mapping
     canvas = blank_canvas(region(mapping, result.fixed), 400)
     points = canvas.points().flatten()
@@ -171,6 +186,10 @@ def _heat_map(
     ticks: list[float],
     label: str,
 ) -> Axes:
+    """Draw `values` (h, w) as a heat map on the fixed specimen, with its marks, and return `ax`.
+
+    The colours fade where the map is uncertain. The other arguments are as for `paint`.
+    """
     image = paint(ax, canvas, values, picture_of(result.fixed), colours, norm, ticks, label)
     if result.error_table is not None:
         errors = result.error_table.at(result.mapping.fixed.to_disc(canvas.points()).flatten())
@@ -190,7 +209,11 @@ def paint(
     ticks: list[float],
     label: str,
 ) -> AxesImage:
-    """Values as colours, with a bar. A picture would muddy them, so only its edges are inked."""
+    """Draw `values` (h, w), placed as `canvas` is, as a heat map; return the matplotlib image.
+
+    `colours` names the colour map and `norm` scales it. `ticks` and `label` go on the colour bar.
+    Only the edges in `picture` are drawn on top, as the whole picture would muddy the colours.
+    """
     image = ax.imshow(values, extent=extent(canvas), cmap=colours, norm=norm)
     if picture is not None:
         edges = np.nan_to_num(np.hypot(*np.gradient(to_grey(picture.values).numpy())))

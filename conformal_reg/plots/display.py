@@ -10,7 +10,7 @@ from ..specimens.specimen import Specimen
 
 
 def extent(raster: Raster) -> tuple[float, float, float, float]:
-    """For `imshow`."""
+    """Return a raster's outer edges (left, right, bottom, top), as `imshow` takes for `extent`."""
     low, high = (
         corner + sign * raster.step * (0.5 + 0.5j)
         for corner, sign in zip(raster.box, (-1, 1), strict=True)
@@ -28,7 +28,10 @@ def show(ax: Axes, picture: Raster, alpha: float = 1.0) -> None:
 
 
 def marks_of(specimen: Specimen | None) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The landmarks; and the closed outline and any curves, parted by NaN. Both are complex."""
+    """Return a specimen's (landmarks, lines) as complex arrays; each is None if it has none.
+
+    `lines` is the closed outline followed by any curves, separated by NaN.
+    """
     parts = (None, None) if specimen is None else (specimen.landmarks, specimen.outline)
     landmarks, outline = (None if p is None else as_array(p) @ [1, 1j] for p in parts)
     lines = [] if outline is None else [np.append(outline, outline[:1])]
@@ -37,7 +40,10 @@ def marks_of(specimen: Specimen | None) -> tuple[np.ndarray | None, np.ndarray |
 
 
 def draw_specimen(ax: Axes, specimen: Specimen | None, alpha: float = 1.0) -> None:
-    """Its picture, outline and landmarks, whichever it has."""
+    """Draw whichever of a picture, outline, curves and landmarks the specimen has.
+
+    `alpha` is the picture's opacity. Nothing is drawn if `specimen` is None.
+    """
     if (picture := picture_of(specimen)) is not None:
         show(ax, picture, alpha)
     draw_marks(ax, *marks_of(specimen))
@@ -46,7 +52,7 @@ def draw_specimen(ax: Axes, specimen: Specimen | None, alpha: float = 1.0) -> No
 def draw_marks(
     ax: Axes, landmarks: np.ndarray | None, outline: np.ndarray | None, colour: str = "#1b4965"
 ) -> None:
-    """Complex landmarks as dots, and an outline as a line."""
+    """Draw complex landmarks as dots and a complex outline as a line. Either may be None."""
     if outline is not None:
         ax.plot(outline.real, outline.imag, color=colour, lw=1.2)
     if landmarks is not None:
@@ -63,7 +69,10 @@ def draw_marks(
 
 
 def tidy(ax: Axes, specimen: Specimen | None) -> Axes:
-    """Equal scales and no axis, with y down unless the specimen's points count it up."""
+    """Give the axes equal scales, hide their frame and ticks, and return them.
+
+    The y axis points down, as in an image, unless the specimen's points count y up.
+    """
     ax.set_aspect("equal")
     ax.autoscale_view()
     ax.yaxis.set_inverted(not (specimen is not None and specimen.y_up))
@@ -72,13 +81,13 @@ def tidy(ax: Axes, specimen: Specimen | None) -> Axes:
 
 
 def crop(ax: Axes, box: Box) -> None:
-    """Show only a rectangle. Call it before `tidy`."""
+    """Limit the view to `box`, given by two complex corners. Call this before `tidy`."""
     low, high = box
     ax.set(xlim=(low.real, high.real), ylim=(low.imag, high.imag))
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
-    """The axes given, or those of a new pyplot figure."""
+    """Return `ax`, or if it is None the axes of a new pyplot figure."""
     if ax is not None:
         return ax
     from matplotlib import pyplot

@@ -1,4 +1,4 @@
-"""Our own fish and leaf, drawn from curves, so that a bent copy and its landmarks are exact."""
+"""Synthetic fish and leaves, drawn from curves so that a bent copy and its landmarks are exact."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +10,10 @@ from scipy.interpolate import CubicSpline
 
 
 class Stroke(NamedTuple):
-    """A complex polyline with y up, its line width in pixels, and its colours."""
+    """One line of a drawing: complex `points` with y up, and a `width` in pixels.
+
+    `ink` is the line's colour, and `fill` the colour of the area it encloses, or None for no fill.
+    """
 
     points: np.ndarray
     width: float
@@ -26,7 +29,10 @@ class Drawing(NamedTuple):
 
 
 def specimens() -> dict[str, tuple[Drawing, Drawing]]:
-    """Pairs (fixed, moving). Each moving one is its partner under a known conformal map."""
+    """Return the example pairs of drawings (fixed, moving), under the keys "fish" and "leaf".
+
+    Each moving drawing is the fixed shape under a known conformal map.
+    """
     fish, leaf = _fish(), _leaf("#7fae4f", "#31552a", "#dbe9ae")
     autumn = _leaf("#c9803a", "#5e3312", "#6f3c17")
     return {
@@ -50,13 +56,18 @@ def specimens() -> dict[str, tuple[Drawing, Drawing]]:
 
 
 def shoal(count: int = 8) -> list[Drawing]:
-    """Fish in random poses. The larger have larger heads, and each has a bend of its own."""
+    """Return `count` drawings of fish of different ages in random poses, the same on every call.
+
+    Larger fish have relatively larger heads, and each fish is bent differently.
+    """
     fish, random = _fish(), np.random.default_rng(0)
 
     def one(age: float) -> Drawing:
+        """Draw one fish with a random bend and pose. Its size and head grow with `age`."""
         curl, turn, shift = random.uniform(-1, 1, 3)
 
         def bend(z: np.ndarray) -> np.ndarray:
+            """Apply this fish's conformal map and pose to complex points."""
             form = z + (0.06j * curl - 0.16 * age) * z**2 - 0.04 * age * z**3
             return np.exp(0.3j * turn) * form + 0.1 * (age + 0.7j * shift)
 
@@ -66,17 +77,23 @@ def shoal(count: int = 8) -> list[Drawing]:
 
 
 def _curve(*points: complex, count: int = 120) -> np.ndarray:
+    """Return `count` complex points along a cubic spline through the given points."""
     z = np.array(points)
     t = np.concatenate([[0], np.cumsum(np.sqrt(abs(np.diff(z))))])
     return CubicSpline(t, z, bc_type="natural")(np.linspace(0, t[-1], count))
 
 
 def _ring(centre: complex, radius: float) -> np.ndarray:
+    """Return a circle as a closed complex polyline."""
     return centre + radius * np.exp(1j * np.linspace(0, 2 * np.pi, 60))
 
 
 def _fin(root: np.ndarray, edge: np.ndarray, rays: int, notch: float = 0.06) -> list[Stroke]:
-    """A membrane, scalloped between its rays."""
+    """Return the strokes of a fin: a filled membrane and `rays` rays from `root` to `edge`.
+
+    `root` and `edge` are complex polylines along the fin's base and its free edge. Between rays the
+    membrane is scalloped by `notch`, as a share of the fin's depth.
+    """
     t = np.linspace(0, 1, 12 * (rays - 1) + 1)
     root, edge = (np.interp(t, np.linspace(0, 1, len(c)), c) for c in (root, edge))
     rim = edge + (root - edge) * notch * abs(np.sin(np.pi * (rays - 1) * t))
@@ -90,6 +107,10 @@ def _fin(root: np.ndarray, edge: np.ndarray, rays: int, notch: float = 0.06) -> 
 
 
 def _fish() -> tuple[list[Stroke], np.ndarray]:
+    """Return the strokes of a fish facing left, and its complex landmarks.
+
+    The coordinates have y up, and lie within about 1 of the origin.
+    """
     back = _curve(
         -0.95 + 0.0j,
         -0.86 + 0.11j,
@@ -167,6 +188,11 @@ def _fish() -> tuple[list[Stroke], np.ndarray]:
 
 
 def _leaf(blade: str, edge: str, vein: str) -> tuple[list[Stroke], np.ndarray]:
+    """Return the strokes of an upright toothed leaf, and its complex landmarks.
+
+    The arguments are the colours of the blade, of the margin and stalk, and of the veins. The
+    coordinates have y up, and lie within about 1 of the origin.
+    """
     midrib = _curve(-0.68j, 0.01 - 0.2j, 0.04 + 0.35j, 0.13 + 0.95j, count=200)
     left = _curve(
         midrib[0],
@@ -221,9 +247,15 @@ def _render(
     scale: float,
     paper: str,
 ) -> Drawing:
+    """Draw strokes under the complex map `bend`, and return the image with its landmarks.
+
+    `marks` are the complex landmarks before bending. The image has `shape` (H, W), the origin at
+    its centre, `scale` pixels to a unit, and the background colour `paper`.
+    """
     height, width = shape
 
     def pixels(z: np.ndarray) -> np.ndarray:
+        """Bend complex points of the drawing, and return them as (x, y) pixels of the image."""
         w = scale * np.conj(bend(z)) + complex(width - 1, height - 1) / 2
         return np.stack([w.real, w.imag], -1)
 

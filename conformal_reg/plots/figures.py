@@ -1,4 +1,4 @@
-"""Whole figures, and saving them. None of them touches pyplot or its backend."""
+"""Complete figures, and saving them. Nothing here uses pyplot or its backend."""
 
 import os
 import textwrap
@@ -22,7 +22,7 @@ _FRAMES_IN_STRIP = 6
 
 
 def label_of(specimen: Specimen | None, role: str) -> str:
-    """A short name for titles."""
+    """Return the specimen's name, shortened for a title; or `role` if there is no name."""
     if specimen is None or not specimen.name:
         return role
     name = os.path.basename(specimen.name) if specimen.path else specimen.name
@@ -30,7 +30,7 @@ def label_of(specimen: Specimen | None, role: str) -> str:
 
 
 def summary_line(result: Registration) -> str:
-    """The kind of map, its distances and its misfit."""
+    """Return one line of text giving a registration's kind of map, distances and misfit."""
     line = f"{result.group} map"
     if result.shape_distance is not None:
         line += f", shape distance {result.shape_distance:.3g}"
@@ -41,14 +41,21 @@ def summary_line(result: Registration) -> str:
 
 
 def panel_height(result: Registration, width: float) -> float:
-    """The height that suits a panel of this width."""
+    """Return the height for a plot of the fixed specimen that is `width` wide, in the same units.
+
+    It follows the specimen's proportions, within limits.
+    """
     low, high = region(result.mapping, result.fixed)
     down, across = (high - low).imag, (high - low).real
     return width * float(np.clip(down / max(across, 1e-12), 0.35, 1.2))
 
 
 def registration_figure(result: Registration) -> Figure:
-    """The square grid beside the bent one; below, the overlay before and after, and the growth."""
+    """Return the summary figure of a registration.
+
+    Above are the square grid on the fixed specimen and the bent grid on the moving one. Below are
+    overlays of the two before and after registration, and a map of growth.
+    """
     figure = Figure((12, panel_height(result, 10) + 2), layout="constrained")
     axes = figure.subplot_mosaic("AAABBB;CCDDEE", height_ratios=(3, 2))
     for key, side in zip("AB", ("fixed", "moving"), strict=True):
@@ -70,7 +77,11 @@ def registration_figure(result: Registration) -> Figure:
 
 
 def comparison_figure(fits: dict[str, Registration], best: str) -> Figure:
-    """The square grid, each group's bent one, and the growth and anisotropy of the freest fit."""
+    """Return a figure of the square grid, each fit's bent grid, and growth and anisotropy.
+
+    `fits` maps each kind of map to its fit, simplest first. Growth and anisotropy are those of the
+    last, most flexible fit. The title of the kind named `best` is bold.
+    """
     freest, rows = [*fits.values()][-1], -(-(len(fits) + 3) // 4)
     figure = Figure((14, rows * (panel_height(freest, 3.5) + 0.9)), layout="constrained")
     axes = [figure.add_subplot(rows, 4, k + 1) for k in range(len(fits) + 3)]
@@ -86,7 +97,10 @@ def comparison_figure(fits: dict[str, Registration], best: str) -> Figure:
 
 
 def strip_figure(geodesics: Sequence[Geodesic], title: str = "") -> Figure:
-    """A row of deforming grids for each geodesic, all at one scale, as the paper draws them."""
+    """Return a figure with a row for each geodesic, showing its grid at times from 0 to 1.
+
+    All the grids are at one scale, as the paper draws them.
+    """
     figure = Figure((12, 2.3 * len(geodesics) + 0.4), layout="constrained")
     rows = figure.subplots(
         len(geodesics), _FRAMES_IN_STRIP, sharex=True, sharey=True, squeeze=False
@@ -101,12 +115,15 @@ def strip_figure(geodesics: Sequence[Geodesic], title: str = "") -> Figure:
 
 
 def render(figure: Figure, target: Path | IO[bytes], kind: str, dpi: float = 130) -> None:
-    """Draw into a file or stream. A name in a script that the font lacks is no cause for alarm."""
+    """Save a figure to a file or stream, in the format `kind`, such as "png".
+
+    Warnings about characters that the font lacks, as in a specimen's name, are suppressed.
+    """
     with ignoring(MISSING_GLYPHS):
         figure.savefig(target, format=kind, dpi=dpi, facecolor="white")
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    """Write a PNG, SVG or PDF atomically."""
+    """Write a figure atomically, as PNG, SVG or PDF according to the path's suffix."""
     with replacing(path) as temporary:
         render(figure, temporary, path.suffix[1:])

@@ -1,4 +1,4 @@
-"""The forms that a study finds, as grids: along its modes, and along a regression."""
+"""Figures of the shapes that a study finds along its modes and regressions, as deformed grids."""
 
 import numpy as np
 import torch
@@ -17,13 +17,16 @@ from .grids import region
 from .morph import Bender
 
 _MODES_DRAWN = 3
-_DEVIATIONS = 2
+_DEVIATIONS = 2  # standard deviations drawn to each side of the mean
 _MOST_GROUPS = 8
 _COLUMNS = 4
 
 
 def modes_figure(study: Study) -> Figure:
-    """For the leading modes, the mean and two standard deviations to each side, if none folds."""
+    """Return a figure with a row of three deformed grids for each leading mode of variation.
+
+    They show the mean and two standard deviations to each side, or fewer if the map would fold.
+    """
     count = min(_MODES_DRAWN, len(study.modes))
     steps = [
         (mode, side and study.reach(mode, side * _DEVIATIONS))
@@ -43,7 +46,11 @@ def modes_figure(study: Study) -> Figure:
 
 
 def regression_figure(study: Study, fitted: Regression) -> Figure:
-    """The forms at the two ends of a number's range, or of the largest groups; and the growth."""
+    """Return a figure of the shapes that a regression predicts, with maps of relative growth.
+
+    The shapes are those at the two ends of a numeric covariate's range, or those of the largest
+    groups. Growth is from the first to the second if there are two, and otherwise from the mean.
+    """
     values = fitted.groups[:_MOST_GROUPS] or [fitted.values.min(), fitted.values.max()]
     words = [value[:30] if fitted.groups else f"{value:.4g}" for value in values]
     with ignoring(category=ConformalWarning):  # a form that folds is marked in its title
@@ -69,14 +76,14 @@ def regression_figure(study: Study, fitted: Regression) -> Figure:
     titles = [f"from {words[0]} to {words[1]}"] if two else [f"from the mean to {w}" for w in words]
     for ax, growth, title in zip(maps, growths, titles, strict=False):
         paint(ax, canvas, growth, bender.picture, *growth_scale(growths, 1), "relative growth")
-        _outlined(ax, study).set_title(title, parse_math=False)
+        _draw_reference(ax, study).set_title(title, parse_math=False)
     shown = f"\nThe {len(forms)} largest groups" * (len(fitted.groups) > len(forms))
     figure.suptitle(regression_line(fitted) + shown, parse_math=False)
     return figure
 
 
 def regression_line(fitted: Regression) -> str:
-    """What was fitted, and how well."""
+    """Return one line of text giving a regression's covariate, sample size, R² and p-value."""
     kind = f"{len(fitted.groups)} groups" if fitted.groups else "a number"
     return (
         f"Shape on {fitted.name} ({kind}, {len(fitted.names)} specimens): "
@@ -85,13 +92,18 @@ def regression_line(fitted: Regression) -> str:
 
 
 def _bender(study: Study, maps: list[ConformalMap]) -> Bender:
+    """Return a `Bender` that deforms the study's mean image, or else its reference, by `maps`."""
     return Bender(study.registrations[0].mapping, study.reference, maps, study.average_raster)
 
 
 def growth_field(
     study: Study, canvas: Raster, before: ConformalMap, after: ConformalMap
 ) -> np.ndarray:
-    """From one form to another, at the reference's pixels, relative to that of the whole."""
+    """Return the local growth in length (h, w) from the shape `before` to the shape `after`.
+
+    It is sampled at the points of `canvas`, in the reference's pixels, and is divided by the growth
+    of the whole specimen. It is NaN off the specimen.
+    """
     mapping, points = study.registrations[0].mapping, canvas.points().flatten()
     z, on = mapping.fixed.to_disc(points), mapping.covers(points)
     first, second = (
@@ -101,7 +113,8 @@ def growth_field(
     return (second / first / whole).view(canvas.shape).numpy()
 
 
-def _outlined(ax: Axes, study: Study) -> Axes:
+def _draw_reference(ax: Axes, study: Study) -> Axes:
+    """Draw the reference's landmarks and outline on `ax`, crop to it, and return `ax`."""
     draw_marks(ax, *marks_of(study.reference))
     crop(ax, region(study.registrations[0].mapping, study.reference))
     return tidy(ax, study.reference)

@@ -1,4 +1,4 @@
-"""Thompson's grids as polylines."""
+"""D'Arcy Thompson's transformation grids, as polylines."""
 
 import numpy as np
 import torch
@@ -12,13 +12,17 @@ from ..specimens.specimen import Specimen
 from .display import marks_of
 
 GRID_COLOUR = "#d1495b"
-TAKEN_COLOUR = "#00a6fb"
-_CELLS = 12  # along the longer side
+TAKEN_COLOUR = "#00a6fb"  # of the outline of what was taken for the specimen
+_CELLS = 12  # grid cells along the longer side
 _SAMPLES = 121
 
 
 def region(mapping: Mapping, specimen: Specimen | None) -> Box:
-    """The rectangle of fixed pixels that holds the specimen."""
+    """Return the rectangle to plot round the fixed specimen, as two complex corners in pixels.
+
+    It surrounds the mapping's outline, or else the specimen's landmarks and lines, or else the
+    mapping's disc, and is clipped to the fixed image.
+    """
     box, parts = disc_box(mapping.fixed), [m for m in marks_of(specimen) if m is not None]
     if mapping.outline is not None:
         parts = [mapping.fixed.to_pixels(mapping.outline.corners)]
@@ -31,7 +35,10 @@ def region(mapping: Mapping, specimen: Specimen | None) -> Box:
 
 
 def square_grid(mapping: Mapping, specimen: Specimen | None) -> Tensor:
-    """The sides (L, samples), in fixed pixels, of a square grid's cells where the map holds."""
+    """Return a square grid over the part of the fixed specimen where the map was fitted.
+
+    The result is complex fixed pixels (L, samples), with one row for each side of a cell.
+    """
     low, high = region(mapping, specimen)
     size, centre = high - low, (low + high) / 2
     cell = max(size.real, size.imag) / _CELLS
@@ -55,14 +62,17 @@ def square_grid(mapping: Mapping, specimen: Specimen | None) -> Tensor:
 
 
 def polar_grid() -> np.ndarray:
-    """Circles and spokes (L, samples) on the unit disc, the unit circle first."""
+    """Return circles and spokes on the unit disc as complex polylines (L, samples).
+
+    The first is the unit circle.
+    """
     t = np.linspace(0, 1, 2 * _SAMPLES)
     circles = np.linspace(1, 0.2, 5)[:, None] * np.exp(2j * np.pi * t)
     return np.concatenate([circles, np.exp(2j * np.pi * np.arange(16) / 16)[:, None] * t])
 
 
 def draw_lines(ax: Axes, lines: np.ndarray, colour: str = GRID_COLOUR, width: float = 0.9) -> None:
-    """Draw complex polylines; NaN breaks a line."""
+    """Draw complex polylines (L, samples), and widen the view to hold them. NaN breaks a line."""
     segments = list(np.stack([lines.real, lines.imag], -1))
     ax.add_collection(
         LineCollection(segments, colors=colour, linewidths=width, capstyle="round"), autolim=False

@@ -13,7 +13,7 @@ from PIL import Image
 
 from .figures import render
 
-_FIGURE = re.compile(r"[-+−\d.,eE%± ]+")
+_NUMBER = re.compile(r"[-+−\d.,eE%± ]+")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2730 }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -48,7 +48,10 @@ class Html(str):
 
 
 def tag(name: str, /, *children: Any, **attributes: Any) -> Html:
-    """An element. Write `class_` for class; an attribute that is None or False is left out."""
+    """Return the HTML element `name`, escaping its attributes and any child that is not `Html`.
+
+    Write `class_` for class. An attribute that is None or False is left out.
+    """
     given = (
         (key.rstrip("_"), value)
         for key, value in attributes.items()
@@ -62,10 +65,14 @@ def tag(name: str, /, *children: Any, **attributes: Any) -> Html:
 
 
 def table(heading: Sequence[str], rows: Iterable[Sequence[Any]], chosen: Any = None) -> Html:
-    """A table, with the row whose first cell is `chosen` picked out. A long one scrolls."""
+    """Return an HTML table, which scrolls if it is long.
+
+    The row whose first cell equals `chosen` is highlighted.
+    """
 
     def cell(value: Any) -> Html:
-        return tag("td", value, class_=bool(_FIGURE.fullmatch(str(value))) and "number")
+        """Return one table cell, marked so that it does not wrap if it is a number."""
+        return tag("td", value, class_=bool(_NUMBER.fullmatch(str(value))) and "number")
 
     body = (tag("tr", *map(cell, row), class_=row[0] == chosen and "chosen") for row in rows)
     whole = tag("table", tag("tr", *(tag("th", title) for title in heading)), *body)
@@ -73,10 +80,14 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[Any]], chosen: Any = N
 
 
 def picture(figure: Figure, caption: str, spots: Iterable[tuple[str, Any]] = ()) -> Html:
-    """A figure with a caption. `spots` are names to show on hover, at (x, y) inches down it."""
+    """Return a matplotlib figure as an HTML figure, with an embedded PNG and a caption.
+
+    `spots` are pairs (name, (x, y)), in inches from the top left. Each name is shown when the
+    pointer rests on its position.
+    """
     stream = io.BytesIO()
     render(figure, stream, "png", dpi=110)
-    image = tag("img", src=_data(stream, "png"), alt=caption)
+    image = tag("img", src=_data_url(stream, "png"), alt=caption)
     circles = [
         tag("circle", tag("title", name), cx=f"{100 * x:.1f}", cy=f"{100 * y:.1f}", r=5)
         for name, (x, y) in spots
@@ -89,7 +100,7 @@ def picture(figure: Figure, caption: str, spots: Iterable[tuple[str, Any]] = ())
 
 
 def slider(frames: Iterable[Image.Image]) -> Html:
-    """Frames, one shown at a time."""
+    """Return an HTML figure that shows one frame at a time, chosen by a slider; one to a page."""
     images = [
         tag("img", src=jpeg(frame, 85), alt=f"morph, frame {i}", hidden=i > 0)
         for i, frame in enumerate(frames)
@@ -103,13 +114,16 @@ def slider(frames: Iterable[Image.Image]) -> Html:
 
 
 def jpeg(image: Image.Image, quality: int) -> str:
-    """An image as an address that holds it."""
+    """Return an image as a JPEG ``data:`` URL, to embed in a page."""
     image.save(stream := io.BytesIO(), "JPEG", quality=quality)
-    return _data(stream, "jpeg")
+    return _data_url(stream, "jpeg")
 
 
 def page(title: str, *body: Html, style: str = _STYLE, script: str = _SCRIPT) -> str:
-    """The whole page. Its policy lets it load nothing, and run no script but its own."""
+    """Return a complete HTML document with `title` as its heading, followed by `body`.
+
+    Its content security policy lets it load nothing from outside, and run no script but `script`.
+    """
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = (
         "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
@@ -127,5 +141,6 @@ def page(title: str, *body: Html, style: str = _STYLE, script: str = _SCRIPT) ->
     return f"<!DOCTYPE html>\n{tag('html', head, content, lang='en')}\n"
 
 
-def _data(stream: io.BytesIO, kind: str) -> str:
+def _data_url(stream: io.BytesIO, kind: str) -> str:
+    """Return the bytes of an image file as a ``data:`` URL. `kind` is "png" or "jpeg"."""
     return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"

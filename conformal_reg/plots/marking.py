@@ -19,8 +19,8 @@ from ..specimens.specimen import LEAST_BOX, Specimen
 from .display import extent
 from .html import Html, jpeg, page, tag
 
-_PIXELS = 300_000_000  # of all the pictures, which keeps a page to about 100 MB
-_SIDES = 400, 2000  # the least and the greatest √area of one
+_TOTAL_PIXELS = 300_000_000  # in all the pictures together, which keeps a page to about 100 MB
+_SIDES = 400, 2000  # the least and the greatest √area of one picture, in pixels
 _HELP = (
     "Click to place the dark-numbered landmark, and drag one to move it. Drag the picture to pan, "
     "and scroll to zoom. Keys: ← → image, S skip, Delete, Ctrl+Z undo, Ctrl+S save."
@@ -39,7 +39,11 @@ _BUTTONS = {
 
 
 class Sheet(NamedTuple):
-    """An image with any landmarks and box, its file's name, and what to say of its points."""
+    """One image to show on the marking page.
+
+    `specimen` holds the image with any landmarks and box, `image` is the name of the image's file,
+    and `note` is a remark to show with it.
+    """
 
     specimen: Specimen
     image: str
@@ -55,11 +59,13 @@ def marking_page(
     labels: Sequence[str],
     columns: Sequence[str],
 ) -> str:
-    """Of about `count` sheets, which are read one at a time.
+    """Return a self-contained HTML page for placing and reviewing landmarks on images.
 
-    It saves under the name `file`, with the covariates `columns`.
+    `sheets` are the images, which are read one at a time. `count` is roughly how many there are,
+    and sets their resolution. `labels` names the landmarks to place. The page saves its table under
+    the name `file`, with the covariates named in `columns`.
     """
-    side = float(np.clip(math.sqrt(_PIXELS / count), *_SIDES))
+    side = float(np.clip(math.sqrt(_TOTAL_PIXELS / count), *_SIDES))
     columns = [column for column in columns if column != "image"]
     data = {
         "heading": [as_text(cell) for cell in ("specimen", "image", *columns, BOX_COLUMN)],
@@ -67,7 +73,7 @@ def marking_page(
         "labels": list(labels),
         "labelCells": [] if counts_up(list(labels)) else [as_text(label) for label in labels],
         "leastBox": LEAST_BOX,
-        "specimens": [_described(sheet, side, columns, [file, *labels]) for sheet in sheets],
+        "specimens": [_sheet_data(sheet, side, columns, [file, *labels]) for sheet in sheets],
     }
     tools = tag(
         "div",
@@ -101,7 +107,13 @@ def marking_page(
     )
 
 
-def _described(sheet: Sheet, side: float, columns: list[str], job: list[str]) -> dict[str, Any]:
+def _sheet_data(sheet: Sheet, side: float, columns: list[str], job: list[str]) -> dict[str, Any]:
+    """Return the JSON data that mark.js needs for one image: a JPEG, its points, box and labels.
+
+    The JPEG is reduced to a √area of at most about `side` pixels. `columns` names the covariates to
+    include. `job` is the output file's name and the landmarks' labels, which go into the key under
+    which the browser stores unsaved work.
+    """
     specimen, picture = sheet.specimen, picture_of(sheet.specimen, side)
     assert picture is not None and specimen.shape is not None
     left, right, bottom, top = extent(picture)
@@ -112,7 +124,7 @@ def _described(sheet: Sheet, side: float, columns: list[str], job: list[str]) ->
     doubts = [] if sheet.doubts is None else sheet.doubts.tolist()
     name = str(specimen.name)
     record = LandmarkRecord(name, points, image=sheet.image, scale=specimen.scale)
-    # Work is kept for as long as the image, and what is to be placed on it, are the same.
+    # The browser keeps work under this key, which changes if the image or the landmarks' labels do.
     key = hashlib.sha256(
         json.dumps([name, job]).encode() + as_array(specimen.image)[::7, ::7].tobytes()
     )

@@ -24,13 +24,14 @@ from .display import crop, draw_marks, marks_of, show, tidy
 from .grids import draw_lines, square_grid
 
 _FRAMES = 21
-_SIDE = 480
+_SIDE = 480  # the resolution of the deformed picture, in pixels
 
 
 class Bender:
-    """Draws a registration's fixed specimen and grid bent by any maps of its disc, at one scale.
+    """Draws the fixed specimen and its grid deformed by each of several maps, all at one scale.
 
-    A `picture` on the specimen's pixels stands in for its own.
+    `maps` are conformal maps of the disc of `mapping`. `picture`, in the specimen's pixel
+    coordinates, is drawn in place of the specimen's own image if it is given.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Bender:
         maps: list[ConformalMap],
         picture: Raster | None = None,
     ) -> None:
+        """Prepare the grid and the maps, and find one rectangle that holds every deformed view."""
         frame = mapping.fixed
         self.specimen, self.picture = specimen, picture or picture_of(specimen)
         self.bends = [mapping.bending(one.coefficients) for one in maps]
@@ -51,12 +53,15 @@ class Bender:
 
     @property
     def aspect(self) -> float:
-        """Height over width."""
+        """The height of the drawn rectangle divided by its width."""
         size = self.box[1] - self.box[0]
         return size.imag / size.real
 
     def draw(self, ax: Axes, index: int, values: Tensor | None = None) -> None:
-        """Draw under the map at `index`; `values` stands in for the specimen's picture."""
+        """Draw the picture, landmarks, outline and grid on `ax`, deformed by ``maps[index]``.
+
+        `values` (3, h, w), if given, replaces the picture's colours.
+        """
         bend = self.bends[index]
         if self.picture is not None:
             canvas = blank_canvas(self.box, _SIDE)
@@ -73,7 +78,10 @@ class Bender:
 
 
 def morph_frames(result: Registration) -> Iterator[Image.Image]:
-    """The fixed specimen bending along the geodesic while it fades into the moving one."""
+    """Yield RGB frames of the fixed specimen bending along the registration's geodesic.
+
+    If both specimens have pictures, the fixed one fades into the moving one on the way.
+    """
     assert result.geodesic is not None
     times = np.linspace(0, 1, _FRAMES)
     bender = Bender(result.mapping, result.fixed, [result.geodesic.at(t) for t in times])
@@ -94,7 +102,7 @@ def morph_frames(result: Registration) -> Iterator[Image.Image]:
 
 
 def save_morph(result: Registration, path: Path) -> None:
-    """Write a looping GIF that goes there and back, resting at each end."""
+    """Write the morph from fixed to moving and back as a looping GIF that pauses at each end."""
     frames = list(morph_frames(result))
     durations = ([800] + [60] * (len(frames) - 2)) * 2
     with replacing(path) as temporary:

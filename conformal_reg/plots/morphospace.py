@@ -1,4 +1,4 @@
-"""A study's specimens, placed by their scores."""
+"""The morphospace: a scatter plot of a study's specimens by their scores on two modes."""
 
 import math
 
@@ -14,10 +14,10 @@ from ..files.text import numbers_in
 from .display import axes_or_new
 from .figures import MISSING_GLYPHS
 
-_MOST_NAMED = 15
+_MOST_NAMED = 15  # with more specimens than this, the points are not labelled
 _MARKERS = "o^sDvP*X<>ph"
-_SHORT_LEGEND = 20  # a longer one goes below, in columns
-_LONGEST_WORD = 40
+_SHORT_LEGEND = 20  # a legend with more entries goes below the plot, in columns
+_LONGEST_WORD = 40  # characters of a group's name in the legend
 
 
 def plot_morphospace(
@@ -27,7 +27,10 @@ def plot_morphospace(
     colour_by: str | None = None,
     modes: tuple[int, int] = (0, 1),
 ) -> Axes:
-    """The specimens' scores on two modes, coloured by a covariate, ``"size"`` or ``"misfit"``."""
+    """Plot the specimens' scores on two modes of variation, and return the axes.
+
+    `colour_by` is the name of a covariate, ``"size"`` or ``"misfit"``. `modes` count from 0.
+    """
     measured = {"size": study.sizes, "misfit": study.misfits}
     columns = {
         **{name: [f"{v:.17e}" for v in values] for name, values in measured.items()},
@@ -55,17 +58,21 @@ def plot_morphospace(
         )
         ax.figure.colorbar(dots, ax=ax, shrink=0.8).set_label(str(colour_by), parse_math=False)
     else:
-        _by_group(ax, x, y, size, cells, str(colour_by))
+        _scatter_groups(ax, x, y, size, cells, str(colour_by))
     if len(x) <= _MOST_NAMED:
-        _name(ax, study.names, x, y)
+        _label_points(ax, study.names, x, y)
     across, up = (f"mode {mode + 1} ({shares[mode]:.0%} of variance)" for mode in modes)
     ax.set(xlabel=across, ylabel=up)
     ax.set_aspect("equal", "datalim")
     return ax
 
 
-def _name(ax: Axes, names: list[str], x: np.ndarray, y: np.ndarray) -> None:
-    """Each name goes on the side towards the middle, and below any that it would cover."""
+def _label_points(ax: Axes, names: list[str], x: np.ndarray, y: np.ndarray) -> None:
+    """Write each specimen's name beside its point (x, y) on a scatter plot.
+
+    A name goes to the right of its point, or to the left near the right edge, and is moved below
+    any name that it would cover.
+    """
     span, taken = max(np.ptp(x), 1.4 * np.ptp(y)) or 1, list[tuple[float, float]]()
     for i in np.argsort(-y):
         side = -1 if x[i] > x.min() + 0.7 * np.ptp(x) else 1
@@ -88,9 +95,13 @@ def _name(ax: Axes, names: list[str], x: np.ndarray, y: np.ndarray) -> None:
         )
 
 
-def _by_group(
+def _scatter_groups(
     ax: Axes, x: np.ndarray, y: np.ndarray, size: float, cells: list[str], title: str
 ) -> None:
+    """Scatter the points (x, y) with a colour and marker for each group, and add a legend.
+
+    `cells` holds each point's group, `size` is the markers' area, and `title` heads the legend.
+    """
     kinds, column = list(dict.fromkeys(cells)), np.array(cells)
     colours = colormaps["tab10" if len(kinds) <= 10 * len(_MARKERS) else "tab20"]
     handles = [
@@ -118,7 +129,7 @@ def _by_group(
 
 
 def morphospace_figure(study: Study, colour_by: str | None) -> Figure:
-    """The morphospace as a figure of its own, which grows to hold its legend."""
+    """Return a new figure of the morphospace on the first two modes, enlarged for a long legend."""
     figure = Figure((8, 5.5), layout="constrained")
     ax = plot_morphospace(study, figure.subplots(), colour_by=colour_by)
     legend = ax.get_legend()
@@ -132,7 +143,10 @@ def morphospace_figure(study: Study, colour_by: str | None) -> Figure:
 
 
 def places_in(figure: Figure, study: Study) -> np.ndarray:
-    """Where each specimen lies in that figure (S, 2), in inches from its top left."""
+    """Return each specimen's position (S, 2) in a `morphospace_figure`, in inches from top left.
+
+    This freezes the figure's layout, so that the positions stay true.
+    """
     with ignoring(MISSING_GLYPHS):
         figure.draw_without_rendering()
     figure.set_layout_engine("none")  # so that it is drawn as it was measured

@@ -1,4 +1,4 @@
-"""The page of a comparison."""
+"""The HTML report that compares kinds of map on one pair of specimens."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ from .morph import morph_frames
 
 
 def comparison_page(comparison: Comparison) -> str:
-    """The verdict, the evidence for it, and the pictures."""
+    """Return a comparison's HTML report: the verdict, each kind of map's error, and the plots."""
     fits = comparison.fits
     freest, shown = [*fits.values()][-1], [fit for fit in fits.values() if fit.geodesic][-1:]
     fixed, moving = label_of(freest.fixed, "fixed"), label_of(freest.moving, "moving")
@@ -45,7 +45,7 @@ def comparison_page(comparison: Comparison) -> str:
         tag(
             "p", comparison.verdict, class_="verdict" if comparison.conclusive else "verdict doubt"
         ),
-        *(tag("p", f"Note: {fit.message}.") for fit in shown if _noted(fit)),
+        *(tag("p", f"Note: {fit.message}.") for fit in shown if _has_note(fit)),
         tag(
             "p",
             f"{len(fits)} kinds of map were fitted, simplest first, and each "
@@ -56,7 +56,7 @@ def comparison_page(comparison: Comparison) -> str:
             "change of shape that a kind predicts.",
         ),
         table(heading, rows, comparison.best),
-        *([_affine(comparison.affine)] if "affine" in fits else []),
+        *([_affine_paragraph(comparison.affine)] if "affine" in fits else []),
         tag("h2", "The grids"),
         tag("div", *grids, class_="panels"),
         tag("h2", "Where it grows, and where it is not conformal"),
@@ -69,11 +69,12 @@ def comparison_page(comparison: Comparison) -> str:
             class_="panels",
         ),
         tag("p", "The colours fade where the map is uncertain."),
-        *(part for fit in shown for part in _morph(comparison, fit)),
+        *(part for fit in shown for part in _morph_section(comparison, fit)),
     )
 
 
-def _affine(affine: dict[str, float]) -> Html:
+def _affine_paragraph(affine: dict[str, float]) -> Html:
+    """Return a paragraph describing the affine fit by its stretches, shear and rotation."""
     return tag(
         "p",
         f"The affine fit is x → {affine['stretch_x']:.3g} x, y → {affine['shear']:.3g} x + "
@@ -84,18 +85,21 @@ def _affine(affine: dict[str, float]) -> Html:
     )
 
 
-def _morph(comparison: Comparison, fit: Registration) -> list[Html]:
+def _morph_section(comparison: Comparison, fit: Registration) -> list[Html]:
+    """Return the report's section with a slider that plays the morph along `fit`'s geodesic."""
     words = "The shortest path of conformal maps, with position, turn and size removed."
     if comparison.fits[comparison.best].geodesic is None:
         words += f" It shows the conformal {comparison.explained[fit.group]:.0%} of the change."
     return [tag("h2", "The conformal morph"), tag("p", words), slider(morph_frames(fit))]
 
 
-def _noted(result: Registration) -> bool:
+def _has_note(result: Registration) -> bool:
+    """Return whether a fit converged but still has a message for the user."""
     return bool(result.message) and result.status == Status.CONVERGED
 
 
 def _panel(plot: Callable, result: Registration, caption: str, **options: Any) -> Html:
+    """Return a captioned HTML figure drawn by calling ``plot(result, axes, **options)``."""
     figure = Figure((5, panel_height(result, 5) + 1), layout="constrained")
     plot(result, figure.subplots(), **options)
     figure.draw_without_rendering()  # an inset colour bar needs a second pass of the layout

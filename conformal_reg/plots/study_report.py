@@ -1,4 +1,4 @@
-"""The page of a study."""
+"""The HTML report of a study, and sentences that summarise a study."""
 
 from collections.abc import Sequence
 
@@ -13,11 +13,11 @@ from .html import Html, page, picture, table, tag
 from .morphospace import places_in
 
 _MODES_LISTED = 3
-_MANY_HELD = 0.1
+_MANY_HELD = 0.1  # the report warns if the barrier holds back more than this share of the fits
 
 
 def shares_line(study: Study) -> str:
-    """How much of the variation is of each kind."""
+    """Return a sentence giving the affine, conformal and remaining shares of shape variation."""
     affine, conformal, rest = (study.shares[key] for key in ("affine", "conformal", "rest"))
     return (
         f"Of the variation in shape, {affine:.0%} is affine, conformal maps add {conformal:.0%}, "
@@ -26,7 +26,10 @@ def shares_line(study: Study) -> str:
 
 
 def held_line(study: Study) -> str:
-    """How many fits the barrier holds, and what that means."""
+    """Return a sentence counting the fits that the barrier against folding held back.
+
+    If there are many, add a warning that a straight edge of the morphospace is an artefact.
+    """
     line = f"{study.held.sum()} of {len(study.names)} fits are held by the barrier against folding."
     if study.held.mean() > _MANY_HELD:
         line += " Their scores fall short of their shapes, so a straight edge of the morphospace is"
@@ -36,7 +39,10 @@ def held_line(study: Study) -> str:
 
 
 def size_notes(study: Study, fitted: Regression) -> list[str]:
-    """A caution, if shape was regressed on sizes that may only say how near the camera was."""
+    """Return a one-item list with a caution if shape was regressed on sizes that have no scale.
+
+    Such sizes may only say how near the camera was. Otherwise the list is empty.
+    """
     column = parsed(fitted.name, [*study.covariates, "size", "covariate"])[1]
     if column != "size" or column in study.covariates or study.in_real_units:
         return []
@@ -49,7 +55,11 @@ def size_notes(study: Study, fitted: Regression) -> list[str]:
 def study_page(
     study: Study, morphospace: Figure, modes: Figure, fits: Sequence[tuple[Regression, Figure]]
 ) -> str:
-    """The morphospace, the modes, any regressions, and each specimen's misfit."""
+    """Return a study's HTML report: morphospace, modes, regressions and each specimen's misfit.
+
+    `morphospace` and `modes` are the figures to embed. `fits` pairs each regression with its
+    figure.
+    """
     summary = (
         f"{len(study.names)} specimens were registered to {study.reference.name}, and "
         f"{len(study.failures)} left out. {shares_line(study)} Conformal maps leave a median "
@@ -66,9 +76,9 @@ def study_page(
         f"A study of {len(study.names)} specimens",
         tag("p", summary, class_="verdict" if sound and not study.failures else "verdict doubt"),
         tag("p", held_line(study)),
-        *_listed("Left out", "Reason", study.failures),
-        *_listed("Far out from the rest: check their landmarks", "Likely cause", study.outliers),
-        *_listed("Reached through a neighbour", "Neighbour", study.through),
+        *_remarks("Left out", "Reason", study.failures),
+        *_remarks("Far out from the rest: check their landmarks", "Likely cause", study.outliers),
+        *_remarks("Reached through a neighbour", "Neighbour", study.through),
         tag("h2", "Morphospace"),
         picture(
             morphospace,
@@ -78,22 +88,27 @@ def study_page(
         ),
         tag("h2", "Modes of variation"),
         picture(modes, f"The {subject}, bent to the mean form and along each mode"),
-        *(part for fit in fits for part in _regression(study, *fit)),
+        *(part for fit in fits for part in _regression_section(study, *fit)),
         tag("h2", "Specimens, worst fit first"),
         tag(
             "p",
             "The misfit is what no conformal map explains: the distance left between corresponding "
             "points, as a share of the radius. It is in neither the distances nor the modes.",
         ),
-        _specimens(study),
+        _specimen_table(study),
     )
 
 
-def _listed(title: str, column: str, words: dict[str, str]) -> list[Html]:
+def _remarks(title: str, column: str, words: dict[str, str]) -> list[Html]:
+    """Return a heading and a two-column table of specimens and a remark on each; [] if none.
+
+    `words` maps each specimen's name to its remark, and `column` is the heading of the remarks.
+    """
     return [tag("h2", title), table(["Specimen", column], words.items())] if words else []
 
 
-def _regression(study: Study, fitted: Regression, figure: Figure) -> list[Html]:
+def _regression_section(study: Study, fitted: Regression, figure: Figure) -> list[Html]:
+    """Return the report's section on one regression: heading, statistics, cautions and figure."""
     return [
         tag("h2", f"Shape and {fitted.name}"),
         tag(
@@ -107,7 +122,12 @@ def _regression(study: Study, fitted: Regression, figure: Figure) -> list[Html]:
     ]
 
 
-def _specimens(study: Study) -> Html:
+def _specimen_table(study: Study) -> Html:
+    """Return an HTML table of the specimens, worst fit first.
+
+    Each row has the covariates, size, misfit, whether the barrier against folding held the fit
+    back, and the scores on the leading modes.
+    """
     misfits, shown = study.misfits, min(_MODES_LISTED, study.scores.shape[1])
     rows = (
         [
