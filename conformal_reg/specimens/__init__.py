@@ -1,1 +1,1 @@
-"""One specimen: what the user gave, its checked and reduced pixels, and its objects."""
+"""One specimen: the user's input, its checked and reduced pixels, and regions of its image."""

@@ -1,8 +1,9 @@
 """Curves as semilandmarks: points that correspond only across a curve, and slide along it.
 
-They slide to where the map through all the points bends least, as Bookstein's do. That would
-flatten a change that is really conformal. So it is also tried with the first conformal terms made
-cheap, and that is kept if it explains the points far better.
+As in Bookstein's method, the points slide to where the thin-plate spline through all the points
+bends least. That would flatten a change that is really conformal. So sliding is also tried with a
+lower penalty on the first conformal terms, and that result is kept if it explains the points far
+better.
 """
 
 from collections.abc import Iterator
@@ -14,21 +15,25 @@ from ..files.landmarks.records import LandmarkRecord
 from ..imaging.frames import radius_of
 from .specimen import Specimen
 
-_MOST_POINTS = 400  # of more, an even sample of the curves' is used
-_CONFORMAL = {2: 30.0, 3: 10.0, 4: 3.0}  # each degree's variance, beside the thin plate's
-_NOISE = 1e-4  # that of digitising, likewise
-_HOLDING = 0.01  # damps a step that nothing else would limit
+_MOST_POINTS = 400  # curves with more points than this in all are thinned evenly
+_CONFORMAL_VARIANCES = {2: 30.0, 3: 10.0, 4: 3.0}  # of each z^k, relative to the thin plate's
+_NOISE = 1e-4  # the variance of digitising error, on the same scale
+_DAMPING = 0.01  # damps a step that nothing else would limit
 _DECISIVE = 1.5  # the gain in log likelihood, for each point, that the conformal terms must make
 _ROUNDS = 6
 
 
 def curve_lengths(specimen: Specimen | LandmarkRecord) -> tuple[int, ...]:
-    """How many points each curve has."""
+    """Return the number of points on each of the specimen's curves."""
     return tuple(map(len, specimen.curves))
 
 
 def own_landmarks(specimen: Specimen) -> np.ndarray:
-    """A record with curves alone gives their points as its landmarks, which is not to pin them."""
+    """Return the true landmarks (P, 2) of a specimen that has curves; P may be 0.
+
+    A record with only curves repeats their points as its landmarks. Those must be free to slide, so
+    they are not returned.
+    """
     points, curves = specimen.landmarks, np.concatenate(specimen.curves)
     return points[:0] if np.array_equal(points, curves, equal_nan=True) else points
 
@@ -36,7 +41,13 @@ def own_landmarks(specimen: Specimen) -> np.ndarray:
 def slide_semilandmarks(
     z: np.ndarray, w: np.ndarray, fixed: list[np.ndarray], moving: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For complex landmarks z and w, and curves: the fixed curves' points, and their partners."""
+    """Slide points along the moving curves until they correspond to the fixed curves' points.
+
+    `z` and `w` are the fixed and moving landmarks, and `fixed` and `moving` the paired curves, all
+    complex. Returns the fixed curves' points, thinned if there are many, and the matching points on
+    the moving curves, with NaN for missing ones. Nothing slides if there are too few points or too
+    many landmarks.
+    """
     stride = 1 + sum(map(len, fixed)) // _MOST_POINTS
     points, partners = (np.concatenate([c[::stride] for c in side]) for side in (fixed, moving))
     sources, targets = np.append(points, z), np.append(partners, w)
@@ -48,7 +59,7 @@ def slide_semilandmarks(
     outcomes = []
     for freedom in (0, 1):
         energy = np.zeros((len(usable),) * 2, complex)
-        energy[np.ix_(usable, usable)], log_volume = _bending(sources[usable], freedom)
+        energy[np.ix_(usable, usable)], log_volume = _bending_energy(sources[usable], freedom)
         found = _least_bending(energy, targets * usable, tracks, held)
         bending = abs(np.nan_to_num(found).conj() @ energy @ np.nan_to_num(found)) + 1e-300
         surprise = np.log(bending) + log_volume / (usable.sum() - 3) + freedom * _DECISIVE
@@ -57,7 +68,11 @@ def slide_semilandmarks(
 
 
 class _Track(NamedTuple):
-    """A curve by its length; which of all the points slide on it, and where they start."""
+    """A curve on which semilandmarks slide.
+
+    `spline` gives the complex position at a distance along the curve. `indices` says which of all
+    the points lie on this curve, and `along` gives the distances at which they start.
+    """
 
     spline: Any
     indices: np.ndarray
@@ -65,6 +80,11 @@ class _Track(NamedTuple):
 
 
 def _tracks(curves: list[np.ndarray], stride: int, usable: np.ndarray) -> Iterator[_Track]:
+    """Yield a `_Track` for each complex curve that has at least two distinct points.
+
+    Every `stride`-th point of a curve slides, if it is `usable`. `usable` is a boolean array over
+    those points of all the curves in turn.
+    """
     from scipy.interpolate import CubicSpline
 
     first = 0
@@ -82,7 +102,12 @@ def _tracks(curves: list[np.ndarray], stride: int, usable: np.ndarray) -> Iterat
 def _least_bending(
     energy: np.ndarray, w: np.ndarray, tracks: list[_Track], held: bool
 ) -> np.ndarray:
-    """A curve's ends slide only if the map is `held` by landmarks, and at most a step off."""
+    """Return the complex points `w` after sliding them along `tracks` to minimise bending.
+
+    `energy` is the bending-energy matrix (N, N). Points on no track stay where they are. A curve's
+    end points slide only if `held`, which says that landmarks anchor the map, and then pass the
+    curve's ends by at most about the spacing of its points.
+    """
     w, places = np.nan_to_num(w), [track.along for track in tracks]
     for _ in range(_ROUNDS):
         tangents = np.zeros_like(w)
@@ -91,7 +116,7 @@ def _least_bending(
             tangents[indices[:: max(len(indices) - 1, 1)]] *= held
         normal = (tangents.conj()[:, None] * energy * tangents).real
         pull = (tangents.conj() * (energy @ w)).real
-        steps = -np.linalg.solve(normal + _HOLDING * np.eye(len(w)), pull)
+        steps = -np.linalg.solve(normal + _DAMPING * np.eye(len(w)), pull)
         for k, (spline, indices, _) in enumerate(tracks):
             length = spline.x[-1]
             spare = held * length / len(spline.x)
@@ -101,12 +126,17 @@ def _least_bending(
     return w
 
 
-def _bending(z: np.ndarray, freedom: float) -> tuple[np.ndarray, float]:
-    """The matrix of the energy of the points' images, and the log determinant of its inverse."""
+def _bending_energy(z: np.ndarray, freedom: float) -> tuple[np.ndarray, float]:
+    """Return the thin-plate bending-energy matrix E of complex points `z`, and a log determinant.
+
+    Mapping `z` to w has the energy conj(w) @ E @ w, which is 0 for an affine map. With `freedom` 1
+    in place of 0, the conformal terms z², z³ and z⁴ cost less. The log determinant is that of the
+    inverse of E on the non-affine maps, and is needed to compare likelihoods.
+    """
     z = (z - z.mean()) / radius_of(z)
     squares = abs(z[:, None] - z) ** 2
     kernel = squares * np.log(squares + 1e-300) / 2 + _NOISE * np.eye(len(z))
-    for k, variance in _CONFORMAL.items():
+    for k, variance in _CONFORMAL_VARIANCES.items():
         kernel = kernel + freedom * variance * np.outer(z**k, z.conj() ** k)
     rest = np.linalg.svd(np.stack([np.ones(len(z)), z.real, z.imag], 1))[0][:, 3:]  # not affine
     kernel = rest.T @ kernel @ rest

@@ -10,7 +10,11 @@ _SIDE = 700
 
 
 def picture_of(specimen: Specimen | None, side: float = _SIDE) -> Raster | None:
-    """The image, or else the mask, as RGB in [0, 1] on white, of √area under twice `side`."""
+    """Return the specimen's image, or else its mask, as a small RGB raster for display.
+
+    Values are in [0, 1], with white where the image is transparent. The raster's √area is under
+    twice `side` samples. Returns None if there is neither an image nor a mask.
+    """
     if specimen is None or (specimen.image is None and specimen.mask is None):
         return None
     source = specimen.mask if specimen.image is None else specimen.image
@@ -20,7 +24,7 @@ def picture_of(specimen: Specimen | None, side: float = _SIDE) -> Raster | None:
     values = small.values.nan_to_num(0, 0, 0) / full_scale(colours.dtype)
     values = values if len(values) == 3 else to_grey(values).expand(3, -1, -1)
     low, high = float(values.min()), float(values.max())
-    if low < 0 or high > 1 or high < 0.3:  # measurements, or few bits in many
+    if low < 0 or high > 1 or high < 0.3:  # raw measurements, or e.g. 12-bit data in a 16-bit file
         values = (values - low) / (high - low or 1)
     if specimen.image is None:
         values = 1 - 0.3 * values

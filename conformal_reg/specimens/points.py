@@ -1,4 +1,4 @@
-"""Users' points: checking them, and counting their y from the other edge."""
+"""Checking and converting the points that users give, and flipping their y axis."""
 
 from typing import Any
 
@@ -12,7 +12,11 @@ from ..geometry.tensors import as_array
 
 
 def as_points(points: Any, name: str) -> Any:
-    """Check (..., 2) coordinates: a floating tensor stays one, the rest become a float64 array."""
+    """Check coordinates (..., 2), and return them as a floating tensor or a float64 array.
+
+    A tensor stays a tensor, and NaN marks a missing point. Raises `InputError`, calling the points
+    `name`, if they are not real (x, y) pairs, are infinite or are too many.
+    """
     if isinstance(points, Tensor) and not points.is_complex():
         points = points if points.dtype == torch.float64 else points.float()
     else:
@@ -31,18 +35,21 @@ def as_points(points: Any, name: str) -> Any:
 
 
 def present_points(points: Any) -> np.ndarray:
-    """The points that are not missing, as an array."""
+    """Return the rows of `points` (P, 2) that have no NaN, as an array."""
     points = as_array(points)
     return points[(points == points).all(1)]
 
 
 def as_xy(z: np.ndarray) -> np.ndarray:
-    """Complex points (...) as (..., 2), with both coordinates NaN where one is missing."""
+    """Return complex points (...) as (x, y) pairs (..., 2), with both NaN for a missing point."""
     return np.where(np.isfinite(z)[..., None], np.stack([z.real, z.imag], -1), np.nan)
 
 
 def flipped(points: Any, shape: tuple[int, int] | None) -> Any:
-    """Points (P, 2) with y counted from the other edge of an image, if there is one."""
+    """Return a copy of points (P, 2) with y counted from the opposite edge of an image.
+
+    `shape` is the image's (H, W). If it is None, the points are returned as they are.
+    """
     if shape is not None:
         points = points.clone() if isinstance(points, Tensor) else points.copy()
         points[:, 1] = shape[0] - 1 - points[:, 1]

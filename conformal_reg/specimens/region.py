@@ -1,4 +1,4 @@
-"""The specimen's own region: a simple polygon round it, in the plane of its disc."""
+"""The specimen's region: a simple polygon round it, in the coordinates of its unit disc."""
 
 import numpy as np
 import torch
@@ -15,28 +15,35 @@ from .specimen import Specimen
 _MARGIN = 0.03  # so that the specimen's edge lies inside, and can be matched
 _BARE_MARGIN = 0.005  # round landmarks alone, which have no edge to match
 _CLOSING = 0.1  # a gap that a disc of this radius cannot enter is filled
-_SIMPLIFYING = 0.006
-_STEP, _REACH = 0.012, 86  # the lattice that it is drawn on: its spacing, and half its side
-_SPECK = 0.02  # a piece with less than this share of the area is left out
+_TOLERANCE = 0.006  # how far the simplified polygon may stray from the traced outline
+_STEP, _REACH = 0.012, 86  # the lattice for tracing: its spacing, and half its side in samples
+_SPECK = 0.02  # a piece with less than this share of the largest piece's area is left out
 
 
 def region_of(specimen: Specimen, frame: Frame, roi: Roi | None) -> Region:
-    """From its mask, outline or silhouette; or else from its landmarks, its box or its frame."""
+    """Return a polygon round the specimen, in the coordinates of the unit disc `frame`.
+
+    It follows the mask, outline or silhouette in `roi`. Failing those, it is the convex hull of the
+    landmarks, or else of the box or the whole image. `roi` is None for landmarks alone.
+    """
     points = np.zeros((0, 2)) if specimen.landmarks is None else present_points(specimen.landmarks)
     marks = frame.to_disc(points.astype(float) @ [1, 1j])
     if roi is None or (len(marks) > 2 and roi.silhouette is None):
         margin = _BARE_MARGIN if roi is None else _MARGIN
         return Region.hull(marks, margin * radius_of(marks))
     if roi.extent is None:
-        return _of_frame(roi, marks)
+        return _hull_of_valid_pixels(roi, marks)
     if roi.silhouette and (roi.crisp or roi.kind == "mask"):
-        return _round(roi.silhouette.base, frame, marks)
+        return _polygon_round(roi.silhouette.base, frame, marks)
     # An edge that depends on the threshold has lost faint parts, such as a wing's trailing edge.
-    return Region.hull(_round(roi.extent, frame, marks).corners, 0)
+    return Region.hull(_polygon_round(roi.extent, frame, marks).corners, 0)
 
 
-def _of_frame(roi: Roi, marks: np.ndarray) -> Region:
-    """The hull of the pixels on the disc that count."""
+def _hull_of_valid_pixels(roi: Roi, marks: np.ndarray) -> Region:
+    """Return the convex hull of the valid pixels on `roi`'s disc and of the landmarks `marks`.
+
+    Both `marks` and the result are in complex disc coordinates.
+    """
     small = roi.base.resized(200, values=False)
     z = roi.frame.to_disc(small.points())
     on = (z.abs() <= 1) & (roi.valid is None or roi.valid.base.at(small.points())[0] > 0.5)
@@ -46,7 +53,12 @@ def _of_frame(roi: Roi, marks: np.ndarray) -> Region:
     return _simplified(np.append(hull.corners, hull.corners[0])) or hull
 
 
-def _round(mask: Raster, frame: Frame, marks: np.ndarray) -> Region:
+def _polygon_round(mask: Raster, frame: Frame, marks: np.ndarray) -> Region:
+    """Return a polygon round a mask and the landmarks `marks`, with a small margin.
+
+    Specks are dropped, and holes and narrow gaps are filled. A mask that is still in pieces gives
+    its convex hull. `marks` and the result are in the complex coordinates of the disc `frame`.
+    """
     from skimage.measure import find_contours
 
     side, origin = 2 * _REACH + 1, -_REACH * _STEP * (1 + 1j)
@@ -71,23 +83,30 @@ def _round(mask: Raster, frame: Frame, marks: np.ndarray) -> Region:
     curves = [origin + _STEP * curve @ [1j, 1] for curve in find_contours(depth, _CLOSING)]
     if len(curves) == 1 and (region := _simplified(curves[0])):
         return region
-    return Region.hull(np.concatenate(curves), 0)  # it is in pieces
+    return Region.hull(np.concatenate(curves), 0)  # it is in pieces, or crosses itself
 
 
 def _simplified(closed: np.ndarray) -> Region | None:
-    """A closed curve as a polygon of few corners, unless that would cross itself."""
+    """Return a closed complex curve as a polygon of few corners, with positive area.
+
+    The curve's last point must repeat its first. Returns None if the polygon would cross itself or
+    have fewer than three corners.
+    """
     # Starting from the furthest point makes the result turn with the image.
     closed = np.roll(closed[:-1], -abs(closed[:-1]).argmax())
     half = abs(closed - closed[0]).argmax()
-    corners = np.array(_chords(closed[: half + 1]) + _chords(np.append(closed[half:], closed[0])))
+    corners = np.array(_corners(closed[: half + 1]) + _corners(np.append(closed[half:], closed[0])))
     if len(corners) < 3 or crosses(torch.from_numpy(corners.astype(np.complex64))):
         return None
     return Region(corners if Region(corners).area > 0 else corners[::-1].copy())
 
 
-def _chords(curve: np.ndarray) -> list[complex]:
-    """Where Douglas and Peucker's chords start. scikit-image's would add 0.6 s to each start-up."""
+def _corners(curve: np.ndarray) -> list[complex]:
+    """Simplify an open complex curve by Douglas-Peucker, and return all its corners but the last.
+
+    Importing scikit-image's version would add 0.6 s to each start-up.
+    """
     away = abs(((curve - curve[0]) * np.exp(-1j * np.angle(curve[-1] - curve[0]))).imag)
-    if away[far := away.argmax()] <= _SIMPLIFYING:
+    if away[far := away.argmax()] <= _TOLERANCE:
         return [curve[0]]
-    return _chords(curve[: far + 1]) + _chords(curve[far:])
+    return _corners(curve[: far + 1]) + _corners(curve[far:])

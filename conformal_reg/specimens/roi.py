@@ -19,10 +19,13 @@ _SKETCH = 48  # samples across the small copy on which areas and means are taken
 
 @dataclass(eq=False)
 class Roi:
-    """A disc, and pyramids of what lies round it.
+    """A region of interest: a disc on an image, with multi-resolution copies of the pixels there.
 
-    `kind` says where the guess came from. `pixels` is zero where `valid` is, and its unit is
-    `unit` times the image's full scale. `extent` is set on what was taken for the specimen.
+    `kind` says where the region came from: "frame" (the whole image), "box", "mask", "object" or
+    "landmarks". `frame` is the disc. `valid` is how much each pixel counts in matching, from 0 to
+    1, or None if all count. `pixels` is None if there is only a mask. It is zero where `valid` is
+    zero, and a value of 1 in it is `unit` times the image's full scale. `extent` is a mask of what
+    was taken for the specimen, faint parts included, and `silhouette` a mask of its solid body.
     """
 
     kind: str
@@ -35,7 +38,7 @@ class Roi:
     silhouette: Pyramid | None = None
     context: Pyramid | None = None  # what the network is shown, if not just the pixels that count
     crisp: bool = False  # whether the silhouette is good enough to match
-    features: dict[Any, Any] = field(default_factory=dict, init=False)
+    features: dict[Any, Any] = field(default_factory=dict, init=False)  # cached network features
 
     @property
     def base(self) -> Raster:
@@ -46,39 +49,44 @@ class Roi:
 
     @property
     def box(self) -> Box:
+        """The rectangle of the image that `base` covers, as two complex corners in pixels."""
         return self.base.box
 
     @property
     def step(self) -> float:
+        """The spacing of the samples of `base`, in pixels of the original image."""
         return self.base.step
 
     @cached_property
     def area(self) -> float:
-        """Of the disc's part on the image, less what was set aside, or a mask if it is sparse."""
+        """The region's area in square pixels, which is `valid_area` unless it comes from a mask.
+
+        For a mask it is the area of the disc on the image, but at most ten times `valid_area`.
+        """
         return min(self._area(1), 10 * self.valid_area) if self.kind == "mask" else self.valid_area
 
     @cached_property
     def valid_area(self) -> float:
-        """Of the disc's part whose pixels count."""
+        """The area, in square pixels, of the part of the disc whose pixels count in matching."""
         source = self.valid if self.pixels else self.silhouette
         return self._area(self._sketched(source) if source else 1)
 
     @cached_property
     def size(self) -> float:
-        """√area of the silhouette if there is one; comparable between specimens."""
+        """The √area in pixels of the silhouette, or else of the region, to compare specimens by."""
         if self.silhouette is None:
             return self.area**0.5
         return float(self.silhouette.base.values.sum()) ** 0.5 * self.silhouette.base.step
 
     @property
     def share(self) -> float:
-        """How much of its image's area it takes."""
+        """The region's `area` as a fraction of the whole image's area, at most 1."""
         size = self.image[1] - self.image[0] + self.step * (1 + 1j)
         return min(self.area / (size.real * size.imag), 1)
 
     @cached_property
     def bounds(self) -> Box:
-        """The rectangle on the image that holds the specimen, with some room."""
+        """The rectangle round the specimen with a margin, or else round the disc, within `box`."""
         box = clip(disc_box(self.frame), self.box)
         if self.extent is None:
             return box
@@ -89,7 +97,7 @@ class Roi:
 
     @cached_property
     def seeds(self) -> Tensor:
-        """A few hundred pixels spread evenly over the specimen, or else over the disc."""
+        """Up to 400 complex pixel positions spread evenly over the specimen, or else the disc."""
         points = self._sketch.points().flatten()[self.upright_order(self._sketch)]
         on = self.frame.to_disc(points).abs() <= 1
         if self.extent is not None and (body := on & (self.extent.at(points)[0] > 0.5)).sum() > 4:
@@ -98,9 +106,10 @@ class Roi:
 
     @cached_property
     def upright(self) -> complex:
-        """The quarter turn in which the network sees it: the one with its brighter side up.
+        """The quarter turn (1, i, -1 or -i) that shows the region with its brighter side up.
 
-        The network's features change with a turn, and a result should not.
+        The network is shown this view, because its features change when an image is turned and a
+        registration should not.
         """
         source = self.pixels or self.silhouette
         assert source is not None
@@ -110,16 +119,19 @@ class Roi:
         return max(_TURNS, key=lambda turn: (down / turn).imag)
 
     def grey(self, colours: Tensor) -> Tensor:
-        """Return some of its colours (C, h, w) as grey (h, w), in which no channels cancel."""
+        """Convert colours (C, h, w) from this region to grey (h, w), letting no channels cancel."""
         return to_grey(colours, self._signs)
 
     def upright_order(self, raster: Raster) -> Tensor:
-        """A raster's flat indices, in an order that a quarter turn of the image does not change."""
+        """Return a raster's flat indices in the reading order of the `upright` view.
+
+        A quarter turn of the image does not change which samples come first.
+        """
         index = torch.arange(math.prod(raster.shape), device=raster.values.device)
         return index.view(raster.shape).rot90(_TURNS.index(self.upright)).flatten()
 
     def unturned(self, values: Tensor) -> Tensor:
-        """Turn values (..., h, w) on a lattice of `cells` to lie as the image does."""
+        """Rotate values (..., h, w) on a lattice from `cells` back to the image's orientation."""
         return values.rot90(-_TURNS.index(self.upright), (-2, -1))
 
     def cells(self, count: float) -> Tensor:
@@ -160,7 +172,10 @@ class Roi:
 
     @cached_property
     def _filled(self) -> Pyramid:
-        """The pixels stretched to [0, 1], with what does not count filled in smoothly."""
+        """The pixels to show the network, as RGB or grey with their range stretched to [0, 1].
+
+        They are `context` if there is one, or else `pixels` with ignored parts filled in smoothly.
+        """
         pixels = self.context or self.pixels
         assert pixels is not None
         base = pixels.base
@@ -179,7 +194,7 @@ class Roi:
 
     @cached_property
     def _signs(self) -> Tensor:
-        """The `channel_signs` of the pixels that count."""
+        """The sign to give each channel so that none cancel in grey, judged on the valid pixels."""
         step = 1 + int(math.sqrt(math.prod(self.base.shape)) / _SKETCH)
         colours = self.base.values[:, ::step, ::step]
         if self.valid is not None:
@@ -189,12 +204,19 @@ class Roi:
 
     @cached_property
     def _sketch(self) -> Raster:
+        """A blank, coarse raster over `base`, on whose lattice areas and means are estimated."""
         return self.base.resized(_SKETCH, values=False)
 
     def _sketched(self, pyramid: Pyramid) -> Tensor:
+        """Return a pyramid's values (C, h, w), smoothed and sampled on the coarse `_sketch`."""
         return pyramid.on(self._sketch, 0.5 * self._sketch.step)
 
     def _area(self, share: Tensor | float) -> float:
+        """Return the area in square pixels of the disc within `box`, weighted by `share`.
+
+        `share` is a number, or a weight for each sample of `_sketch`. The result is at least the
+        area of 16 samples of `base`.
+        """
         on_disc = self.frame.to_disc(self._sketch.points()).abs() <= 1
         whole = math.prod(self.base.shape) * self.step**2
         return max(whole * float((on_disc * share).float().mean()), 16 * self.step**2)

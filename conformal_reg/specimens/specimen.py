@@ -1,4 +1,4 @@
-"""What a user knows of one specimen."""
+"""`Specimen`: the image, landmarks, mask and outline that a user gives for one specimen."""
 
 import copy
 from typing import Any, NamedTuple
@@ -17,8 +17,8 @@ from ..imaging.arrays import as_channels, split_alpha
 from ..imaging.masks import as_mask
 from .points import as_points, flipped, present_points
 
-LEAST_BOX = 8
-_TINY = 0.03  # of an image's side: points that span less are unlikely to be in its pixels
+LEAST_BOX = 8  # the least width and height of a box on its image, in pixels
+_LEAST_SPAN = 0.03  # of an image's side: points that span less are unlikely to be in its pixels
 UNITS = ("pixels", "real")
 REAL_UNITS = (
     'If they are in real units, give the size of a pixel in them as scale= with units="real" '
@@ -27,7 +27,11 @@ REAL_UNITS = (
 
 
 class FileFacts(NamedTuple):
-    """What an image's file says beside its pixels: see `Picture`."""
+    """Metadata from an image's file.
+
+    `opaque` is true if the file says that no channel is alpha, `orientation` is the EXIF
+    orientation that was applied, and `pixel_size` is a pixel's size in real units, if known.
+    """
 
     opaque: bool = False
     orientation: int = 1
@@ -53,15 +57,15 @@ class Specimen:
     box : (x0, y0, x1, y1)
         Loosely where the specimen is, in the pixels of the upright image. It may overhang the
         image, and its edge is not matched. One on the fixed image alone is enough. By default,
-        that of the landmarks' record.
+        the box in the landmarks' record is used.
     scale : float, optional
         Real units to a pixel, or to a unit of points that have no image. If both specimens have
-        one, growth is absolute, and a charged pose is in real units. By default, a landmark
-        file's own, such as TPS's ``SCALE=``.
+        one, growth is absolute, and with ``free_pose=False`` the pose is in real units. By
+        default, a landmark file's own, such as TPS's ``SCALE=``.
     units : {"pixels", "real"}, optional
-        Those of the landmarks and the outline. Real ones are divided by `scale`, or else by the
-        pixel size in the image's TIFF file. By default they are pixels, unless you give a `scale`
-        and the images show that they are real.
+        The units of the landmarks and the outline. Real ones are divided by `scale`, or else by
+        the pixel size in the image's TIFF file. By default they are pixels, unless you give a
+        `scale` and the images show that they are real.
     name : str, optional
     page, frame, exif
         As for `read_image`.
@@ -79,10 +83,10 @@ class Specimen:
     scale: float | None = None
     curves: tuple[np.ndarray, ...] = ()
     file = FileFacts()
-    flipped = False  # whether its points were given with y up, on its image
+    flipped = False  # whether its points were given with y up, and were flipped to suit its image
     exif = True
-    in_real_units = False  # whether they were given so
-    may_be_real = False  # whether they might yet prove to be in real units
+    in_real_units = False  # whether its points were given in real units, and converted to pixels
+    may_be_real = False  # whether its points, taken as pixels, would also fit as real units
 
     def __init__(
         self,
@@ -100,6 +104,7 @@ class Specimen:
         exif: bool = True,
         y_up: bool | None = None,
     ) -> None:
+        """Read any files, check the inputs, and put the points in the image's pixel coordinates."""
         if all(part is None for part in (image, landmarks, mask, outline)):
             raise InputError("a Specimen needs an image, landmarks, a mask or an outline; got none")
         self.files = [part for part in (image, landmarks, mask, outline) if is_path(part)]
@@ -121,7 +126,7 @@ class Specimen:
         record = next((p for p in (landmarks, outline) if isinstance(p, LandmarkRecord)), None)
         if isinstance(landmarks, LandmarkRecord) and landmarks.outline:
             landmarks, outline = None, record
-        if record and record.box is not None and self.shape:  # it was marked on our page
+        if record and record.box is not None and self.shape:  # saved by `conformal-reg mark`
             box = record.box or None if box is None else box
             landmarks = (
                 None
@@ -156,16 +161,20 @@ class Specimen:
             )
 
     def replaced(self, **points: Any) -> "Specimen":
-        """A copy with other landmarks, labels, curves or outline."""
+        """Return a shallow copy with some attributes, such as `landmarks`, replaced unchecked."""
         other = copy.copy(self)
         vars(other).update(points)
         return other
 
     def converted_to_pixels(self) -> "Specimen":
-        """A copy whose points, as they were given, are divided by its scale."""
+        """Return a copy with its landmarks, outline and curves converted from real units to pixels.
+
+        The coordinates are divided by `scale` as they were given, before any flip of y.
+        """
         shape = self.shape if self.flipped else None
 
         def divided(points: Any) -> Any:
+            """Return points (P, 2) divided by the scale, with y as it was given; None for None."""
             return None if points is None else flipped(flipped(points, shape) / self.scale, shape)
 
         return self.replaced(
@@ -177,7 +186,13 @@ class Specimen:
         )
 
     def _settle_units(self, units: str | None) -> None:
-        """Where the points cannot be in both pixels and real units, it is settled here."""
+        """Decide whether the points are in pixels or real units, and convert real ones in place.
+
+        `units` is "pixels", "real", or None to judge by which reading fits the image. If both
+        readings fit, the points are left as pixels and `may_be_real` is set. Points with no image
+        or mask are never converted. Raises `InputError` if real units need a scale and there is
+        none.
+        """
         points = self.outline if self.landmarks is None else self.landmarks
         if units is not None:
             one_of("units", units, dict.fromkeys(UNITS))
@@ -214,6 +229,10 @@ class Specimen:
         return f"Specimen({', '.join(parts)})"
 
     def _common_shape(self) -> tuple[int, int] | None:
+        """Return the (H, W) of the image and mask, or None if there is neither.
+
+        Raises `InputError` if their sizes differ.
+        """
         given = {"image": self.image, "mask": self.mask}
         shapes = [tuple(as_channels(v, k).shape[1:]) for k, v in given.items() if v is not None]
         if len(set(shapes)) > 1:
@@ -224,6 +243,11 @@ class Specimen:
         return (shapes[0][0], shapes[0][1]) if shapes else None
 
     def _checked_box(self, box: Any) -> tuple[float, float, float, float]:
+        """Return `box` as four floats (x0, y0, x1, y1).
+
+        Raises `InputError` if it is malformed or covers too little of the image, or if there is no
+        image or mask.
+        """
         if self.shape is None:
             raise InputError("a box says where to look in an image or a mask, and there is none")
         try:
@@ -244,7 +268,10 @@ class Specimen:
         return x0, y0, x1, y1
 
     def _on_image(self, points: Any) -> bool:
-        """Whether most of the points lie on it, or near."""
+        """Return whether at least half of the points (P, 2) lie on the image or near its edge.
+
+        Missing points are not counted.
+        """
         assert self.shape is not None
         x, y, slack = points[:, 0], points[:, 1], 0.1 * max(self.shape)
         off = (
@@ -253,11 +280,20 @@ class Specimen:
         return 2 * int(off.sum()) <= int((x == x).sum())
 
     def _spread_out(self, points: Any) -> bool:
+        """Return whether points (P, 2) span enough of the image to be plausible as its pixels.
+
+        Fewer than two points always do.
+        """
         assert self.shape is not None
         points = present_points(points)
-        return len(points) < 2 or np.ptp(points, axis=0).max() > _TINY * max(self.shape)
+        return len(points) < 2 or np.ptp(points, axis=0).max() > _LEAST_SPAN * max(self.shape)
 
     def _points(self, points: Any, name: str, y_up: bool | None) -> Any:
+        """Return checked points (P, 2) from an array, tensor or `LandmarkRecord`; None for None.
+
+        `name` is "landmarks" or "outline". If `y_up`, y is flipped to count down from the top of
+        the image, if there is one. With `y_up` None, a record's own convention is used.
+        """
         if points is None:
             return None
         if isinstance(points, LandmarkRecord):
@@ -273,7 +309,10 @@ class Specimen:
 
 
 def as_specimen(value: Any, role: str) -> Specimen:
-    """A `Specimen` from itself, a landmark record, or a bare image."""
+    """Return `value` as a `Specimen`. It may be one, a landmark record, an image or an image path.
+
+    `role`, such as "fixed", names it in errors. A bare array of points raises `InputError`.
+    """
     if isinstance(value, Specimen):
         return value
     if isinstance(value, LandmarkRecord):
@@ -289,7 +328,11 @@ def as_specimen(value: Any, role: str) -> Specimen:
 
 
 def colours_and_mask(specimen: Specimen, role: str) -> tuple[Tensor | None, Tensor | None]:
-    """The image (C, H, W) without alpha, and the mask (H, W) that alpha and the user give."""
+    """Return the image (C, H, W) without alpha, and a boolean mask (H, W); either may be None.
+
+    The mask is where the image is opaque and the user's mask is set. Warns if the user's mask looks
+    inverted, and raises `InputError` if no pixel is left. `role` names the specimen in messages.
+    """
     colours = mask = None
     if specimen.image is not None:
         colours, mask = split_alpha(
@@ -302,7 +345,7 @@ def colours_and_mask(specimen: Specimen, role: str) -> tuple[Tensor | None, Tens
             and not given.all()
         ):
             warn(
-                f"the mask of {role} holds the whole border of the image: is it inverted? Its "
+                f"the mask of {role} covers the whole border of the image: is it inverted? Its "
                 "stored values must be 0 off the specimen, however they are shown"
             )
         mask = given if mask is None else mask & given.to(mask.device)

@@ -18,7 +18,7 @@ from .specimen import Specimen, colours_and_mask
 
 _WORKING_SIDE = 400  # images are binned to between this and twice this, as √area
 THUMBNAIL_SIDE = 150
-_FEWEST = 4  # pixels under a mask
+_FEWEST_PIXELS = 4  # a mask must cover at least this many pixels
 
 Reduced = tuple[Raster | None, Raster | None]
 """An image's colours, and how much each pixel counts. Either may be absent."""
@@ -78,7 +78,7 @@ def working_image(specimen: Specimen, role: str, device: torch.device) -> Workin
         raise InputError(f"{role} is a constant image: it has nothing to match")
     if constant:  # only the mask's outline is left to match
         colours, overview = None, (None, overview[1])
-    if mask is None and (corners := _photograph(overview[0])) is not None:
+    if mask is None and (corners := _photograph_corners(overview[0])) is not None:
         valid = fill_outline(corners, whole.values.device, specimen.shape)
         overview = _binned(source, colours, valid, source.box, device)
     return WorkingImage(role, device, whole.box, source, colours, mask, valid, overview, peak)
@@ -95,7 +95,7 @@ def _colours_and_mask(specimen: Specimen, role: str, device: torch.device) -> Re
             raise InputError(f"the outline of {role} needs 3 points, got {len(outline)}")
         mask = fill_outline(outline, device, specimen.shape)
     if not (colours or mask) and inside is not None and specimen.landmarks is None:
-        raise InputError(f"the mask of {role} is set everywhere, so it has no outline")
+        raise InputError(f"the mask of {role} covers every pixel, so it has no outline")
     return colours, mask.with_values(
         mask.values.to(colours.values.device)
     ) if colours and mask else mask
@@ -135,7 +135,7 @@ def _peak_and_constancy(
     if mask is not None:
         share = mask.values.flatten()
         values = values[:, share > 0] / share[share > 0]
-    if values.shape[1] < _FEWEST:
+    if values.shape[1] < _FEWEST_PIXELS:
         raise InputError(f"the mask of {role} marks too few pixels")
     low, high = values.amin(1), values.amax(1)
     peak = float(torch.maximum(low.abs(), high.abs()).max())
@@ -145,7 +145,10 @@ def _peak_and_constancy(
 
 
 def thumbnail(pixels: Raster, valid: Raster | None) -> Raster:
-    """A small copy, with any padding given the colour of the nearest part of the photograph."""
+    """Return a copy of `pixels` with a √area of at most about `THUMBNAIL_SIDE` samples.
+
+    Padding, where `valid` is below 1, takes the colour of the nearest part of the photograph.
+    """
     small = pixels.resized(THUMBNAIL_SIDE)
     if valid is None:
         return small
@@ -156,8 +159,11 @@ def thumbnail(pixels: Raster, valid: Raster | None) -> Raster:
     return small.with_values(small.values[:, rows, columns])
 
 
-def _photograph(pixels: Raster | None) -> Any:
-    """The corners, in pixels, of a photograph that lies on blank padding; or None."""
+def _photograph_corners(pixels: Raster | None) -> Any:
+    """Return the (x, y) corners, in pixels, of a photograph that lies on blank padding.
+
+    Returns None if there are no pixels, or no such padding is found.
+    """
     if pixels is None:
         return None
     factor = round(math.sqrt(math.prod(pixels.shape)) / THUMBNAIL_SIDE)
