@@ -1,1 +1,1 @@
-"""Where the specimen is in one image, and its outline."""
+"""Finding the specimen in one image, and tracing its outline."""

@@ -1,4 +1,4 @@
-"""What a picture is of, by DINOv2's attention: the specimen, and not the ruler or card."""
+"""Finding a picture's subject by DINOv2's attention: the specimen, and not the ruler or card."""
 
 from typing import NamedTuple
 
@@ -11,17 +11,19 @@ from ..imaging import dinov2
 from ..imaging.pyramid import Raster
 from ..specimens.roi import Roi
 
-_PATCHES = 450
-_SPIKES = 0.98  # a few patches of plain ground draw far more attention than this quantile
+_PATCHES = 450  # about how many patches the picture is divided into
+_SPIKES = 0.98  # attention is clipped at this quantile, as a few background patches spike
 _TEMPERATURE = 0.1  # a cosine higher by this makes a patch share e times as much attention
 _STANDS_OUT = 6  # a subject has this many times the attention of the rest, patch for patch
 
 
 class Attention(NamedTuple):
-    """On one lattice of patches: the `weight` (1, h, w) of each, and its `tokens` (384, h, w).
+    """Where the DINOv2 network attends in a picture, on a lattice of patches.
 
-    `pieces` are the connected masks (h, w) of the patches that have most weight. Unless they
-    `stand_out`, the subject is more likely the whole picture.
+    `weight` (1, h, w) is each patch's attention, and `tokens` (384, h, w) its feature vector.
+    `pieces` are masks (h, w) of the connected groups of patches with most attention. `stand_out`
+    says whether they draw far more than the rest; if not, the subject is more likely the whole
+    picture.
     """
 
     weight: Raster
@@ -31,10 +33,10 @@ class Attention(NamedTuple):
 
 
 def attend(frame: Roi) -> Attention:
-    """Show the network a whole region, and return where it attends.
+    """Run DINOv2 on the region `frame`, and return its attention and features for each patch.
 
-    The class token attends to a subject's most telling parts. Sharing its attention among patches
-    that look alike spreads it over the whole subject.
+    The class token attends only to a subject's most distinctive parts. Sharing its attention among
+    patches that look alike spreads it over the whole subject.
     """
     from skimage.filters import threshold_otsu
 
@@ -56,7 +58,7 @@ def attend(frame: Roi) -> Attention:
     outside = ~inside & (counts.numpy(force=True) > 0.5)
     stand_out = inside.any() and outside.any()
     stand_out = stand_out and tamed[inside].mean() > _STANDS_OUT * tamed[outside].mean()
-    # What lies only along the frame is the bench or a neighbour, and would join all else up.
+    # Drop the border patches: they show the bench or a neighbour, and would join the pieces up.
     weight = F.pad(weight[1:-1, 1:-1], (1, 1, 1, 1))
     inner = ndimage.binary_closing(np.pad(inside[1:-1, 1:-1], 1), np.ones((2, 2)))
     labels, count = ndimage.label(inner)

@@ -1,29 +1,34 @@
-"""The plain ground that objects lie on: a smooth surface in each channel."""
+"""Modelling a plain background (the "ground") as a smooth surface in each colour channel."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 CONTRAST = 4.0
-"""How far an object must stand out, in units of the ground's own spread."""
+"""How far an object's colour must be from the background, in units of `Ground.spread`."""
 
-_PLAIN = 0.6  # the share of the ring that must be ground
-_INLYING = 2.5  # in spreads: nearer pixels than this refit the surface
+_PLAIN = 0.6  # a background is plain if this share of the border ring fits the surface
+_INLYING = 2.5  # pixels within this many spreads of the surface are used to refit it
 _LEAST_SPREAD = 0.004  # of the image's range: one grey level in 256
 
 
 class Ground(NamedTuple):
-    """Each pixel's distance in colour from the ground (h, w), and that distance on the ground."""
+    """How an image differs from its fitted plain background.
+
+    `departure` (h, w) is each pixel's distance in colour from the background. `spread` is the
+    median of that distance along the image's border, which measures the background's noise.
+    """
 
     departure: np.ndarray
     spread: float
 
 
 def fit_ground(image: np.ndarray) -> Ground | None:
-    """Return the ground of a small image (C, h, w), or None if it is not plain.
+    """Fit a smooth background to a small image (C, h, w); return each pixel's distance from it.
 
-    It is fitted to a ring along the border, and then to every pixel of like colour. So neither its
-    colour nor uneven light matters.
+    Returns None if the background is not plain. A quadratic surface is fitted to a ring along the
+    border, and then to pixels of like colour throughout, so neither the background's colour nor
+    uneven light matters.
     """
     height, width = image.shape[1:]
     y, x = (np.linspace(-1, 1, n, dtype=np.float32) for n in (height, width))
@@ -34,6 +39,7 @@ def fit_ground(image: np.ndarray) -> Ground | None:
     ridge = np.diag([0, 1e-4, 1e-4, 1e-4, 1e-2, 1e-2])
 
     def distance(at: np.ndarray | slice, model: np.ndarray) -> np.ndarray:
+        """Return the colour distance from the surface `model` of the pixels at indices `at`."""
         return np.sqrt(np.square(colours[:, at] - model @ basis[:, at]).sum(0))
 
     rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in (height, width))

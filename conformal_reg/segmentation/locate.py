@@ -1,4 +1,7 @@
-"""The subjects of one image: what may be the specimen, found without looking at another image."""
+"""Finding the subjects of one image, which are the regions that may be the specimen.
+
+No other image is looked at.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,13 +27,13 @@ from .silhouette import find_objects, find_silhouettes
 # In radii of a subject:
 _MARGIN = 1.1  # its disc holds some background, or the outline would lie on the rim
 _WINDOW = 1.4  # pixels are kept out to this distance, for maps that overshoot
-_NEAR = 0.2  # only pixels this near to it count
+_NEAR = 0.2  # only pixels this near to the subject count
 _ROUGH = 0.12  # a rough mask may be out by this much, or by a patch if that is more
 
-_WORTH_A_LOOK = 0.2  # a subject has at least this share of the chief one's attention
+_LEAST_WEIGHT = 0.2  # a subject has at least this share of the likeliest one's weight
 _MOST_SUBJECTS = 4
-_UNLIKELY = 0.05  # the odds of the frame against parts that stand out, and of others against it
-_TWINS = 0.85  # the cosine between the descriptors of two specimens of one kind
+_UNLIKELY = 0.05  # odds of the whole image against clear objects, and of unclear ones against it
+_TWINS = 0.85  # two subjects look alike if the cosine between their descriptors exceeds this
 _TRACED = 1.5  # a mask traces the specimen if the image's edges are this much stronger on its rim
 
 
@@ -48,12 +51,13 @@ class Subject(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SpecimenLocator:
-    """Finds the subjects of one specimen's image, when they are first asked for.
+    """Finds the regions of one image that may be the specimen ("subjects"), on first use.
 
     A user's box has already cropped the image. A mask or an outline is the only subject. Landmarks
-    choose among the subjects, and if they are `paired` with another specimen's they stand in for
-    one that has no silhouette. With `single`, there is one subject and no scene, so that the disc
-    is the same whatever the image is matched to.
+    rule out the subjects that they do not lie on. If they are `paired` with another specimen's, and
+    no subject has a silhouette, the disc round them is the subject. With `single`, only the
+    likeliest subject is used and no separate `scene`, so that the disc is the same whatever the
+    image is matched to.
     """
 
     specimen: Specimen
@@ -83,7 +87,7 @@ class SpecimenLocator:
 
     @cached_property
     def frame(self) -> Roi:
-        """The disc round the whole image or the user's box, less any padding."""
+        """The region that covers the whole image or the user's box, less any blank padding."""
         pixels, valid = self.image.overview
         low, high = self.image.source.box
         frame = Frame((low + high) / 2, abs(high - low + self.image.source.step * (1 + 1j)) / 2)
@@ -111,28 +115,37 @@ class SpecimenLocator:
 
     @cached_property
     def subjects(self) -> list[Subject]:
-        """What may be the specimen, likeliest first. The frame is always among them."""
+        """The regions that may be the specimen, likeliest first; never empty.
+
+        The whole image (`frame`) is among them, unless a mask, `paired` or `single` rules it out.
+        """
         if self.image.mask:
-            return [Subject(self._masked())]
+            return [Subject(self._mask_roi())]
         if not self._found:
             self._found.extend(self._search())
         found, marks = self._found, self.marks
         if len(marks):
-            found = [one for one in found if _holds(one.roi, marks)]
+            found = [one for one in found if _holds_landmarks(one.roi, marks)]
         if self.paired and self.specimen.box is None:
             found = [one for one in found if one.roi.silhouette] or [Subject(self.round(marks))]
         found = [one._replace(roi=self._widened(one.roi)) for one in found]
         return found[:1] if self.single else found
 
     def descriptor(self) -> Tensor | None:
-        """Return the `descriptor` of the likeliest subject, even if that is the user's mask."""
+        """Return a unit feature vector of the likeliest subject, even if that is the user's mask.
+
+        Specimens of one kind have similar vectors. Returns None with no pretrained network.
+        """
         chief = self.subjects[0]
         if chief.descriptor is None and self.backbone.pretrained:
             return _descriptor(chief.roi.extent, attend(chief.roi))
         return chief.descriptor
 
     def has_twin(self, subject: Subject) -> bool:
-        """Whether the image holds another subject that is much like this one of its `subjects`."""
+        """Return whether the image holds another object that looks much like `subject`.
+
+        `subject` is one of `subjects`, and the other must have over half its weight.
+        """
         if subject.descriptor is None or subject.roi.extent is None:
             return False
         return any(
@@ -145,7 +158,7 @@ class SpecimenLocator:
         )
 
     def round(self, places: Tensor | np.ndarray) -> Roi:
-        """Return the disc round some complex pixels, in which all pixels count."""
+        """Return the region round the complex pixels `places`, with no background masked out."""
         return self._round("landmarks", Frame.round_points(places))
 
     @cached_property
@@ -156,21 +169,26 @@ class SpecimenLocator:
 
     @cached_property
     def _objects(self) -> list[Raster]:
-        small = _small(*self.image.overview)
+        """Masks of the image's large objects; empty unless a few lie on a plain background."""
+        small = _unit_thumbnail(*self.image.overview)
         masks = find_objects(small.values.numpy(force=True)) if small else []
         return [_raster(small, mask) for mask in masks if small]
 
     def _search(self) -> list[Subject]:
-        """What the network attends to, or else the objects on a plain ground; and the frame."""
+        """Search the image and return its subjects, likeliest first, with the whole image as one.
+
+        They are what the network attends to if that stands out. Otherwise they are the objects on a
+        plain background, or failing those whatever draws most attention.
+        """
         attention = attend(self.frame) if self.backbone.pretrained else None
         stand_out = attention is not None and attention.stand_out
         masks = [] if stand_out else self._objects
         sure = stand_out or bool(masks)
         if attention and not masks:
             masks = [_raster(attention.weight, piece) for piece in attention.pieces]
-        rough = _chief([(_weight(mask, attention), mask) for mask in masks])
-        rois = [roi for _, mask in rough for roi in self._traced(mask)]
-        chief = _chief([(_weight(roi.extent, attention), roi) for roi in rois if roi.extent])
+        rough = _heaviest([(_weight(mask, attention), mask) for mask in masks])
+        rois = [roi for _, mask in rough for roi in self._trace_objects(mask)]
+        chief = _heaviest([(_weight(roi.extent, attention), roi) for roi in rois if roi.extent])
         total = sum(weight for weight, _ in chief) or 1.0
         chief.append((total * (_UNLIKELY if sure else 1 / _UNLIKELY), self.frame))
         return [
@@ -178,38 +196,49 @@ class SpecimenLocator:
             for weight, roi in sorted(chief, key=lambda pair: -pair[0])
         ]
 
-    def _traced(self, rough: Raster) -> list[Roi]:
-        """The regions of the objects that a rough mask holds; or if it has none, its own."""
+    def _trace_objects(self, rough: Raster) -> list[Roi]:
+        """Return a region, with a silhouette, for each object under the approximate mask `rough`.
+
+        If no silhouette can be traced, return one region made from `rough` itself; or [] if there
+        are too few pixels.
+        """
         error = max(rough.step, _ROUGH * _disc(rough).radius)
         points = rough.points()[rough.values[0] > 0].numpy(force=True)
-        small = _small(*self.image.reduced(bounds(points, 3 * error)))
+        small = _unit_thumbnail(*self.image.reduced(bounds(points, 3 * error)))
         if small is None:
             return []
         inside = rough.at(small.points())[0].numpy(force=True) > 0.5
         found = find_silhouettes(small.values.numpy(force=True), inside, error / small.step)
         if not found:
             extent, away = _raster(small, inside), ndimage.distance_transform_edt(~inside)
-            return [self._object(extent, away * small.step < _NEAR * _disc(extent).radius)]
+            return [self._object_roi(extent, away * small.step < _NEAR * _disc(extent).radius)]
         rois = []
         for one in found:
             # Faint parts may have been missed, such as a wing's trailing edge, so take the hull.
             extent = _raster(small, one.extent)
             z = _disc(extent).to_disc(small.points())
             hull = Region.hull(z.numpy(force=True)[one.extent].astype(complex), _NEAR)
-            roi = self._object(extent, (hull.distance(z) < 0).numpy(force=True) & ~one.others)
+            roi = self._object_roi(extent, (hull.distance(z) < 0).numpy(force=True) & ~one.others)
             rois.append(replace(roi, silhouette=Pyramid(_raster(small, one.body)), crisp=one.crisp))
         return rois
 
-    def _object(self, extent: Raster, counts: np.ndarray) -> Roi:
-        """The region round a mask, in which only the pixels of another mask count."""
+    def _object_roi(self, extent: Raster, counts: np.ndarray) -> Roi:
+        """Return the region round the object whose mask is `extent`.
+
+        Only the pixels in `counts`, a boolean mask on the same lattice, count in matching.
+        """
         disc, keep = _disc(extent), _raster(extent, counts)
-        # The edge of what counts is arbitrary, and a network would match it if it saw it.
+        # Show the network unmasked pixels, or it would match the arbitrary edge of `counts`.
         whole = self._round("object", disc)
         context = None if whole.valid else whole.pixels
         return replace(self._round("object", disc, keep), extent=extent, context=context)
 
-    def _masked(self) -> Roi:
-        """The region of the user's mask. Its edge is matched only if it shows in the image."""
+    def _mask_roi(self) -> Roi:
+        """Return the region round the user's mask or outline, with that mask as its silhouette.
+
+        The silhouette is `crisp`, and so is matched, only if the image shows an edge along it or
+        there is no image.
+        """
         mask = self.image.overview[1]
         assert mask is not None
         frame = _disc(mask)
@@ -220,7 +249,10 @@ class SpecimenLocator:
         return replace(roi, extent=valid, silhouette=Pyramid(valid), crisp=traced)
 
     def _widened(self, roi: Roi) -> Roi:
-        """A subject's region, with its disc widened if need be to hold the landmarks."""
+        """Return `roi`, or a region with a wider disc if that is needed to hold the landmarks.
+
+        A region with no `extent`, such as the whole image, is never widened.
+        """
         frame = self._with_marks(roi.frame)
         if frame == roi.frame or roi.extent is None:
             return roi
@@ -228,7 +260,10 @@ class SpecimenLocator:
         return replace(wider, extent=roi.extent, silhouette=roi.silhouette, crisp=roi.crisp)
 
     def _round(self, kind: str, frame: Frame, keep: Raster | None = None) -> Roi:
-        """The region round a disc, in which only what lies in `keep` counts."""
+        """Cut out the pixels round the disc `frame`, enlarged by a margin, and return their region.
+
+        `kind` becomes `Roi.kind`. If the mask `keep` is given, only pixels within it count.
+        """
         frame = Frame(frame.centre, max(frame.radius, 2 * self.image.source.step) * _MARGIN)
         pixels, valid = self.image.reduced(_square(frame.centre, _WINDOW * frame.radius))
         if pixels is not None and keep is not None:
@@ -238,9 +273,15 @@ class SpecimenLocator:
         return self._roi(kind, frame, pixels, valid)
 
     def _with_marks(self, frame: Frame) -> Frame:
+        """Return the disc `frame`, enlarged about its centre if need be to hold the landmarks."""
         return Frame(frame.centre, max([frame.radius, *abs(self.marks - frame.centre).tolist()]))
 
     def _roi(self, kind: str, frame: Frame, pixels: Raster | None, valid: Raster | None) -> Roi:
+        """Return a `Roi` on the disc `frame`, with `pixels` scaled by the image's peak value.
+
+        `pixels` is None if there is only a mask. `valid` is how much each pixel counts; None if all
+        do.
+        """
         if pixels is None:
             return Roi(kind, frame, self.image.box, None)
         scaled = Pyramid(pixels.with_values(pixels.values / self.image.peak))
@@ -259,20 +300,26 @@ def locator_of(
     return None if image is None else SpecimenLocator(specimen, image, backbone)
 
 
-def _chief(weighed: list) -> list:
-    """Of pairs (weight, thing), the few that are worth a look, heaviest first."""
+def _heaviest(weighed: list) -> list:
+    """Return the few heaviest of some pairs (weight, item), heaviest first.
+
+    Pairs with only a small share of the greatest weight are dropped.
+    """
     ranked = sorted(weighed, key=lambda pair: -pair[0])[:_MOST_SUBJECTS]
-    return [pair for pair in ranked if pair[0] >= _WORTH_A_LOOK * ranked[0][0]]
+    return [pair for pair in ranked if pair[0] >= _LEAST_WEIGHT * ranked[0][0]]
 
 
 def _weight(mask: Raster, attention: Attention | None) -> float:
-    """The attention on a mask; or with no network, its area."""
+    """Return the total attention within a mask; or if `attention` is None, the mask's area."""
     density = attention.weight.at(mask.points()) if attention else 1
     return float((mask.values * density).sum()) * mask.step**2
 
 
 def _descriptor(mask: Raster | None, attention: Attention) -> Tensor:
-    """The mean of the tokens on a mask, or on the whole picture, as a unit vector."""
+    """Return the mean of the network's patch features within `mask`, as a unit vector.
+
+    If `mask` is None, the mean is over the whole picture.
+    """
     tokens = attention.tokens
     if mask is None:
         return F.normalize(tokens.values.sum((1, 2)), dim=0)
@@ -280,8 +327,11 @@ def _descriptor(mask: Raster | None, attention: Attention) -> Tensor:
     return F.normalize((tokens.values * cover.values).sum((1, 2)), dim=0)
 
 
-def _holds(roi: Roi, marks: np.ndarray) -> bool:
-    """Whether most of some complex pixels lie on a region, or near it."""
+def _holds_landmarks(roi: Roi, marks: np.ndarray) -> bool:
+    """Return whether most of the landmarks `marks`, in complex pixels, lie on or near `roi`.
+
+    This is always true of a region with no `extent`, such as the whole image.
+    """
     if roi.extent is None:
         return True
     away = abs(marks[:, None] - roi.seeds.numpy(force=True)).min(1)
@@ -289,7 +339,10 @@ def _holds(roi: Roi, marks: np.ndarray) -> bool:
 
 
 def _edge_is_visible(image: WorkingImage, roi: Roi) -> bool:
-    """Whether the image has an edge along the edge of its mask, or there is only the mask."""
+    """Return whether the image has an edge along the boundary of its mask, within `roi`.
+
+    Also true if there is only a mask, or only an image.
+    """
     if image.colours is None or image.mask is None:
         return True
     factor = round(roi.area**0.5 / 100)
@@ -303,8 +356,11 @@ def _edge_is_visible(image: WorkingImage, roi: Roi) -> bool:
     return bool(on_rim >= _TRACED * within)
 
 
-def _small(pixels: Raster | None, valid: Raster | None) -> Raster | None:
-    """A thumbnail with values of at most 1; None if there are too few pixels to hold an object."""
+def _unit_thumbnail(pixels: Raster | None, valid: Raster | None) -> Raster | None:
+    """Return a thumbnail of `pixels`, scaled to at most 1, with padding (not `valid`) filled in.
+
+    Returns None if there are too few pixels to hold an object.
+    """
     if pixels is None or min(pixels.shape) < 12:
         return None
     small = thumbnail(pixels, valid)
@@ -312,12 +368,15 @@ def _small(pixels: Raster | None, valid: Raster | None) -> Raster | None:
 
 
 def _raster(canvas: Raster, mask: np.ndarray) -> Raster:
+    """Return a boolean array (h, w) as a raster of 0 and 1 on the lattice of `canvas`."""
     return canvas.with_values(torch.from_numpy(mask)[None].to(canvas.values))
 
 
 def _disc(mask: Raster) -> Frame:
+    """Return the disc about a mask's centroid that holds all of its non-zero samples."""
     return Frame.round_points(mask.points()[mask.values[0] > 0], mask.step)
 
 
 def _square(centre: complex, reach: float) -> Box:
+    """Return the two corners of the square that extends `reach` each way from `centre`."""
     return centre - reach * (1 + 1j), centre + reach * (1 + 1j)

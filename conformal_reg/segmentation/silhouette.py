@@ -1,4 +1,4 @@
-"""Objects on a plain ground, and their exact outlines, in small images (C, h, w)."""
+"""Finding objects on a plain background, and their exact outlines, in small images (C, h, w)."""
 
 from typing import NamedTuple
 
@@ -17,21 +17,26 @@ from .ground import CONTRAST, Ground, fit_ground
 _BODY, _FAINT = 0.25, 0.08  # thresholds, as shares of the object's typical contrast
 _CRISP = 0.85  # an outline is trusted if the body is this share of body and faint parts together
 _ALIKE = 0.5  # an object with this share of the largest one's area may be a specimen too
-_MOST_OBJECTS = 4  # more such objects are a scene
+_MOST_OBJECTS = 4  # with more such objects, the image is taken for a scene
+# Objects must account for _MOSTLY of an image's edges or of a rough mask, and _WHOLE of an
+# object must lie in or near that mask.
 _MOSTLY, _WHOLE = 0.75, 0.9
 
 
 class Silhouette(NamedTuple):
-    """Masks (h, w) of one object, and whether its outline hardly depends on the threshold."""
+    """Boolean masks (h, w) of one object on a plain background, and of what surrounds it."""
 
-    body: np.ndarray
-    extent: np.ndarray  # with what else may belong to it: faint parts, or a shadow
-    others: np.ndarray  # all else that is not ground
-    crisp: bool
+    body: np.ndarray  # the part that differs clearly from the background
+    extent: np.ndarray  # the body and what else may belong to it: faint parts, or a shadow
+    others: np.ndarray  # all else that is not background
+    crisp: bool  # whether the outline hardly depends on the threshold
 
 
 def find_objects(image: np.ndarray) -> list[np.ndarray]:
-    """Return masks of the largest objects; none, unless just a few stand on a plain ground."""
+    """Return a mask (h, w) of each large object in a small image (C, h, w), largest first.
+
+    The list is empty unless just a few objects stand on a plain background.
+    """
     ground = fit_ground(image)
     if ground is None:
         return []
@@ -43,16 +48,17 @@ def find_objects(image: np.ndarray) -> list[np.ndarray]:
 
 
 def find_silhouettes(image: np.ndarray, rough: np.ndarray, error: float) -> list[Silhouette]:
-    """Return the objects that a rough mask stands for, which may be `error` pixels out.
+    """Return the silhouettes of the objects under a `rough` mask (h, w) of an image (C, h, w).
 
-    There are none if the ground is not plain, or if objects do not fill the mask. An object that
-    goes on far beyond the mask touches something else, such as a ruler, and is left out.
+    The mask's edge may be wrong by `error` pixels. The list is empty if the background is not
+    plain, or if objects do not fill the mask. An object that goes on far beyond the mask touches
+    something else, such as a ruler, and is left out.
     """
     ground = fit_ground(image)
     if ground is None:
         return []
     things = _not_ground(ground, rough)
-    objects = _joined(things, rough)
+    objects = _pieces_touching(things, rough)
     if not objects.any():
         return []
     reached = distance_transform_edt(~objects)[rough] < 2 * error
@@ -60,31 +66,42 @@ def find_silhouettes(image: np.ndarray, rough: np.ndarray, error: float) -> list
         return []
     near = distance_transform_edt(~rough) < error
     whole = [one for one in _largest(objects) if near[one].mean() > _WHOLE]
-    return [found for one in whole if (found := _outlined(ground, one, things))]
+    return [found for one in whole if (found := _silhouette(ground, one, things))]
 
 
 def _not_ground(ground: Ground, sample: np.ndarray) -> np.ndarray:
-    """All that can be seen on the ground, with what it encloses, as a drawing or a wing needs."""
+    """Return a mask (h, w) of all that differs visibly from the background, with holes filled.
+
+    Filling makes a line drawing or a clear wing solid. The threshold suits the contrast within the
+    mask `sample`, and the result is empty if that contrast is too low.
+    """
     least = CONTRAST * ground.spread
     typical = _contrast(ground, sample)
     visible = ground.departure > max(0.75 * least, _FAINT * typical)
-    return grey_opening(_enclosed(visible), 3) & (typical > 1.5 * least)
+    return grey_opening(_filled(visible), 3) & (typical > 1.5 * least)
 
 
 def _contrast(ground: Ground, mask: np.ndarray) -> float:
-    """How far the clearer parts of what lies in a mask depart from the ground; 0 if none does."""
+    """Return the typical distance in colour from the background of the objects within `mask`.
+
+    It is the 80th percentile over the pixels that clearly differ, or 0 if none does.
+    """
     strong = ground.departure[mask & (ground.departure > CONTRAST * ground.spread)]
     return float(np.quantile(strong, 0.8)) if len(strong) else 0.0
 
 
-def _outlined(ground: Ground, extent: np.ndarray, things: np.ndarray) -> Silhouette | None:
-    """The solid body within an object's extent, by a threshold that suits its own contrast."""
+def _silhouette(ground: Ground, extent: np.ndarray, things: np.ndarray) -> Silhouette | None:
+    """Return the silhouette of the object in the mask `extent`, or None if it has no solid body.
+
+    The body is found by a threshold that suits the object's own contrast. `things` is the mask of
+    all that is not background.
+    """
     threshold = max(CONTRAST * ground.spread, _BODY * _contrast(ground, extent))
     clear = maximum_filter(extent, 3) & (ground.departure > threshold)
-    core = np.any(_largest(grey_opening(_enclosed(clear), 3)), 0)
+    core = np.any(_largest(grey_opening(_filled(clear), 3)), 0)
     if not core.any():
         return None
-    body, crisp = maximum_filter(core, 3) & _enclosed(clear), core.sum() >= _CRISP * extent.sum()
+    body, crisp = maximum_filter(core, 3) & _filled(clear), core.sum() >= _CRISP * extent.sum()
     if (body & clear).sum() > _CRISP * body.sum():
         body &= clear  # holes in a solid body are part of its shape; a drawing is filled
     others = maximum_filter(things, 5) & ~maximum_filter(extent, 7)
@@ -92,18 +109,18 @@ def _outlined(ground: Ground, extent: np.ndarray, things: np.ndarray) -> Silhoue
 
 
 def _largest(mask: np.ndarray) -> list[np.ndarray]:
-    """The largest piece of a mask, and those of nearly its size, largest first."""
+    """Return a mask for each connected piece over half the size of the largest, largest first."""
     pieces = label(mask)[0]
     areas = np.bincount(pieces.ravel())[1:]
     return [pieces == k + 1 for k in np.argsort(-areas) if areas[k] > _ALIKE * areas.max()]
 
 
-def _joined(mask: np.ndarray, to: np.ndarray) -> np.ndarray:
-    """The pieces of `mask` that meet `to`."""
+def _pieces_touching(mask: np.ndarray, to: np.ndarray) -> np.ndarray:
+    """Return a mask of those connected pieces of `mask` that overlap the mask `to`."""
     pieces, count = label(mask)
     return np.isin(np.arange(count + 1), pieces[to])[pieces] & mask
 
 
-def _enclosed(mask: np.ndarray) -> np.ndarray:
-    """With all that it encloses, or would but for gaps of a pixel or two."""
+def _filled(mask: np.ndarray) -> np.ndarray:
+    """Return `mask` with gaps of a pixel or two closed, and then its holes filled."""
     return binary_fill_holes(grey_closing(mask, 3))
