@@ -42,14 +42,13 @@ class Bender:
         picture: Raster | None = None,
     ) -> None:
         """Prepare the grid and the maps, and find one rectangle that holds every deformed view."""
-        frame = mapping.fixed
         self.specimen, self.picture = specimen, picture or picture_of(specimen)
         self.bends = [mapping.bending(one.coefficients) for one in maps]
         self.grid = square_grid(mapping, specimen)
         marks = [torch.from_numpy(m) for m in marks_of(specimen) if m is not None]
         shown = torch.cat([self.grid.flatten(), *marks])
         reached = np.concatenate([bend.forward(shown).numpy() for bend in self.bends])
-        self.box = bounds(reached, 0.05 * frame.radius)
+        self.box = bounds(reached, 0.05 * mapping.fixed.radius)
 
     @property
     def aspect(self) -> float:

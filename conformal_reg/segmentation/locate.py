@@ -241,8 +241,7 @@ class SpecimenLocator:
         """
         mask = self.image.overview[1]
         assert mask is not None
-        frame = _disc(mask)
-        roi = self._round("mask", self._with_marks(frame))
+        roi = self._round("mask", self._with_marks(_disc(mask)))
         valid = self.image.reduced(_square(roi.frame.centre, _WINDOW * roi.frame.radius))[1]
         assert valid is not None
         traced = _edge_is_visible(self.image, roi)

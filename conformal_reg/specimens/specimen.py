@@ -128,11 +128,8 @@ class Specimen:
             landmarks, outline = None, record
         if record and record.box is not None and self.shape:  # saved by `conformal-reg mark`
             box = record.box or None if box is None else box
-            landmarks = (
-                None
-                if landmarks is record and not len(present_points(record.points))
-                else landmarks
-            )
+            if landmarks is record and not len(present_points(record.points)):
+                landmarks = None
         self.box = None if box is None else self._checked_box(box)
         self.name = name or image_name or (record.name if record else None)
         self.labels = landmarks.labels if isinstance(landmarks, LandmarkRecord) else []
