@@ -1,7 +1,8 @@
-"""The points at which a match is best known: corners and junctions that both images show.
+"""Anchor points: the places at which a match is best known, for a group to be fitted to.
 
-Along a plain line or outline, matching says nothing of where a point slides to. When a group cannot
-match everything, it is fitted where landmarks would be put, and only lightly elsewhere.
+They are the corners and junctions that both images show. Along a plain line or outline, matching
+does not say where a point slides to. So a group that cannot match everything is fitted mainly at
+the anchors, much as it would be to landmarks, and only lightly elsewhere.
 """
 
 import torch
@@ -30,7 +31,11 @@ _EVEN = 0.4  # the share of the weight that is spread evenly over it
 
 
 class Anchors(LandmarkTerm):
-    """A mismatch that holds a map to a match."""
+    """A landmark term made from a match: it pulls a map towards where the match puts its anchors.
+
+    The anchors are up to 200 corners that the two aligned images share, and about 1,000 evenly
+    spread points, which count by the strength of the shared edge that they lie on.
+    """
 
     def __init__(self, match: Match) -> None:
         loss = Silhouettes() if match.rois.outlines_alone else Shading()
@@ -63,17 +68,20 @@ class Anchors(LandmarkTerm):
         self.normals = turned(normals[index], warped.a[0, index], shear)
 
     def misfit(self, fitted: Candidates) -> float:
-        """The root-mean-square distance of images (1, P) from the match, less slides on edges."""
+        """Return how far a map puts the anchors from where the match does, on the moving disc.
+
+        It is a weighted root mean square. Sliding along an edge is not counted.
+        """
         gap = fitted.group.jet(fitted.parameters, self.z)[0] - self.target
         seen = squared(gap) + (self.normals.conj() * gap * gap).real
         return float(((seen * self.weight).sum() / self.weight.sum()).clamp(min=0).sqrt())
 
 
 def anchors_on_region(anchors: Anchors, back: Match | None, region: Region) -> LandmarkTerm:
-    """A mismatch that holds a map of a region to a match, and to one that was found backwards.
+    """Return the term that holds a map of a region to a match, and to the reverse match `back`.
 
-    Two individuals never match quite the same both ways. With both, it hardly matters which of
-    them is the fixed one.
+    Two individuals never match quite the same both ways. With both matches in the term, it hardly
+    matters which specimen is the fixed one. Points off the region are dropped.
     """
     match = anchors.match
     own, other = match.fixed.frame, match.map.frames(match.moving)[0]
@@ -91,7 +99,10 @@ def anchors_on_region(anchors: Anchors, back: Match | None, region: Region) -> L
 
 
 def _in_pixels(anchors: Anchors) -> tuple[Tensor, Tensor, Tensor]:
-    """The anchors, and an even spread of other points: on the two images, and their weights."""
+    """Return the anchors and an even spread of other points, as fixed and moving pixels (P,).
+
+    The third value is their weights (P,), which sum to 1.
+    """
     match, weight = anchors.match, anchors.weight[0]
     assert match.map.group.region is not None
     seeds = from_array(match.map.group.region.seeds, anchors.z)
@@ -101,7 +112,12 @@ def _in_pixels(anchors: Anchors) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _corners_and_edges(images: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For two aligned images (2, h, w): shared corners, shared edges, and their doubled normals."""
+    """Find the corners and the edges that two aligned grey images (2, h, w) share.
+
+    Returns three maps (h, w): the strength of a corner, which is 0 except at its peak; the strength
+    of an edge; and the edge's normal, as a complex number of twice its angle. `seen` (h, w) is 1
+    where both images have pixels.
+    """
     down, across = torch.stack(torch.gradient(images, dim=(1, 2))) * (blur(seen, 1.0) > 0.97)
     energy = across * across + down * down
     usual = (blur(energy, 3.0) + 0.7 * energy.mean((1, 2), keepdim=True) + 1e-20).sqrt()

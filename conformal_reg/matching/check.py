@@ -1,4 +1,4 @@
-"""Checking a match: whether it is to be believed, and if not, the likely cause."""
+"""Choosing among the refined matches, and judging whether the chosen one is to be believed."""
 
 from dataclasses import dataclass, replace
 
@@ -39,11 +39,11 @@ ODD_PART = Failure(
 
 @dataclass(frozen=True)
 class MatchedPair:
-    """The chosen match, and the other hypotheses that lasted to the end.
+    """The chosen match of two images, and its `rivals`: the others that lasted to the end.
 
-    `failure` says why the match is not to be believed, and is None if it is. `note` is anything else
-    that the user should know. If too little `evidence` is the only fault, the amount is here, and
-    otherwise that is 0.
+    `failure` says why the match is not to be believed, and is None if it is. `note` is anything
+    else that the user should know. If the only fault is too little evidence, `evidence` is how much
+    there was; otherwise it is 0.
     """
 
     match: Match
@@ -54,7 +54,7 @@ class MatchedPair:
 
 
 def _choose(ranked: list[Match]) -> MatchedPair:
-    """Return the best of the refined hypotheses; or of poses that tie, the one that turns least."""
+    """Choose the best of the refined matches; or if some poses tie, the one that turns least."""
     best = next(one for one in ranked if one.allowed)
     rivals = [one for one in ranked if one is not best and one.mirrored == best.mirrored]
     tied = [one for one in rivals if one.score > TIE * best.score and best.differs_in_pose(one)]
@@ -69,10 +69,11 @@ def _choose(ranked: list[Match]) -> MatchedPair:
 
 
 def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> MatchedPair:
-    """Return the match that is best, with the reason for any doubt of it.
+    """Choose one of the `ranked` matches, and return it with the reason for any doubt of it.
 
-    `tried` are all the hypotheses as they stood after the first round. Landmarks enough to settle
-    the pose are trusted, and any other match must show its `evidence`.
+    `tried` are all the candidates as they stood after the first round. A match through two or more
+    landmarks is believed unless those look wrong, and any other must have enough `evidence`.
+    `masked` says that the user gave a mask, which changes the advice.
     """
     found = _choose(ranked)
     match, pairs = found.match, found.match.rois.pairs
@@ -93,12 +94,13 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
 
 
 def evidence(match: Match, tried: list[Match]) -> float:
-    """Return how far a match is borne out by what its fit did not optimise.
+    """Return how far a match is borne out by things that its fit did not optimise.
 
-    That is its support, times the root of its lead, and less if the subjects hardly resemble each
-    other. The support is the share of the features' matches, sought over the whole of both aligned
-    pictures, that agree with it. The lead is the score of its pose over that of the best other
-    pose, when all had had the same brief fit.
+    It is the product of three factors. The first is the inlier ratio: the share of the features'
+    own matches, sought over the whole of both aligned pictures, that agree with the map. The second
+    is the root of its lead: the score of its pose over that of the best other pose among those
+    `tried`, which all had the same brief fit. The third is below 1 if the subjects hardly resemble
+    each other.
     """
     if match.rois.outlines_alone:
         return match.cue_score * ENOUGH / _LEAST_OUTLINE_SCORE
@@ -114,7 +116,11 @@ def evidence(match: Match, tried: list[Match]) -> float:
 
 
 def failure_of_landmarks(pairs: Correspondences, match: Match | None) -> Failure | None:
-    """Why corresponding landmarks are not to be believed, or an empty string."""
+    """Return why corresponding landmarks look wrong, or None if they do not.
+
+    They may be mirrored, or in different orders; or, given the `match` through them, not belong to
+    the images.
+    """
     if pairs.looks_mirrored and not pairs.mirrored:
         return Failure(
             Cause.MIRROR_IMAGE, f"{_MIRRORED}; if one file counts y upwards, set y_up (--y-axis)"

@@ -1,4 +1,4 @@
-"""Poses from the silhouettes' ellipses of inertia."""
+"""Starting poses for two silhouettes, from their ellipses of inertia."""
 
 import cmath
 import math
@@ -12,10 +12,11 @@ _TURNS = 48
 
 
 def from_silhouettes(rois: RoiPair) -> list[Start]:
-    """The stretches that take one silhouette's ellipse of inertia to the other's.
+    """Return affine starts that take the fixed silhouette's ellipse of inertia to the moving one's.
 
-    No similarity comes near two specimens of unlike proportions, and a quarter turn would
-    otherwise match them best.
+    There is one such map for every turn, and those are kept whose overlap is a local maximum. They
+    are for specimens of unlike proportions, for which the best similarity would be a quarter turn
+    out. The list is empty unless both silhouettes are crisp.
     """
     fixed, moving = rois.fixed, rois.moving
     if not (fixed.crisp and moving.crisp):
@@ -37,7 +38,10 @@ def from_silhouettes(rois: RoiPair) -> list[Start]:
 
 
 def _ellipse(roi: Roi) -> tuple[complex, float, complex]:
-    """The map centre + p u + q ū that gives a round cloud the moments of a silhouette."""
+    """Return a silhouette's ellipse of inertia as (centre, p, q), on its disc.
+
+    The map u -> centre + p u + q ū gives a round cloud of points the silhouette's second moments.
+    """
     assert roi.silhouette is not None
     raster = roi.silhouette.base
     z = roi.frame.to_disc(raster.points()[raster.values[0] > 0.5 * raster.values.max()])

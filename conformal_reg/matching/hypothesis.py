@@ -1,4 +1,4 @@
-"""What the stages of matching hand to each other."""
+"""The values that the stages of matching hand to each other: settings, regions and matches."""
 
 import cmath
 import operator
@@ -27,7 +27,7 @@ _SAME_SCENE = 0.9  # the correlation of contrast that two individuals do not rea
 
 
 class Search(NamedTuple):
-    """The settings that matching depends on."""
+    """The settings that matching depends on. `cues` are keys of `CUES`."""
 
     cues: tuple[str, ...]
     alpha: float
@@ -37,10 +37,11 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RoiPair:
-    """A region of each image, and the means to compare the two.
+    """A region of interest in each image, and the means to compare the two.
 
-    Unless it is `learned`, only our own cues compare them, and no network is loaded. `resemblance`
-    is the cosine between the network's descriptors of the two, or 1 if either has none.
+    `loss` correlates our own cues, and `pairs` are any corresponding landmarks. The network's
+    features are compared too if it is `learned`. `resemblance` is the cosine between the two
+    regions' global descriptors, or 1 if either has none.
     """
 
     fixed: Roi
@@ -53,22 +54,26 @@ class RoiPair:
 
     @property
     def outlines_alone(self) -> bool:
+        """Whether only the two outlines are compared, and no pixels inside them."""
         return self.loss.names == ("outline",)
 
     @property
     def pinned(self) -> bool:
-        """Whether there are landmarks enough to settle the pose."""
+        """Whether there are two or more corresponding landmarks, which settle the pose."""
         return self.pairs is not None and len(self.pairs) > 1
 
     @cached_property
     def identical(self) -> bool:
-        """Whether the two regions are one, with no landmarks to say that it has moved."""
+        """Whether the two regions have the same disc and pixels, and there are no landmarks."""
         fixed, moving = self.fixed, self.moving
         same = fixed.frame == moving.frame and fixed.base.values.equal(moving.base.values)
         return same and not self.pairs
 
     def landmark_terms(self, mirrored: Sequence[bool]) -> list[LandmarkTerm]:
-        """The landmarks' term, if there are any, for a batch of maps."""
+        """Return the landmarks' term for a batch of maps, in a list that is empty without them.
+
+        `mirrored` says of each map whether it goes to the mirrored moving disc.
+        """
         if self.pairs is None:
             return []
         like = self.fixed.base.values.new_zeros(()) * 1j
@@ -81,7 +86,10 @@ class RoiPair:
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """A hypothesis: a pairing and one map between its discs; and once refined, how well it fits."""
+    """One candidate map from the fixed region's disc to the moving one's, and how well it fits.
+
+    The scores are 0 until `fit_round` has fitted it.
+    """
 
     rois: RoiPair
     map: Candidates
@@ -96,28 +104,38 @@ class Match:
 
     @property
     def fixed(self) -> Roi:
+        """The region of interest in the fixed image."""
         return self.rois.fixed
 
     @property
     def moving(self) -> Roi:
+        """The region of interest in the moving image."""
         return self.rois.moving
 
     @property
     def loss(self) -> Correlation:
+        """The correlation of cues that the two regions are compared by."""
         return self.rois.loss
 
     @property
     def mirrored(self) -> bool:
+        """Whether it takes the moving specimen to be a mirror image of the fixed one."""
         return self.map.mirrored[0]
 
     @property
     def allowed(self) -> bool:
-        """False for a mirror image that competes only so that it can be named."""
+        """False if it is mirrored and the user has not allowed that.
+
+        Such a match still competes, so that the user can be told of a mirror image.
+        """
         return self.rois.search.allow_mirror or not self.mirrored
 
     @property
     def turn(self) -> float:
-        """The angle that it turns through; for a mirror image, from the nearer of the two flips."""
+        """The angle that it turns through, from 0 to π.
+
+        For a mirror image, it is measured from the nearer of a left-right and an up-down flip.
+        """
         angle = abs(cmath.phase(self.map.group.pose(self.map.parameters[0])))
         return min(angle, cmath.pi - angle) if self.mirrored else angle
 
@@ -133,26 +151,26 @@ class Match:
 
     @property
     def correlation(self) -> float:
-        """The mean over our own cues."""
+        """The weighted mean of our own cues' correlations, from 0 to 1."""
         return sum(map(operator.mul, self.loss.weights, self.correlations.values()))
 
     def to_moving(self, pixels: Tensor) -> Tensor:
-        """Complex fixed pixels (P,) to moving ones."""
+        """Return the moving pixels (P,) that complex fixed pixels (P,) are matched to."""
         w = self.map.group.jet(self.map.parameters, self.fixed.frame.to_disc(pixels))[0][0]
         return self.map.frames(self.moving)[0].to_pixels(w)
 
     @cached_property
     def mapped_seeds(self) -> Tensor:
-        """Where the fixed region's seeds go."""
+        """The complex moving pixels (P,) of an even sample of points on the fixed specimen."""
         return self.to_moving(self.fixed.seeds)
 
     def distance_to(self, other: "Match") -> float:
-        """How far off another match puts this one's specimen, as a share of its radius."""
+        """Return the mean distance between where two matches put the specimen, in radii of it."""
         theirs = (
             other.mapped_seeds if other.fixed is self.fixed else other.to_moving(self.fixed.seeds)
         )
         return float((self.mapped_seeds - theirs).abs().mean()) / radius_of(self.mapped_seeds)
 
     def differs_in_pose(self, other: "Match") -> bool:
-        """Whether another match is so far from this one that they match different parts."""
+        """Return whether another match is so far from this one that it pairs up other parts."""
         return self.distance_to(other) > 1.5 * SAME_POSE

@@ -1,6 +1,8 @@
-"""Whether landmarks belong to their images: other readings of them, against a match without them.
+"""Checking that landmarks belong to their images, against a match that was made without them.
 
-A reading is right if the match takes the fixed landmarks to the moving ones.
+Landmarks are often read wrongly: with y the other way, in other units, or from a crop. Each such
+way of taking them is called a reading here. The right one is that under which the match takes the
+fixed landmarks to the moving ones.
 """
 
 import itertools
@@ -49,21 +51,25 @@ _CROPPED = (
 
 
 class Reading(NamedTuple):
-    """How far the match misses the landmarks when they are read so, and what to say of it."""
+    """One way to read the landmarks: how far the match then misses them, and the advice to give."""
 
     error: float
     advice: str
 
 
 def missed(match: Match, pairs: Correspondences) -> float:
-    """How far a match misses landmarks, as a share of their radius."""
+    """Return how far a match misses corresponding landmarks, as a share of their radius."""
     return float(_errors(match, *_points(pairs))[0])
 
 
 def in_likeliest_units(
     free: Match, fixed: Specimen, moving: Specimen, like: Tensor
 ) -> tuple[Specimen, Specimen]:
-    """The points of a specimen with a scale are taken as real, if the images bear that out."""
+    """Return the two specimens, with their points converted from real units if that fits better.
+
+    Only a specimen that has a scale, and whose points could be in either unit, is in question.
+    `free` is the match of their images that was made without the landmarks.
+    """
 
     def error(both: tuple[Specimen, Specimen]) -> float:
         pairs = shared_landmarks(*both, like, False, 1)
@@ -77,10 +83,11 @@ def in_likeliest_units(
 def misreading(
     free: Match, held: Match, pairs: Correspondences, specimens: list[Specimen]
 ) -> Failure | None:
-    """What to do if another reading fits the `free` match clearly better; or an empty string.
+    """Return a failure with advice if another reading of the landmarks is clearly better, or None.
 
-    Landmarks may rightly choose another of two like poses or specimens. So the match that they
-    `held` must be the same one, or a worse one.
+    `free` is the match that was made without the landmarks, and `held` the one with them. Landmarks
+    may rightly choose another of two like poses or specimens, so nothing is said if `held` is in
+    another pose and is about as good.
     """
     given = missed(free, pairs)
     other_choice = (
@@ -104,25 +111,30 @@ def misreading(
 
 
 def _points(pairs: Correspondences) -> tuple[np.ndarray, np.ndarray]:
+    """Return an even sample of the fixed and the moving landmarks, as complex arrays (1, P)."""
     z, w = (p.numpy(force=True).astype(complex) for p in (pairs.fixed, pairs.moving))
     return z[None, :: 1 + len(z) // _MOST_POINTS], w[None, :: 1 + len(z) // _MOST_POINTS]
 
 
 def _images(match: Match, z: np.ndarray) -> np.ndarray:
+    """Return the moving pixels that a match takes an array of complex fixed pixels to."""
     points = from_array(z.ravel(), match.map.parameters)
     return match.to_moving(points).numpy(force=True).reshape(z.shape)
 
 
 def _errors(match: Match, z: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """For K readings (K, P): the mean miss, plus how far the points lie off the specimen.
+    """Return the error (K,) of K readings of fixed landmarks z (K, P) and moving ones w, in radii.
 
-    Two specimens that lie alike are matched about as well by any points at all.
+    It is the mean distance by which the match misses them, plus how far they lie off the specimen.
+    The second part is needed as two specimens that lie alike are matched about as well by any
+    points.
     """
     miss = abs(_images(match, z) - w).mean(1) / [radius_of(points) for points in w]
     return np.nan_to_num(miss + _off_specimen(match, z), nan=np.inf)
 
 
 def _off_specimen(match: Match, z: np.ndarray) -> np.ndarray:
+    """Return the mean distance (K,) of sets of fixed pixels (K, P) from the specimen, in radii."""
     from scipy.spatial import KDTree
 
     seeds = match.fixed.seeds.numpy(force=True)
@@ -133,7 +145,10 @@ def _off_specimen(match: Match, z: np.ndarray) -> np.ndarray:
 def _named(
     match: Match, z: np.ndarray, w: np.ndarray, specimens: list[Specimen]
 ) -> Iterator[Reading]:
-    """With y counted the other way, or an EXIF turn ignored: in one specimen or both."""
+    """Yield the readings with y counted the other way, or with an EXIF turn ignored.
+
+    Each is tried on both specimens, and on either alone.
+    """
     for sides, who in (
         ((1, 1), "both specimens"),
         ((1, 0), "the fixed specimen"),
@@ -152,17 +167,18 @@ def _named(
 
 
 def _size(specimen: Specimen) -> complex:
-    """The far corner of the image."""
+    """Return the bottom right pixel of a specimen's image, as x + iy."""
     assert specimen.shape is not None
     return complex(specimen.shape[1] - 1, specimen.shape[0] - 1)
 
 
 def _flipped(z: np.ndarray, specimen: Specimen) -> np.ndarray:
+    """Return complex pixels with y counted from the other edge of a specimen's image."""
     return z.conj() + 1j * _size(specimen).imag
 
 
 def _turned(z: np.ndarray, specimen: Specimen) -> np.ndarray:
-    """From the pixels as they are stored to the upright ones."""
+    """Return complex pixels of an image as it is stored, as pixels of the upright image."""
     size, orientation = _size(specimen), specimen.file.orientation
     x, y = z.real, z.imag
     if orientation > 4:
@@ -172,7 +188,10 @@ def _turned(z: np.ndarray, specimen: Specimen) -> np.ndarray:
 
 
 def _scaled(match: Match, z: np.ndarray, w: np.ndarray, specimens: list[Specimen]) -> Reading:
-    """Scaled about the origin: the fixed ones by a search, and the moving ones to suit."""
+    """Return the best reading in which the landmarks are in other units than the pixels.
+
+    The fixed ones' scale is searched for, and the moving ones' follows from it by least squares.
+    """
     origins = [1j * _size(specimen).imag * specimen.flipped for specimen in specimens]
     z, w, size = z - origins[0], w - origins[1], _size(specimens[0])
     best = 1.02 * min(size.real / (abs(z.real).max() or 1), size.imag / (abs(z.imag).max() or 1))
@@ -192,7 +211,10 @@ def _scaled(match: Match, z: np.ndarray, w: np.ndarray, specimens: list[Specimen
 
 
 def _cropped(match: Match, z: np.ndarray, w: np.ndarray, specimens: list[Specimen]) -> Reading:
-    """Shifted: the fixed ones by a search over their image, and the moving ones to suit."""
+    """Return the best reading in which the landmarks were placed on crops of the images.
+
+    The fixed ones' shift is searched for, and the moving ones' follows from it by least squares.
+    """
     low, high = bounds(z, 0)
     room = _size(specimens[0]) - (high - low)
     best, line = room / 2 - low, np.linspace(-0.5, 0.5, _TRIED)

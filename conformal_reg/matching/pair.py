@@ -1,4 +1,4 @@
-"""What corresponds to what in two images: subject, pose, refinement and check."""
+"""Matching two images: choosing the subject of each, finding the pose, refining and checking it."""
 
 import itertools
 import math
@@ -27,10 +27,15 @@ _TEMPERATURE = 0.1  # subjects whose cosine is higher by this are e times as lik
 def match_pair(
     fixed: SpecimenLocator, moving: SpecimenLocator, search: Search, pairs: Correspondences | None
 ) -> MatchedPair:
-    """Return the best diffeomorphic match between two specimens, and whether to believe it.
+    """Return the best diffeomorphic match between two images, with any reason to doubt it.
 
-    Two views of one scene are matched whole, by our own cues. Otherwise the subjects of the two
-    images are. If that match is doubted, one image may yet show a part of the other's scene.
+    `pairs` are corresponding landmarks, if there are any. Two views of one scene, such as two
+    stains of a section, are matched whole, by our own cues. Otherwise the likeliest subject of each
+    image is found, and those are matched. If that fails, one image is tried as a part of the
+    other's scene.
+
+    A rig is a box or a stage that is the same in both pictures. It looks like one scene, but what
+    is wanted is the specimen on it.
     """
     scenes, rig = _scenes(fixed, moving, search, pairs), None
     if scenes and (matches := match_scene(scenes, from_templates)):
@@ -51,9 +56,9 @@ def match_pair(
 def _scenes(
     fixed: SpecimenLocator, moving: SpecimenLocator, search: Search, pairs: Correspondences | None
 ) -> RoiPair | None:
-    """The pairing of all that two images show, if they could be two views of one scene.
+    """Return the two whole images as a `RoiPair`, or None if they cannot be views of one scene.
 
-    Two images of objects on a plain ground are not, as each object may have moved on its own.
+    Two images of objects on a plain background cannot, as each object may have moved on its own.
     """
     cues = tuple(cue for cue in search.cues if cue != "outline")
     if not (cues and fixed.scene and moving.scene):
@@ -72,7 +77,10 @@ def _match_subjects(
     pairs: Correspondences | None,
     on_rig: bool,
 ) -> MatchedPair:
-    """Match the likeliest subject of each image. On a rig, that is a part of the picture."""
+    """Choose the subject of each image, and return their match after refining and checking it.
+
+    With `on_rig`, subjects that are only a part of their picture are chosen over the whole.
+    """
     outlines_alone = search.cues == ("outline",) or not (
         fixed.image.colours and moving.image.colours
     )
@@ -94,23 +102,24 @@ def _match_subjects(
 
 
 def _is_part(roi: Roi, side: SpecimenLocator) -> bool:
-    """Whether a region is a subject that takes under half of its picture, and so is no rig."""
+    """Return whether a region is an object in under half of its picture, and so is no rig."""
     return roi.extent is not None and roi.area < side.frame.area / 2
 
 
 def _odds(own: Subject, other: Subject) -> float:
-    """How likely two subjects are to be the specimens: by their attention, and by being alike."""
+    """Return how likely two subjects are to be the specimens: by their weights and resemblance."""
     return own.weight * other.weight * math.exp(_resemblance(own, other) / _TEMPERATURE)
 
 
 def _resemblance(own: Subject, other: Subject) -> float:
-    """The cosine between two subjects' descriptors, or 1 if either has none."""
+    """Return the cosine between two subjects' global descriptors, or 1 if either has none."""
     if own.descriptor is None or other.descriptor is None:
         return 1.0
     return float(own.descriptor @ other.descriptor)
 
 
 def _outlined(side: SpecimenLocator) -> list[Subject]:
+    """Return the subjects of an image that have a silhouette. Raises `InputError` if none has."""
     found = [subject for subject in side.subjects if subject.roi.silhouette]
     if not found:
         raise InputError(
@@ -123,7 +132,7 @@ def _outlined(side: SpecimenLocator) -> list[Subject]:
 def _roi_pair(
     own: Roi, other: Roi, search: Search, pairs: Correspondences | None, outlines_alone: bool
 ) -> RoiPair:
-    """Two regions, with the cues that both have, and learned features if there are any."""
+    """Pair two regions, to be compared by the cues that both have and by any learned features."""
     if outlines_alone:
         return RoiPair(own, other, Correlation(("outline",)), pairs, search)
     cues = tuple(cue for cue in search.cues if cue != "outline" or (own.crisp and other.crisp))

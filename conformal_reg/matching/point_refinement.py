@@ -1,7 +1,7 @@
-"""Refining single points: each is moved to where the image looks most like the templates there.
+"""Refining transferred points: each is moved to where the image looks most like the templates.
 
-A match is smooth, and so cannot follow every tip and junction. Here each template is bent onto the
-points found so far, and a small window round each of its landmarks is slid over the image.
+A match is smooth, and so cannot follow every tip and junction. Here each template is warped onto
+the points found so far, and a small window round each of its landmarks is slid over the image.
 """
 
 from collections.abc import Iterator
@@ -46,7 +46,10 @@ _STILL_OPEN = 0.25  # the share of a rough point's variance that no window can v
 
 
 class MarkedImage(NamedTuple):
-    """A specimen with complex pixels (P,), NaN where missing; and whether it is a mirror image."""
+    """An image with its points, as complex pixels (P,) that are NaN where missing.
+
+    `mirrored` says that it is a mirror image of the template that sets the order of the points.
+    """
 
     locator: SpecimenLocator
     points: Tensor
@@ -54,7 +57,11 @@ class MarkedImage(NamedTuple):
 
 
 class _Bent(NamedTuple):
-    """A template, the map to its `frame` from the specimen's disc, and its points on that disc."""
+    """A template warped onto the specimen.
+
+    `group` and `parameters` are the map from the specimen's disc to the template's `frame`. `sites`
+    (P,) are where the template's landmarks then lie on the specimen's disc.
+    """
 
     roi: Roi
     frame: Frame
@@ -63,15 +70,18 @@ class _Bent(NamedTuple):
     sites: Tensor
 
     def pixels(self, z: Tensor) -> Tensor:
+        """Return the template's pixels that lie at points z of the specimen's disc."""
         return self.frame.to_pixels(self.group.jet(self.parameters, z.flatten())[0].view(z.shape))
 
 
 def refine_points(
     specimen: MarkedImage, errors: Tensor, templates: list[MarkedImage]
 ) -> tuple[Tensor, Tensor]:
-    """Better points, and their expected errors, from rough ones; both in pixels.
+    """Improve a specimen's rough points by comparing the image round each with the templates.
 
-    A missing point is supplied by the templates that have it.
+    `errors` (P,) are the rough points' expected errors. Returns the new complex points (P,) and
+    their expected errors (P,), all in pixels. A missing point is supplied by the templates that
+    have it.
     """
     known = specimen.points.isfinite()
     usable = [one for one in templates if _spread(one.points[known & one.points.isfinite()])]
@@ -109,10 +119,12 @@ def refine_points(
 
 
 def _spread(points: Tensor) -> bool:
+    """Return whether some complex pixels lie far enough apart to give a turn and a scale."""
     return len(points) > 1 and float((points - points[0]).abs().max()) > 4
 
 
 def _term(z: Tensor, template: MarkedImage) -> tuple[LandmarkTerm, Frame]:
+    """Return the term that takes points z (P,) to a template's landmarks, and their disc."""
     both = z.isfinite() & template.points.isfinite()
     frame = replace(Frame.round_points(template.points[both]), mirrored=template.mirrored)
     w = frame.to_disc(template.points[None, both])
@@ -120,6 +132,7 @@ def _term(z: Tensor, template: MarkedImage) -> tuple[LandmarkTerm, Frame]:
 
 
 def _bent(z: Tensor, template: MarkedImage) -> _Bent:
+    """Warp a template so that its landmarks lie near the points z (P,) of the specimen's disc."""
     term, frame = _term(z, template)
     cells = _cells(z[z.isfinite()], _MARGIN / 4)
     group = Diffeomorphic(1.0, (complex(cells[0, 0]), complex(cells[-1, -1])))
@@ -136,7 +149,10 @@ def _bent(z: Tensor, template: MarkedImage) -> _Bent:
 
 
 def _cells(z: Tensor, step: float) -> Tensor:
-    """A lattice of odd sides round some points."""
+    """Return a lattice (h, w) of spacing `step` that covers some points with a margin.
+
+    Its sides are odd, so that it has a point at its centre.
+    """
     low, high = (
         complex(*end) for end in torch.stack(torch.view_as_real(z).aminmax(dim=0)).tolist()
     )
@@ -148,7 +164,12 @@ def _cells(z: Tensor, step: float) -> Tensor:
 def _features(
     roi: Roi, pixels: Tensor, cells: Tensor, weights: tuple
 ) -> Iterator[tuple[Raster, float, int]]:
-    """Each kind of feature on the disc, with its weight and the width of its window in samples."""
+    """Yield each kind of feature of an image, as a raster over the specimen's disc.
+
+    The image is sampled so that its `pixels` (h, w) come to lie at the `cells` (h, w) of the disc.
+    `weights` is an entry of `_EVIDENCE`. With each raster come its weight, and the width of its
+    window in samples.
+    """
     picture, (layers, cues) = roi.pictures(pixels[None], _CELL)[0], weights
     pixel = float((cells[0, 1] - cells[0, 0]).real) / _CELL
     origin = complex(cells[0, 0]) - pixel * (_CELL - 1) / 2 * (1 + 1j)
@@ -164,7 +185,11 @@ def _features(
 
 
 def _log_odds(own: list, z: Tensor, theirs: Iterator, sites: Tensor) -> Tensor:
-    """For each point (P, places²): how well a template's window round it fits at each place."""
+    """Return the log odds (P, places) that each point belongs at each of the places round it.
+
+    They are a weighted sum over the kinds of feature, of the correlation between the specimen's
+    (`own`) near z and one template's (`theirs`) at its landmarks, the `sites`.
+    """
     total, sites = 0 * z.real[:, None], torch.where(sites.isfinite(), sites, z)
     for (image, weight, sigma), (template, _, _) in zip(own, theirs, strict=True):
         parts = zip(z.split(_AT_ONCE), sites.split(_AT_ONCE), strict=True)
@@ -174,6 +199,11 @@ def _log_odds(own: list, z: Tensor, theirs: Iterator, sites: Tensor) -> Tensor:
 
 
 def _correlations(image: Raster, z: Tensor, template: Raster, sites: Tensor, sigma: int) -> Tensor:
+    """Slide a template's window at each of its `sites` (P,) over the image, round the point z.
+
+    Returns the normalised correlation (P, places) at each of `_places`. The window is a Gaussian of
+    `sigma` samples.
+    """
     half, reach = 2 * sigma, int(_REACH / image.step) + 2
 
     def windows(raster: Raster, centres: Tensor, half: int) -> Tensor:
@@ -191,9 +221,11 @@ def _correlations(image: Raster, z: Tensor, template: Raster, sites: Tensor, sig
 
 
 def _posterior(odds: Tensor, has: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """From K templates' odds (K, P, places²): each point's expected move, and its variance.
+    """Return each point's move (P,) and new variance (P,), from K templates' log odds.
 
-    The move is half way between what the pooled odds choose, and the mean of each one's own choice.
+    `odds` is (K, P, places), `has` (K, P) says which templates have which points, and `variance` is
+    that of the rough points. The move is half way between the mean place under the pooled odds, and
+    the mean of the places that the templates would each choose.
     """
     places = _places(variance)
     pull = -_FIRMNESS * (squared(places) / (4 * (variance[:, None] + _SLACK**2))).log1p()
@@ -207,8 +239,10 @@ def _posterior(odds: Tensor, has: Tensor, variance: Tensor) -> tuple[Tensor, Ten
 
 
 def _square(half: int, like: Tensor) -> Tensor:
+    """Return the lattice of whole complex numbers that reach `half` from 0 in x and in y."""
     return lattice((2 * half + 1,) * 2, like, -half * (1 + 1j))
 
 
 def _places(like: Tensor) -> Tensor:
+    """Return the complex moves (places,) that are tried for a point, in radii."""
     return _square(_PLACES // 2, like).flatten() * (_REACH / (_PLACES // 2))

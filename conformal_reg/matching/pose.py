@@ -1,9 +1,10 @@
-"""The poses that learned features vote for, before anything is fitted.
+"""Starting poses from learned features, found by voting before anything is fitted.
 
-A cell of one specimen and a cell of the other that are each other's nearest in the features are one
-vote. The features change with a turn, so the moving specimen is seen at each quarter turn. They
-hardly change under a mirror, so a fish that faces the other way would be matched belly up unless
-the mirrored poses competed too.
+The network describes each cell of a lattice on each specimen. A fixed and a moving cell that are
+each other's nearest neighbour in those descriptors make one vote. The descriptors change when a
+picture is turned, so the moving specimen is shown at each quarter turn. They hardly change under a
+mirror, so mirrored poses compete too: otherwise a fish that faces the other way would be matched
+belly up.
 """
 
 import cmath
@@ -26,7 +27,10 @@ _STIFFNESS = 0.005  # the charge for stretching and bending, against the votes' 
 
 
 class Start(NamedTuple):
-    """The map a + bz + c z̄ + dz² between two discs, and how its source rates it."""
+    """A starting map a + bz + c z̄ + dz², from the fixed disc to the moving one.
+
+    The `score` compares it only with other starts from the same source.
+    """
 
     score: float
     a: complex
@@ -44,7 +48,11 @@ class Start(NamedTuple):
 
 
 class _View(NamedTuple):
-    """The cells (P,) of a region on its disc, their descriptors and weights; and a row's step."""
+    """A region of interest as the network saw it, turned or mirrored.
+
+    It has the centres `z` (P,) of its cells on the disc, their descriptors (P, C) and weights (P,),
+    and the `step` on the disc from one cell of the picture to the next on its right.
+    """
 
     z: Tensor
     descriptors: Tensor
@@ -53,10 +61,10 @@ class _View(NamedTuple):
 
 
 def vote(fixed: Roi, moving: Roi, extractor: Extractor) -> list[Start]:
-    """Return the pose that most votes agree with, for each of eight views of two regions.
+    """Return the start that most votes agree with, for each of eight ways of showing two regions.
 
-    The views are plain and mirrored, by quarter turns. A start's score is the share that its
-    similarity has of the votes that two identical regions would give.
+    The eight are the four quarter turns, plain and mirrored. A start's score is the weight of the
+    votes that agree with its similarity, as a share of what two identical regions would give.
     """
     theirs, starts = [_view(moving, extractor, turns, False) for turns in range(4)], []
     for mirrored in (False, True):
@@ -81,9 +89,10 @@ def vote(fixed: Roi, moving: Roi, extractor: Extractor) -> list[Start]:
 
 
 def _consensus(z: Tensor, w: Tensor, weight: Tensor, slope: complex, tolerance: float) -> Tensor:
-    """The weights of the votes z -> w that one similarity meets within `tolerance`, by RANSAC.
+    """Find by RANSAC the similarity that most votes z -> w agree with, to within `tolerance`.
 
-    Its turn and scale are near `slope`, under which the network saw the two pictures alike.
+    Returns each vote's `weight` (P,) times how well it agrees, from 0 to 1. Only similarities whose
+    turn and scale are near `slope` are tried, as that is how the network saw the two pictures.
     """
     # Two irrational strides visit the pairs of votes evenly, with no random state.
     trials = torch.arange(1, _TRIALS + 1, device=z.device)
@@ -96,10 +105,11 @@ def _consensus(z: Tensor, w: Tensor, weight: Tensor, slope: complex, tolerance: 
 
 
 def _grown(z: Tensor, w: Tensor, weight: Tensor, say: Tensor, tolerance: float) -> list[complex]:
-    """The coefficients of a `Start` that is fitted to the votes with a `say`, and then to more.
+    """Fit a + bz + c z̄ + dz² to the votes z -> w by reweighted least squares; return [a, b, c, d].
 
-    A similarity fits only a part of a bent or stretched specimen. Each step fits the votes near the
-    last map, and so reaches a little further along it.
+    The first fit weighs the votes by `say`, which picks those that agree with one similarity. On a
+    bent or stretched specimen that is only a part of it. Each later fit weighs the votes by their
+    nearness to the last map, and so reaches a little further along the specimen.
     """
     basis = torch.stack([torch.ones_like(z), z, z.conj(), z * z], 1)
     charge = z.new_tensor([1e-6, 1e-6, _STIFFNESS, _STIFFNESS]).diag()
@@ -111,7 +121,10 @@ def _grown(z: Tensor, w: Tensor, weight: Tensor, say: Tensor, tolerance: float) 
 
 
 def _view(roi: Roi, extractor: Extractor, turns: int, mirrored: bool) -> _View:
-    """A region as the network sees it turned or mirrored. The cells keep one order in all views."""
+    """Return the network's descriptors of a region after some quarter turns, and perhaps a mirror.
+
+    The cells are listed in the same order in every view. The answer is cached on the region.
+    """
     key = extractor, turns, mirrored
     if key not in roi.features:
         # As it was photographed, which is usually the way up that the network knows best.

@@ -1,4 +1,4 @@
-"""The hypotheses that a match starts from."""
+"""Collecting the starting maps of a match from their sources, and dropping those that repeat."""
 
 import cmath
 from collections.abc import Callable, Iterable
@@ -17,10 +17,11 @@ _TRAILING = 0.6  # a start with less than this share of its source's best score 
 
 
 def hypotheses(rois: RoiPair, sources: Iterable[Source]) -> list[Match]:
-    """Return maps to refine: the best few starts of each source, of which one is not mirrored.
+    """Return the matches to refine: the best few starts of each source, at least one not mirrored.
 
-    Two or more landmarks give the only one, and the sources are not asked. The maps need not be
-    conformal, so that no change of shape misleads them.
+    If there are two or more landmarks, the only match is the one through them, and the sources are
+    not asked. The maps are diffeomorphic, so that a change that is not conformal does not mislead
+    them.
     """
     fixed, pairs = rois.fixed, rois.pairs
     if pairs is not None and rois.pinned:
@@ -41,9 +42,10 @@ def hypotheses(rois: RoiPair, sources: Iterable[Source]) -> list[Match]:
 
 
 def _best(rois: RoiPair, found: list[Start]) -> list[Start]:
-    """The best few of one source's starts that differ, plain and then mirrored.
+    """Return the best few distinct starts of one source: the plain ones, and then the mirrored.
 
-    A starfish has more poses than those few, so the one that turns least is kept too if it ties.
+    A starfish has more good poses than those few, so the one that turns least is kept too if it
+    ties.
     """
     found = [_marked(rois, start) for start in found] if rois.pairs else found
     found = sorted(found, key=lambda start: -start.score)
@@ -55,7 +57,7 @@ def _best(rois: RoiPair, found: list[Start]) -> list[Start]:
 
 
 def _marked(rois: RoiPair, start: Start) -> Start:
-    """A start shifted onto the one landmark, and rated the less for how far that is."""
+    """Return a start shifted to meet the single landmark, and scored lower if that is far."""
     (term,) = rois.landmark_terms([start.mirrored])
     z = complex(term.z)
     gap = complex(term.target) - (start.a + start.b * z + start.c * z.conjugate() + start.d * z * z)
@@ -65,7 +67,7 @@ def _marked(rois: RoiPair, start: Start) -> Start:
 
 
 def _near(one: Start, other: Start) -> bool:
-    """Whether a fit from either would end at the same place."""
+    """Return whether two starts are so near that a fit from either would end at the same map."""
     apart = (
         abs(one.a - other.a) + abs(one.b - other.b) + abs(one.c - other.c) + abs(one.d - other.d)
     )
@@ -73,6 +75,7 @@ def _near(one: Start, other: Start) -> bool:
 
 
 def _distinct(starts: Iterable[Start]) -> list[Start]:
+    """Return the first 30 starts that are not near an earlier one."""
     kept: list[Start] = []
     for start in starts:
         if len(kept) < 30 and not any(_near(start, other) for other in kept):

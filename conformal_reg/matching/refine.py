@@ -1,4 +1,4 @@
-"""Refining hypotheses: all are fitted on small images, and fewer go on to each finer level."""
+"""Refining candidate matches: all are fitted on small images, and the best go on to finer ones."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -21,6 +21,8 @@ from .hypothesis import Match, RoiPair
 
 
 class Round(NamedTuple):
+    """The sizes and the effort of one level of the coarse-to-fine fit."""
+
     points: int  # of the lattice of our own cues
     cells: int  # of the lattice of the learned features
     waves: int  # of a diffeomorphic map
@@ -48,7 +50,10 @@ _RESTARTED_WITHIN = 0.002  # of the radius
 def diffeomorphic_on(
     roi: Roi, alpha: float, base: tuple[Group, Tensor] | None = None, region: Region | None = None
 ) -> Diffeomorphic:
-    """The diffeomorphic maps of the part of a region's disc that lies on its image."""
+    """Return the diffeomorphic group over the part of a region's disc that lies on its image.
+
+    `base` and `region` are as for `Diffeomorphic`.
+    """
     low, high = (roi.frame.to_disc(corner) for corner in clip(disc_box(roi.frame), roi.image))
     return Diffeomorphic(alpha, (low - 0.02 - 0.02j, high + 0.02 + 0.02j), base, region)
 
@@ -61,7 +66,7 @@ def restricted_to(match: Match, region: Region) -> Match:
 
 
 def match_through_points(rois: RoiPair, term: LandmarkTerm, mirrored: bool) -> Match:
-    """The hypothesis that follows known correspondences between the discs."""
+    """Return a match, not yet scored, whose diffeomorphic map is fitted to a landmark term."""
     group = diffeomorphic_on(rois.fixed, rois.search.alpha)
     start = group.with_n_terms(term.similarity(), ROUNDS[0].waves)
     found = fit(group, start, [term], 1.0, tolerance=0.01, evaluations=30)
@@ -69,13 +74,19 @@ def match_through_points(rois: RoiPair, term: LandmarkTerm, mirrored: bool) -> M
 
 
 def refitted(match: Match, candidates: Candidates) -> Match:
-    """Other maps, fitted and scored as a match last was."""
+    """Fit another map to the same two regions, at the level that `match` reached; return its match.
+
+    The two are then scored alike, and so can be compared.
+    """
     stage = next(stage for stage in ROUNDS if stage.points == match.points)
     return fit_round(match.rois, candidates, stage, match.soft)[0]
 
 
 def restarted(match: Match, better: Match) -> Match:
-    """A match refitted from a simpler map that matches better, having escaped a local minimum."""
+    """Fit a match again, starting from the map of `better`, and return whichever fits better.
+
+    It is for a match that a simpler map has beaten, and that was therefore in a local minimum.
+    """
     z, group = match.fixed.frame.to_disc(match.fixed.seeds), match.map.group
     w = better.map.group.jet(better.map.parameters, z)[0]
     term = LandmarkTerm(z, w, torch.full_like(w.real, 1 / (len(z) * _RESTARTED_WITHIN**2)))
@@ -87,10 +98,11 @@ def restarted(match: Match, better: Match) -> Match:
 def coarse_to_fine(
     matches: list[Match], most_terms: int = 2, held: Sequence[Term] = ()
 ) -> Iterator[list[Match]]:
-    """Fit some hypotheses as a batch at each of the `ROUNDS`, and yield them after each, best first.
+    """Fit candidate matches as a batch at each of the `ROUNDS`, and yield them after each.
 
-    Only the best few of a round go on to the next. A polynomial grows up to `most_terms`. `held`
-    are further terms with a row for each hypothesis; with those, all are kept and in their order.
+    They are yielded best first, and only the best few go on to the next round. A polynomial gains
+    terms up to `most_terms`. `held` are further terms with a row for each candidate; if there are
+    any, all the candidates are kept, in their order.
     """
     for stage in ROUNDS:
         rois, group, soft = matches[0].rois, matches[0].map.group, matches[0].soft
@@ -108,10 +120,10 @@ def coarse_to_fine(
 
 
 def _survivors(ranked: list[Match], count: int) -> list[Match]:
-    """Return the best few hypotheses that differ, best first.
+    """Return the matches that go on to the next round: the best `count` that differ, best first.
 
-    The best that is allowed always stays. So that a tie will be seen and settled, so do its nearest
-    rival in another pose and the one that turns least, unless they trail it.
+    The best that is not a forbidden mirror image always goes on. So do its nearest rival in another
+    pose and the match that turns least, unless they trail far behind, so that a tie will be seen.
     """
     close = [match for match in ranked if match.score >= _TRAILING * ranked[0].score]
     first = next(match for match in ranked if match.allowed)
@@ -136,10 +148,12 @@ def fit_round(
     soft: SoftMatches | None,
     held: Sequence[Term] = (),
 ) -> list[Match]:
-    """Fit a batch of maps to every cue, and score each.
+    """Fit a batch of maps to two regions at one level, and return a scored `Match` for each.
 
-    The score is the cues' agreement, less a charge for bending, times a factor for how much of
-    each specimen takes part. So a small patch that happens to agree does not win.
+    They are fitted to our own cues, to any landmarks, to the learned features' `soft` matches if
+    there are any, and to the `held` terms. A score is the agreement of those cues and features,
+    less a charge for bending, times a factor for how much of the two specimens overlap. So a small
+    patch that happens to agree does not win.
     """
     loss, marks = rois.loss, rois.landmark_terms(candidates.mirrored)
     level = Level(rois.fixed, rois.moving, loss, candidates, stage.points)
@@ -189,12 +203,16 @@ def fit_round(
 
 
 def _odds(correlation: Tensor) -> Tensor:
-    """Near 1, a small gain in correlation is a large fall in the misfit."""
+    """Return about ρ / (1 - ρ), as near 1 a small gain in correlation is a large fall in misfit."""
     return correlation / (1.05 - correlation)
 
 
 def _coverage(level: Level, warped: Warped) -> tuple[Tensor, Tensor]:
-    """The larger and the smaller of the shares of the two regions that lie on the other."""
+    """Return, for K maps, the larger (K,) and the smaller (K,) of two shares of overlap.
+
+    One is the share of the fixed region that lands on the moving one, and the other the share of
+    the moving region that is covered.
+    """
     fixed, moving = level.rois
     of_fixed = warped.weight.sum(1) / level.valid.sum()
     cell = (level.step / fixed.frame.radius * moving.frame.radius) ** 2

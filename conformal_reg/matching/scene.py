@@ -1,4 +1,7 @@
-"""Two views of one scene, which our own cues match with no network; and rigs, which look so."""
+"""Matching two views of one scene, which needs no network; and telling a scene from a rig.
+
+A rig is a box or a stage that is the same in both pictures, while the specimen on it is not.
+"""
 
 from dataclasses import replace
 
@@ -25,7 +28,10 @@ _PATCH = 0.008  # the least share of a picture that such a patch takes
 
 
 def match_scene(rois: RoiPair, source: Source) -> list[Match]:
-    """Return the hypotheses that last, best first, if the two regions show one scene; or none."""
+    """Match two whole images from the starts of `source`, and return the matches, best first.
+
+    The list is empty unless the best is so good that they must show one scene.
+    """
     rounds = coarse_to_fine(hypotheses(rois, [source]))
     matches = next(rounds)
     if matches[0].correlation < _PROMISING:
@@ -37,9 +43,10 @@ def match_scene(rois: RoiPair, source: Source) -> list[Match]:
 
 
 def is_rig(match: Match, marks: np.ndarray) -> bool:
-    """Whether a scene keeps its shape, as a box or a stage does, but for something on it.
+    """Return whether a matched scene keeps its shape, as a box does, except for something on it.
 
-    If the fixed image has landmarks, the complex pixels `marks`, they must lie on that thing.
+    That is so if an affine map fits about as well as the match, and leaves a patch unexplained. Any
+    landmarks of the fixed image, the complex pixels `marks`, must lie on that patch.
     """
     z = match.fixed.frame.to_disc(match.fixed.seeds)
     w = match.map.group.jet(match.map.parameters, z)[0]
@@ -50,7 +57,11 @@ def is_rig(match: Match, marks: np.ndarray) -> bool:
 
 
 def has_odd_patch(match: Match, marks: np.ndarray) -> bool:
-    """Whether a map leaves an inner patch of the picture unexplained, and most of any `marks`."""
+    """Return whether a match leaves a patch unexplained, away from the edge of the picture.
+
+    If there are `marks`, which are complex fixed pixels, most of them must lie where it is
+    unexplained.
+    """
     level = Level(match.fixed, match.moving, match.loss, match.map, ROUNDS[1].points)
     warped = level.warp(match.map)
     residual = blur(level.as_images(match.loss.unexplained(level, warped) * warped.weight), 1.5)[0]
@@ -66,7 +77,11 @@ def has_odd_patch(match: Match, marks: np.ndarray) -> bool:
 
 
 def without_shared_dust(fixed: Roi, moving: Roi) -> tuple[Roi, Roi]:
-    """Return two frames from one camera without the specks that stay put while the scene moves."""
+    """Return two regions with any dust of the camera's sensor painted out.
+
+    Dust is specks that stay at the same pixels while the scene moves, and it would hold a match at
+    the identity. The regions are returned as they are if they have none, or differ in size.
+    """
     own, other = fixed.base, moving.base
     same_camera = own.box == other.box and own.shape == other.shape
     if not same_camera or not (

@@ -1,4 +1,4 @@
-"""Two specimens with all that corresponds between them: their landmarks, and their images' match."""
+"""Two specimens with all that corresponds between them: landmarks, and the match of the images."""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,4 +1,7 @@
-"""Poses from our own cues: every turn, mirror, shift and a range of scales, on tiny images."""
+"""Starting poses by template matching of our own cues, on tiny copies of the two images.
+
+Every turn, mirror and shift is tried, over a range of scales.
+"""
 
 import math
 
@@ -23,7 +26,7 @@ _SCALE_STEP = 1.22
 
 
 class Template:
-    """One ROI's cues at every turn, plain and mirrored, ready to slide over another ROI."""
+    """A tiny copy of one region's cues at every turn, plain and mirrored, to slide over another."""
 
     def __init__(self, roi: Roi, loss: Correlation) -> None:
         self.roi, self.loss = roi, loss
@@ -46,7 +49,11 @@ class Template:
         self.footprint = weight.mean(0).view(1, 1, side, side)
 
     def slide(self, other: Roi, scale: float) -> list[Start]:
-        """The best places for the template, if a pixel of it is `scale` pixels of `other`."""
+        """Slide the template over `other`, and return a start for each turn that is a local best.
+
+        Each start has the best shift for its turn. One pixel of the template's image is taken to be
+        `scale` pixels of the other's.
+        """
         step = self.step * scale
         if other.area > _MOST_PLACES * step**2:
             return []
@@ -77,7 +84,11 @@ class Template:
         return starts
 
     def _scores(self, window: Tensor) -> Tensor:
-        """The mean correlation (turns, places) with each part of the other ROI's cues."""
+        """Return the correlation (turns, places) of the template with each part of some cues.
+
+        `window` (C, h, w) holds the other region's cues. The correlation is a weighted mean over
+        them.
+        """
         cues, footprint = self.loss.cues, self.footprint
         energy = self.loss.by_cue(F.conv2d(window.square()[:, None], footprint).flatten(1).T).T
         # With no floor, a blank patch could match anything.
@@ -93,9 +104,10 @@ class Template:
 
 
 def from_templates(rois: RoiPair) -> list[Start]:
-    """Return the best poses of one region on the other, with the two at about one size.
+    """Return the best starts by template matching, with the two regions at about one size.
 
-    A user's box is looked for in all of the other image, down to that image's own magnification.
+    If only one has a user's box, that box is also looked for at smaller sizes in the other image,
+    down to the size that it has in its own.
     """
     fixed, moving = rois.fixed, rois.moving
     if (fixed.kind == "box") == (moving.kind == "box"):
@@ -106,11 +118,16 @@ def from_templates(rois: RoiPair) -> list[Start]:
 
 
 def from_parts(rois: RoiPair) -> list[Start]:
-    """Return the best poses of each region as a part of the other, down to 1/3.3 of its size."""
+    """Return the best starts for each region as a part of the other, down to 1/3.3 of its size."""
     return [start for forward in (True, False) for start in _slid(rois, forward, range(-6, -1))]
 
 
 def _slid(rois: RoiPair, forward: bool, powers: range) -> list[Start]:
+    """Slide one region over the other at some scales; return starts from the fixed to the moving.
+
+    The fixed region is the template if `forward`. The scales are those `powers` of the scale step,
+    times the scale at which the two are of one size.
+    """
     own, other = (rois.fixed, rois.moving)[:: 1 if forward else -1]
     even = other.size / own.size if own.crisp and other.crisp else math.sqrt(other.area / own.area)
     template = Template(own, rois.loss)
