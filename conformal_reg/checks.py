@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
-    """Return `value` as an int, if it is one between `least` and `most`."""
+    """Return `value` as an int. Raises `InputError` unless it is one from `least` to `most`."""
     try:
         number = operator.index(value)
     except TypeError:
@@ -46,13 +46,13 @@ def real_number(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def within_limit(what: str, count: int, limit: int) -> None:
-    """Refuse a count that is past its limit."""
+    """Raise `InputError` if a count of `what` is past its limit."""
     if count > limit:
         raise InputError(f"{what}: {count:,} is past the limit of {limit:,}")
 
 
 def one_of(name: str, value: Any, table: Mapping[str, T]) -> T:
-    """Look a name up, or list the names that exist."""
+    """Return `table[value]`. If there is no such key, raise an `InputError` that lists the keys."""
     if not isinstance(value, str) or value not in table:
         raise InputError(f"{name} must be one of {', '.join(map(repr, table))}, got {value!r}")
     return table[value]

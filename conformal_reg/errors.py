@@ -1,4 +1,4 @@
-"""How the library says that something went wrong."""
+"""How the library says that something went wrong: its errors, warnings and statuses."""
 
 import inspect
 import os
@@ -65,9 +65,9 @@ def warn(message: str) -> None:
 def ignoring(
     message: str = "", category: type[Warning] = Warning, module: str = ""
 ) -> Iterator[None]:
-    """Ignore some warnings for a while, as `warnings.filterwarnings` would pick them.
+    """Ignore some warnings within a `with` block, picked as by `warnings.filterwarnings`.
 
-    `catch_warnings` restores the whole list of filters, and so may put back another thread's.
+    Unlike `warnings.catch_warnings` it is safe among threads, as it removes only its own filter.
     """
     own = "ignore", re.compile(message), category, re.compile(module), 0
     filters: Any = warnings.filters

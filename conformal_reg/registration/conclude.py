@@ -113,7 +113,7 @@ def _expected_error(match: Match, mapping: Mapping, uncertainty: Uncertainty) ->
 
 
 def _misfit(target: FitTarget, mapping: Mapping) -> float:
-    """Return how far the map leaves the landmarks, or else the match's anchors, from their partners.
+    """Return how far the map leaves the landmarks, or else the anchors, from their partners.
 
     It is a root mean square, as a share of the moving specimen's radius.
     """

@@ -1,6 +1,6 @@
-"""Carrying a map on beyond the disc or the region that it was fitted on.
+"""Extending a map smoothly beyond the disc or the region that it was fitted on.
 
-A polynomial explodes out there, and would paint copies of the specimen on the background.
+A polynomial grows fast out there, and would paint copies of the specimen on the background.
 """
 
 import torch
@@ -17,7 +17,11 @@ _POINTS_AT_ONCE = 2**12
 
 
 def beyond_disc(jet: Jet, pose: complex | Tensor, z: Tensor) -> Tensor:
-    """Straight out from the rim, with the value and the slope unbroken."""
+    """Return the extended map's values at points z (P,) outside the unit disc.
+
+    `jet` gives the fitted map and its derivatives. The extension runs straight out from the rim,
+    with the same value and slope there, and its slope fades to that of the similarity `pose`.
+    """
     radius = z.abs()
     rim = z / radius
     w, a, b = jet(rim)
@@ -26,9 +30,12 @@ def beyond_disc(jet: Jet, pose: complex | Tensor, z: Tensor) -> Tensor:
 
 
 def beyond_region(jet: Jet, region: Region, z: Tensor) -> Tensor:
-    """A mean of the map's linear parts along the rim, by the inverse fourth power of distance.
+    """Return the extended map's values at points z (P,) outside a region.
 
-    That is smooth even between two arms of a region, where the nearest point of the rim jumps.
+    `jet` gives the fitted map and its derivatives. The extension is a mean of the map's affine
+    approximations along the rim, weighted by the inverse fourth power of distance. That is smooth
+    even between two arms of a region, where the nearest point of the rim jumps. Close to the rim it
+    is blended with the map itself.
     """
     rim = from_array(region.rim(_SAMPLES), z)
     w, a, b = jet(rim)
@@ -49,5 +56,5 @@ def beyond_region(jet: Jet, region: Region, z: Tensor) -> Tensor:
 
 
 def is_beyond(region: Region | None, z: Tensor) -> Tensor:
-    """Which points lie outside a region, or outside the disc if there is none."""
+    """Return which points z lie outside a region, or outside the unit disc if there is none."""
     return squared(z) > 1 + 1e-12 if region is None else region.distance(z) > 0

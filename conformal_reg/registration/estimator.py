@@ -76,13 +76,13 @@ class ConformalTransform:
         return None
 
     def __call__(self, coords: Any) -> Any:
-        """Source points (P, 2) to destination ones."""
+        """Return the destination points (P, 2) of source points (P, 2)."""
         return move_points(coords, self._mapping.forward)
 
     def inverse(self, coords: Any) -> Any:
-        """Destination points (P, 2) to source ones; NaN where there is no preimage."""
+        """Return the source points (P, 2) of destination points; NaN where there is none."""
         return move_points(coords, self._mapping.backward)
 
     def residuals(self, src: Any, dst: Any) -> np.ndarray:
-        """The distance of each mapped source point from its destination."""
+        """Return the distance (P,) of each mapped point of `src` from its partner in `dst`."""
         return np.linalg.norm(as_array(self(src)) - as_array(dst), axis=-1)

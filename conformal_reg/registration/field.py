@@ -1,4 +1,4 @@
-"""A map as a displacement at each pixel, in the units that another tool will see."""
+"""A map as a displacement at each pixel, in the physical units that ITK and its relatives use."""
 
 from typing import Any
 
@@ -18,7 +18,11 @@ UNIT_SPACING = (1.0, 1.0)
 
 
 def pixel_sizes(spacing: Any, specimens: tuple[Specimen | None, Specimen | None]) -> np.ndarray:
-    """The width and height (2, 2) of a fixed pixel and of a moving one."""
+    """Return the (width, height) of a fixed pixel and of a moving one, as an array (2, 2).
+
+    `spacing` is the argument of `Registration.save_field`. It warns if ITK would read either image
+    otherwise than we did: with another pixel size, or not turned upright.
+    """
     in_files = np.array([itk_spacing(s.path) if s and s.path else (1, 1) for s in specimens])
     if turned := [str(s.path) for s in specimens if s and s.file.orientation > 1]:
         warn(
@@ -37,7 +41,10 @@ def pixel_sizes(spacing: Any, specimens: tuple[Specimen | None, Specimen | None]
 
 
 def displacements(mapping: Mapping, shape: Any, moving_shape: Any, sizes: np.ndarray) -> np.ndarray:
-    """(H, W, 2), in the units of `pixel_sizes`."""
+    """Return (dx, dy) at each fixed pixel, as an array (H, W, 2), for the pixel `sizes` (2, 2).
+
+    `shape` and `moving_shape` are as for `Registration.displacement_field`.
+    """
     shape = checked_shape(mapping.fixed_shape if shape is None else shape)
     heights = shape[0], checked_shape(shape if moving_shape is None else moving_shape)[0]
     where = on_images(mapping.forward, mapping.y_up, heights)
@@ -54,7 +61,11 @@ def displacements(mapping: Mapping, shape: Any, moving_shape: Any, sizes: np.nda
 
 
 def on_images(move: PointMap, y_up: tuple[bool, bool], heights: tuple[int, int]) -> PointMap:
-    """A map between points that may count y up, as one between the pixels of two images."""
+    """Return `move`, a map between points that may count y up, as one between pixels of two images.
+
+    `y_up` says of its input and of its output whether they count y up, and `heights` are those two
+    images' heights.
+    """
 
     def where(points: Tensor) -> Tensor:
         points = move(points.conj() + 1j * (heights[0] - 1) if y_up[0] else points)

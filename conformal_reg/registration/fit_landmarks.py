@@ -86,7 +86,7 @@ def _objective(
 def _smoothness_at_sigma(
     target: FitTarget, group: Group, sample: LandmarkTerm, size: int
 ) -> list[Smoothness]:
-    """Return a ridge fit of `size` terms to each set of points, as smooth as the target's σ says."""
+    """Return a ridge fit of `size` terms to each set of points, smoothed by the target's σ."""
     return choose_smoothness(group, sample, [size], [target.sigma**2 * len(sample.z) * 1e-4])
 
 

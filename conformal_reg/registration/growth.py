@@ -13,10 +13,11 @@ _KNOTS = 200  # to a radius: growth is linear between them in an image
 
 
 class Growth:
-    """The root of the change of area, in real units if they are known.
+    """The growth of a fitted map: the square root of its local change of area.
 
-    A charged pose takes the two images' pixels to be of one size. Otherwise the growth is relative
-    to that of the whole specimen.
+    It is `absolute` if both pixel sizes are known, or if the pose was charged, which takes the two
+    images' pixels to be of one size. Otherwise it is relative to the growth of the whole specimen.
+    `whole` is that growth, and `unit` converts a ratio of pixels to the units of this class.
     """
 
     def __init__(self, mapping: Mapping, free_pose: bool) -> None:
@@ -29,12 +30,12 @@ class Growth:
         self.whole = whole * self.unit
 
     def at(self, pixels: Tensor) -> Tensor:
-        """At complex fixed pixels (P,); NaN off the specimen."""
+        """Return the growth (P,) at complex fixed pixels (P,); NaN off the specimen."""
         on = self.mapping.off_specimen(pixels) <= 0
         return torch.where(on, self._in_pixels(pixels) * self.unit, torch.nan)
 
     def image(self, shape: tuple[int, int]) -> np.ndarray:
-        """`at` each pixel of the fixed image, as float32."""
+        """Return the growth at every pixel of a fixed image of `shape`, as float32."""
         image = torch.full(shape, torch.nan, dtype=torch.float32, device="cpu")
         stride = 1 + int(self.mapping.fixed.radius / _KNOTS)
 
@@ -51,5 +52,6 @@ class Growth:
         return image.numpy()
 
     def _in_pixels(self, pixels: Tensor) -> Tensor:
+        """Return the growth at complex fixed pixels, in moving pixels for each fixed pixel."""
         most, least = self.mapping.stretches(pixels)
         return (most * least).sqrt()

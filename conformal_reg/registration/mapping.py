@@ -23,9 +23,11 @@ _POINTS_AT_ONCE = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Mapping:
-    """fixed pixel -> disc -> ψ -> moving pixel. Points are complex (P,), of either precision.
+    """A fitted map from fixed pixels to moving ones.
 
-    It was fitted on the disc, or `on_outline`; beyond that it is only carried on smoothly.
+    A pixel goes to the unit disc by the `fixed` frame, through the `group`'s map ψ, and to a moving
+    pixel by the `moving` frame. Points are complex tensors (P,), of either precision. ψ was fitted
+    on the disc, or on the `outline` if `on_outline`, and beyond that it is only extended smoothly.
     """
 
     group: Group
@@ -43,27 +45,27 @@ class Mapping:
 
     @property
     def region(self) -> Region | None:
-        """Where it was fitted; None for the disc."""
+        """The region that it was fitted on; None for the disc."""
         return self.outline if self.on_outline else None
 
     def bending(self, coefficients: Tensor) -> "Mapping":
-        """A polynomial map of the same disc or region, from fixed pixels to fixed pixels."""
+        """Return a polynomial of the same disc or region, as a map of the fixed image to itself."""
         where: dict = {"outline": self.outline, "on_outline": self.on_outline}
         return Mapping(Conformal(), coefficients.cpu(), self.fixed, self.fixed, **where)
 
     def forward(self, pixels: Tensor) -> Tensor:
-        """Fixed pixels to moving ones."""
+        """Return the moving pixels that fixed pixels go to."""
         parts = self.fixed.to_disc(pixels).split(_POINTS_AT_ONCE)
         return self.moving.to_pixels(torch.cat([self._images(z) for z in parts]))
 
     def _images(self, z: Tensor) -> Tensor:
-        """ψ alone, which for a polynomial on its own ground is half the work of `jet`."""
+        """Return ψ(z). For a polynomial, where it was fitted, this is half the work of `jet`."""
         if self.group.polynomial and not is_beyond(self.region, z).any():
             return evaluate(self.parameters.to(z), z)
         return self.jet(z)[0]
 
     def preimages(self, pixels: Tensor) -> Tensor:
-        """Moving pixels to fixed ones, however far out."""
+        """Return the fixed pixels that go to some moving pixels, however far out they lie."""
         w = self.moving.to_disc(pixels)
         with torch.no_grad():
             if self.region is None:
@@ -74,7 +76,7 @@ class Mapping:
         return self.fixed.to_pixels(with_gradient(self.jet, w, z) if polished else z)
 
     def backward(self, pixels: Tensor) -> Tensor:
-        """As `preimages`, but NaN for those that come from far outside the fit."""
+        """Return the `preimages` of moving pixels, with NaN for those far outside the fit."""
         found = self.preimages(pixels)
         if self.group.affine:
             return found
@@ -84,25 +86,34 @@ class Mapping:
         return torch.where(trusted, found, complex(math.nan, math.nan))
 
     def stretches(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
-        """The largest and the least local stretch, in moving pixels for each fixed pixel."""
+        """Return the greatest and the least local stretch at fixed pixels, each (P,).
+
+        They are in moving pixels for each fixed pixel, and are equal where the map is conformal.
+        """
         _, a, b = self.jet(self.fixed.to_disc(pixels))
         ratio = self.moving.radius / self.fixed.radius
         shear = 0 if b is None else b.abs()
         return (a.abs() + shear) * ratio, (a.abs() - shear) * ratio
 
     def off_specimen(self, pixels: Tensor) -> Tensor:
-        """How many radii fixed pixels lie outside the outline, or the disc if there is none."""
+        """Return how far fixed pixels lie outside the outline, or the disc if there is none.
+
+        The distance is in radii of the disc, and is negative inside.
+        """
         z = self.fixed.to_disc(pixels)
         return z.abs() - 1 if self.outline is None else self.outline.distance(z)
 
     def covers(self, pixels: Tensor) -> Tensor:
-        """Which fixed pixels are on the specimen, and within the ground of the fit."""
+        """Return which fixed pixels lie both on the specimen and where the map was fitted."""
         within = self.on_outline | (self.fixed.to_disc(pixels).abs() <= 1)
         return within & (self.off_specimen(pixels) <= 0)
 
     @cached_property
     def strides(self) -> tuple[int, int]:
-        """For fixed and moving pixels: the spacing over which the map is linear to 0.01 pixel."""
+        """How many pixels apart the map, and its inverse, may be computed when an image is warped.
+
+        Linear interpolation between such points is then right to 0.01 pixel.
+        """
         z = disc_seeds(self.parameters, 4, 24)
         z = torch.cat([z, from_array(self.region.rim(60), z)]) if self.region else z
         nudge = 0.02
@@ -118,7 +129,7 @@ class Mapping:
 
     @cached_property
     def pose(self) -> complex:
-        """The overall turn and scale, between the two discs."""
+        """The overall turn and scale of ψ, as one complex factor between the two discs."""
         if self.region is None or self.group.affine:
             return self.group.pose(self.parameters)
         if not self.group.conformal:
@@ -131,11 +142,14 @@ class Mapping:
         return abs(self.pose if self.region else complex(self.parameters[1])) * self.moving.radius
 
     def on_host(self, z: np.ndarray) -> np.ndarray:
-        """ψ at complex points of an array, in double precision."""
+        """Return ψ(z) for a NumPy array z of points in the disc's coordinates."""
         return self.jet(torch.from_numpy(z))[0].numpy()
 
     def jet(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """ψ and its two derivatives, anywhere in the plane of the disc."""
+        """Return ψ, ∂ψ/∂z and ∂ψ/∂z̄ at points z in the disc's coordinates, on or off the disc.
+
+        The last is None where it is known to be 0 at all of the points.
+        """
         p = self.parameters.to(z)[None]
 
         def inside(z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:

@@ -150,9 +150,11 @@ def fit_group(target: FitTarget, name: str) -> Solution:
 
 
 def _is_batch(value: Any) -> bool:
+    """Return whether an argument of `register` is a batch of images (B, C, H, W)."""
     return isinstance(value, Tensor) and value.ndim == 4
 
 
 def _specimens(value: Any, role: str, count: int) -> list[Any]:
+    """Return an argument of `register` as `count` specimens, repeating it if it is only one."""
     items = [as_specimen(item, role) for item in (value if _is_batch(value) else [value])]
     return items * (count // len(items))

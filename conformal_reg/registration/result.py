@@ -154,16 +154,16 @@ class Registration(RenamedAttributes):
         return self.pull(to_float(self.moving.image) if self.moving.path else self.moving.image)
 
     def to_moving(self, points: Any) -> Any:
-        """Fixed points (P, 2) to moving ones.
+        """Return where fixed points (P, 2) lie on the moving specimen.
 
-        Off the disc or the region that was fitted, the map is only carried on smoothly.
+        Off the disc or the region that was fitted, the map is only extended smoothly.
         """
         return move_points(points, self.mapping.forward)
 
     def to_fixed(self, points: Any) -> Any:
-        """Moving points (P, 2) to fixed ones; NaN where there is no preimage.
+        """Return where moving points (P, 2) lie on the fixed specimen; NaN if nothing goes there.
 
-        Of several preimages, the one on the fitted region is given.
+        If several points go there, the one on the fitted region is given.
         """
         return move_points(points, self.mapping.backward)
 
@@ -194,13 +194,16 @@ class Registration(RenamedAttributes):
         return move_points(points, lambda pixels: self.growth_field.at(pixels) + 0j)[..., 0]
 
     def growth_image(self, *, shape: Any = None) -> np.ndarray:
-        """`growth` at each fixed pixel: float32 (H, W). `shape` is needed if there was no image."""
+        """Return the `growth` at each fixed pixel, as float32 (H, W).
+
+        `shape` is needed if the fixed specimen had no image.
+        """
         return self.growth_field.image(
             checked_shape(self.mapping.fixed_shape if shape is None else shape)
         )
 
     def __call__(self, points: Any) -> Any:
-        """`to_moving`. So a result serves as the `inverse_map` of `skimage.transform.warp`."""
+        """Do as `to_moving`, so that it can be the `inverse_map` of `skimage.transform.warp`."""
         return self.to_moving(points)
 
     def pull(
@@ -274,10 +277,12 @@ class Registration(RenamedAttributes):
 
     @cached_property
     def growth_field(self) -> Growth:
+        """The `Growth` of the map, from which `growth` and the figures take their values."""
         return Growth(self.mapping, self.free_pose)
 
     @property
     def _inputs(self) -> list[Any]:
+        """The files that the specimens were read from, which must not be overwritten."""
         return [
             file for specimen in (self.fixed, self.moving) if specimen for file in specimen.files
         ]
@@ -292,6 +297,7 @@ class Registration(RenamedAttributes):
     def _resample(
         self, image: Any, pull: bool, shape: Any, labels: bool | None, fill: float
     ) -> Any:
+        """Do the work of `pull`, or of `push` if `pull` is false."""
         mapping, side = self.mapping, int(not pull)  # the side of the output
         shapes = mapping.fixed_shape, mapping.moving_shape
         own_shape, expected = shapes[side], shapes[1 - side]
@@ -323,7 +329,7 @@ class Registration(RenamedAttributes):
 
 
 def move_points(points: Any, where: PointMap) -> Any:
-    """Apply a map of complex pixels to (..., 2) points, keeping their type."""
+    """Apply a map of complex pixels to points (..., 2); return a tensor or an array, as given."""
     checked = as_points(points, "points")
     tensor = checked if isinstance(checked, Tensor) else torch.tensor(checked.copy())
     with full_precision(tensor.device), one_thread(tensor.numel() < _FEW_POINTS):

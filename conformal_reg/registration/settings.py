@@ -40,7 +40,7 @@ _MAX_FITTED_TERMS = 256
 
 @dataclass(frozen=True)
 class Settings:
-    """See `register`."""
+    """The settings of a registration, checked. Most are the arguments of `register`."""
 
     loss: str | Callable = "auto"
     free_pose: bool = True
@@ -77,5 +77,6 @@ class Settings:
 
     @property
     def search(self) -> Search:
+        """The part of the settings that matching depends on."""
         cues = LOSSES["auto" if callable(self.loss) else self.loss]
         return Search(cues, self.alpha, self.allow_mirror, self.backbone)

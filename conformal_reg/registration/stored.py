@@ -34,18 +34,18 @@ _PRECISIONS = {"single": torch.float32, "double": torch.float64}
 
 
 def write_values(path: Any, values: dict[str, Any]) -> None:
-    """Save what `to_values` gives, and any other keys."""
+    """Write a registration's values, from `to_values` and with any further keys, as a JSON file."""
     write_document(path, _ON_REGION if values["on_outline"] else _FORMAT, _VERSION, values)
 
 
 def read_values(path: Any) -> dict[str, Any]:
-    """The values of a file in either format, not yet checked."""
+    """Return the values in a saved registration of either format. `from_values` checks them."""
     values = read_document(path, _FORMAT, _VERSION, _ON_REGION)
     return {**values, "on_outline": values["format"] == _ON_REGION}
 
 
 def to_values(result: Any) -> dict[str, Any]:
-    """Everything in a `Registration` but its specimens. Large tables are left as arrays."""
+    """Return all of a `Registration` but its specimens, as a dict of plain values and arrays."""
     mapping, geodesic, table = result.mapping, result.geodesic, result.error_table
     return {
         "status": str(result.status),
@@ -77,7 +77,10 @@ def to_values(result: Any) -> dict[str, Any]:
 
 
 def from_values(values: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `Registration`, checked. Raises `InputError` on anything out of place."""
+    """Check saved values, and return them as the arguments of `Registration`.
+
+    Raises `InputError` if any is missing or out of range.
+    """
     try:
         dtype = one_of("precision", values["precision"], _PRECISIONS)
         (fixed, fixed_shape), (moving, moving_shape) = (
@@ -119,14 +122,17 @@ def from_values(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _finite(value: float) -> float | None:
+    """Return a number, or None in place of one that is not finite, which JSON cannot hold."""
     return value if math.isfinite(value) else None
 
 
 def _number(name: str, value: Any) -> float:
+    """Return a saved number, checked; NaN for None."""
     return math.nan if value is None else real_number(name, value)
 
 
 def _complex(name: str, written: Any, dtype: torch.dtype, ndim: int) -> Tensor:
+    """Return saved [real, imaginary] pairs as a complex tensor of `ndim` axes, checked."""
     values = torch.tensor(written, dtype=dtype)
     if values.ndim != ndim + 1 or values.shape[-1] != 2 or not values.isfinite().all():
         raise InputError(f"{name} must be finite [real, imaginary] pairs")
@@ -134,11 +140,13 @@ def _complex(name: str, written: Any, dtype: torch.dtype, ndim: int) -> Tensor:
 
 
 def _frame_values(frame: Frame, shape: tuple[int, int] | None) -> dict[str, Any]:
+    """Return a disc and the shape of its image as plain values."""
     centre = [frame.centre.real, frame.centre.imag]
     return {"centre": centre, "radius": frame.radius, "mirrored": frame.mirrored, "shape": shape}
 
 
 def _frame(values: dict[str, Any]) -> tuple[Frame, tuple[int, int] | None]:
+    """Return the disc and the image's shape that `_frame_values` saved, checked."""
     centre = complex(_complex("centre", values["centre"], torch.float64, 0))
     frame = Frame(
         centre, real_number("radius", values["radius"], positive=True), bool(values["mirrored"])
@@ -147,7 +155,7 @@ def _frame(values: dict[str, Any]) -> tuple[Frame, tuple[int, int] | None]:
 
 
 def to_transform(group: Group, parameters: Tensor) -> dict[str, Any]:
-    """One map as plain values."""
+    """Return one map of a group as plain values: the group's name, and the parameters."""
     values: dict[str, Any] = {"group": group.name, "parameters": pairs(parameters)}
     if isinstance(group, Diffeomorphic):
         values["box"] = [[corner.real, corner.imag] for corner in group.box]
@@ -156,7 +164,7 @@ def to_transform(group: Group, parameters: Tensor) -> dict[str, Any]:
 
 
 def from_transform(values: dict[str, Any], dtype: torch.dtype) -> tuple[Group, Tensor]:
-    """The reverse of `to_transform`, checked."""
+    """Return the group and the parameters that `to_transform` saved, checked."""
     kind = one_of("group", values["group"], GROUPS)
     parameters = _complex("parameters", values["parameters"], dtype, 1)
     count = len(parameters)
@@ -177,6 +185,7 @@ def from_transform(values: dict[str, Any], dtype: torch.dtype) -> tuple[Group, T
 
 
 def _outline(written: Any, needed: bool) -> Region | None:
+    """Return a saved outline as a region; None if there is none, and it is not `needed`."""
     if written is None and not needed:
         return None
     return _region(tuple(map(tuple, written or [])))
@@ -184,6 +193,7 @@ def _outline(written: Any, needed: bool) -> Region | None:
 
 @lru_cache(maxsize=4)  # a study's results all have the same one
 def _region(corners: tuple) -> Region:
+    """Return the region with some saved corners, checked to lie about the unit disc."""
     region = Region.checked(corners, "outline")
     if abs(region.corners).max() > 2:
         raise InputError("outline must lie about the unit disc")
@@ -191,6 +201,7 @@ def _region(corners: tuple) -> Region:
 
 
 def _pixel_sizes(written: Any) -> tuple[float, float] | None:
+    """Return the saved sizes of a fixed and a moving pixel, checked; None if there are none."""
     if written is None:
         return None
     fixed, moving = (real_number("pixel_sizes", size, positive=True) for size in written)
@@ -198,6 +209,7 @@ def _pixel_sizes(written: Any) -> tuple[float, float] | None:
 
 
 def _uncertainty(written: Any) -> Uncertainty | None:
+    """Return a saved table of errors, checked; None if there is none."""
     if written is None:
         return None
     table = torch.tensor(written, dtype=torch.float32, device="cpu")
@@ -211,6 +223,7 @@ def _uncertainty(written: Any) -> Uncertainty | None:
 
 
 def _geodesic(values: dict[str, Any], dtype: torch.dtype, region: Region | None) -> Geodesic:
+    """Return a saved geodesic, checked."""
     path = _complex("path", values["path"], dtype, 2)
     whole_number("steps of path", len(path) - 1, 1, MAX_STEPS)
     action = torch.tensor(_number("action", values["action"]), dtype=dtype)

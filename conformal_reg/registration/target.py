@@ -1,4 +1,4 @@
-"""What a group is fitted to: a pair of specimens, posed on the disc or on the specimen's region."""
+"""What a group is fitted to: a pair of specimens, on the disc or on the specimen's region."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -75,9 +75,11 @@ class FitTarget:
 
     @cached_property
     def path_cost(self) -> PathCost:
-        """The size of the geodesic; and if the pose is charged, where the geodesic is to end.
+        """What a fit needs in order to charge a map the action of its geodesic.
 
-        A charged pose is measured in the fixed disc's units, with the images' centres at one place.
+        That is the geodesic's numbers of terms and steps; and if the pose is charged, the
+        similarity that takes the moving disc into the fixed disc's units, with the two images'
+        centres at one place.
         """
         settings, pair, (fixed, moving) = self.settings, self.pair, self.pair.frames
         if settings.free_pose:

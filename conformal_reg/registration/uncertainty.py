@@ -1,4 +1,4 @@
-"""The expected error of a fitted map, at each point."""
+"""The expected error of a fitted map at each point."""
 
 from dataclasses import dataclass
 
@@ -24,12 +24,18 @@ _RIVALRY = 12  # a rival's weight is its share of the best score, to this power
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """A square table of errors over the disc, as shares of the radius of the disc's image."""
+    """A square table of a map's expected errors over the fixed disc.
+
+    Each is a share of the radius that the disc has on the moving image.
+    """
 
     table: Tensor
 
     def at(self, z: Tensor) -> Tensor:
-        """At points of the plane of the disc; NaN stays NaN."""
+        """Return the expected error (P,) at complex points z (P,) in the disc's coordinates.
+
+        It grows with distance beyond the disc, and is NaN at a point that is NaN.
+        """
         raster = Raster(self.table.to(z.real)[None], -1 - 1j, 2 / (len(self.table) - 1))
         radius = z.abs().clamp(min=1)
         inside = raster.at(torch.where(z.isfinite(), z / radius, 0))[0]
@@ -37,10 +43,12 @@ class Uncertainty:
 
 
 def uncertainty_of_match(matched: MatchedPair, fitted: Jet, doubted: bool) -> Uncertainty:
-    """What the images leave open, plus what the group leaves of the match, plus any rival match.
+    """Return the expected errors of a map, given by `fitted`, that was fitted to two images.
 
-    The first comes from the curvature of the match's objective. That is slight along a bare
-    outline and on plain ground, where only the bending energy holds a point.
+    Three variances add up: that of the match itself, the square of the map's distance from the
+    match, and the distance to any rival match by its odds. The first comes from the curvature of
+    the match's objective, so it is large along a bare outline and on plain background. A `doubted`
+    match gains a large error everywhere.
     """
     match, z = matched.match, _nodes(matched.match.map.parameters)
     family, own = match.map.group, match.map.parameters
@@ -61,10 +69,11 @@ def uncertainty_of_match(matched: MatchedPair, fitted: Jet, doubted: bool) -> Un
 def uncertainty_of_landmarks(
     z: Tensor, misfit: float, left_out: float, doubted: bool
 ) -> Uncertainty:
-    """From the root-mean-square errors of fitted and of left-out landmarks `z`, in radii.
+    """Return the expected errors of a map that was fitted to landmarks z (P,) on the fixed disc.
 
-    A left-out landmark lies the usual spacing from the others. The variance grows with the cube
-    of that distance, as a spline's does.
+    `misfit` and `left_out` are the root-mean-square errors of fitted and of left-out landmarks, in
+    radii. The error is the first at a landmark, and the second at the landmarks' usual spacing from
+    one. The variance grows with the cube of that distance, as a spline's does.
     """
     points = torch.view_as_real(z)
     some = points[:: 1 + len(z) // 200]
@@ -75,18 +84,20 @@ def uncertainty_of_landmarks(
 
 
 def _nodes(like: Tensor) -> Tensor:
+    """Return the table's points as a flat complex tensor, with those off the disc on its rim."""
     z = lattice((_SIDE, _SIDE), like, -1 - 1j, 2 / (_SIDE - 1)).flatten()
     return z / z.abs().clamp(min=1)
 
 
 def _tabled(variance: Tensor, doubted: bool) -> Uncertainty:
+    """Return the table of errors for the variances at `_nodes`."""
     errors = (variance + doubted * _DOUBTED**2).sqrt().nan_to_num(2).clamp(1e-12, 2)
     table = three_figures(errors).astype(np.float32).reshape(_SIDE, _SIDE)
     return Uncertainty(torch.from_numpy(table))
 
 
 def three_figures(errors: Tensor) -> np.ndarray:
-    """Rounded so that the saved table is short, and reads back the same."""
+    """Return errors rounded to three significant figures, so that their saved form is short."""
     values = as_array(errors).astype(float)
     unit = 10.0 ** (2 - np.floor(np.log10(values.clip(min=1e-12))))
     return np.round(values * unit) / unit

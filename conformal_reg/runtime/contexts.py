@@ -1,4 +1,4 @@
-"""The modes that coordinates and solvers run in, whatever the caller's."""
+"""Context managers that override the caller's autograd, autocast and precision of products."""
 
 import threading
 from collections.abc import Iterator
@@ -12,7 +12,10 @@ from .threads import one_thread
 
 @contextmanager
 def solving(small: bool = False) -> Iterator[None]:
-    """No graph, no autocast, and exact products; and for `small` operations, one thread."""
+    """Run a solver with no gradients, no autocast, and full precision in matrix products.
+
+    If its operations are `small`, it also runs on one thread.
+    """
     with torch.no_grad(), _EXACT, one_thread(small), ExitStack() as stack:
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
             stack.enter_context(torch.autocast(kind, enabled=False))
@@ -21,25 +24,25 @@ def solving(small: bool = False) -> Iterator[None]:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """For coordinates, which half precision or TF32 would put a pixel out."""
+    """Turn off autocast and TF32, which would put coordinates a pixel out. Gradients still flow."""
     with no_autocast(device), nullcontext() if torch.compiler.is_compiling() else _EXACT:
         yield
 
 
 def no_autocast(device: torch.device) -> Any:
-    """A context that can be compiled."""
+    """Return a context that turns off autocast on a device, and that `torch.compile` can trace."""
     if device.type == "meta" or not torch.is_autocast_enabled(device.type):
         return nullcontext()
     return torch.autocast(device.type, enabled=False)
 
 
 def products_are_rounded() -> bool:
-    """Whether float32 matrix products may be done in TF32 or bfloat16."""
+    """Return whether PyTorch may now do float32 matrix products in TF32 or bfloat16."""
     return _precision() != "highest"
 
 
 def _precision() -> str | None:
-    """None if the backends were set one by one, when PyTorch gives no one answer."""
+    """Return PyTorch's precision for float32 products; None if it was set backend by backend."""
     try:
         return torch.get_float32_matmul_precision()
     except RuntimeError:
@@ -47,7 +50,11 @@ def _precision() -> str | None:
 
 
 class _ExactProducts:
-    """The setting belongs to the whole process, so the last thread out puts it back."""
+    """A context in which float32 matrix products have full precision.
+
+    The setting belongs to the whole process, so the first thread to enter changes it, and the last
+    to leave puts it back.
+    """
 
     def __init__(self) -> None:
         self.lock, self.users = threading.Lock(), 0
