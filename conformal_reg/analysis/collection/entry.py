@@ -186,7 +186,7 @@ class Entry:
 
 
 def _array_bytes(value: Any) -> bytes:
-    """Return the shape, the dtype and the values of a tensor, an array or a plain value, as bytes."""
+    """Return the shape, dtype and values of a tensor, an array or a plain value, as bytes."""
     if isinstance(value, Tensor):
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     array = np.asarray(value, object if isinstance(value, list | tuple) else None)

@@ -1,4 +1,4 @@
-"""A folder of specimens: images, landmark files, or each image with its file beside it."""
+"""Reading a folder of specimens: images, landmark files, or images with such files beside them."""
 
 import re
 from dataclasses import replace
@@ -17,26 +17,38 @@ _NOT_NAME = re.compile(f"[-_. ]+{_WORDS}$|^{_WORDS}[-_. ]+")
 
 
 class ImageFolder:
-    """The images of a folder, by the names that landmark files give them."""
+    """The images in a folder, or the given `files`, to be looked up by specimens' names."""
 
     def __init__(self, folder: Any, files: list[Path] | None = None) -> None:
         self.folder, self.files = Path(folder).absolute(), files or files_in(folder, IMAGE_SUFFIXES)
         self._known = {stem(f.name): f for f in self.files} | {f.name: f for f in self.files}
 
     def find(self, name: str) -> Path | None:
-        """Whatever its folder, suffix or case, and without a word such as _landmarks."""
+        """Return the path of the image that a specimen's name refers to, or None.
+
+        The name's folder, suffix and case are ignored, and so is a word such as "_landmarks" at
+        either end.
+        """
         tried = name, stem(name), stem(_NOT_NAME.sub("", stem(name)))
         return next((self._known[key] for key in tried if key in self._known), None)
 
     def path_for(self, name: str) -> Path:
-        """One that is absent fails later, on its own."""
+        """Return the image that `find` gives, or else the path that such an image would have.
+
+        A specimen whose image is absent then fails when it is loaded, and does not stop the others.
+        """
         if not self.files:
             raise InputError(f"{self.folder} holds no PNG, JPEG or TIFF images")
         return self.find(name) or self.folder / PureWindowsPath(name).name
 
 
 def read_folder(folder: Any, images: Any, **reading: Any) -> tuple[list[Any], Any]:
-    """Its specimens, as images or records; and the folder of the records' images, if any."""
+    """Return the specimens in a folder, and the folder in which to look for their images.
+
+    They are landmark records if it holds only landmark files, or if at least half of its images
+    have such a file beside them. Any other images are listed as paths. `images` is the user's
+    folder of images, or None, and `reading` is passed to `read_landmarks`.
+    """
     own, others = ImageFolder(folder), files_in(folder, LANDMARK_SUFFIXES)
     if not (own.files or others):
         raise InputError(f"{folder} holds no PNG, JPEG or TIFF images, and no landmark files")

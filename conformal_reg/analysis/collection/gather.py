@@ -127,5 +127,5 @@ def _entry_of_specimen(specimen: Specimen) -> Entry:
 
 
 def _detached(value: Any) -> Any:
-    """Return a tensor without its graph, which cannot be sent to a worker; or anything else as is."""
+    """Return a tensor without its graph, which no worker can be sent; anything else as it is."""
     return value.detach() if isinstance(value, Tensor) else value

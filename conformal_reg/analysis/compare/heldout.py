@@ -1,4 +1,4 @@
-"""Each group's error on data that its fit did not see."""
+"""Cross-validation of the groups: each one's error on data that its fit did not see."""
 
 from typing import NamedTuple
 
@@ -21,9 +21,11 @@ _FITTED_TO = 0.003  # in radii: how closely a group is held to the freest fit
 
 
 class HeldOut(NamedTuple):
-    """For each group, an error in % for each left-out landmark or block; the same ones for all.
+    """The errors of some groups on left-out data, each by the group's name.
 
-    `gaps` has the square of the mean distance by which it misses the left-out points.
+    `errors` has one for each left-out landmark or block of the image, and `kind` and `unit` say
+    which and in what. All groups are tried on the same ones. `gaps` has the square of the mean
+    distance by which a group misses the left-out points.
     """
 
     errors: dict[str, Tensor]
@@ -33,7 +35,10 @@ class HeldOut(NamedTuple):
 
 
 def left_out_landmarks(target: FitTarget, groups: list[str]) -> HeldOut:
-    """Refit without each landmark, choosing the smoothness afresh, and see where it is put."""
+    """Fit each group without each landmark in turn, and return how far it then misses that one.
+
+    The smoothness is chosen afresh each time. More than 24 landmarks are left out in 24 folds.
+    """
     pairs, (fixed, moving) = target.pair.landmarks, target.pair.frames
     assert pairs is not None
     fold = torch.arange(len(pairs), device=pairs.fixed.device) % _MOST_LANDMARK_FOLDS
@@ -51,7 +56,10 @@ def left_out_landmarks(target: FitTarget, groups: list[str]) -> HeldOut:
 
 
 def left_out_blocks(target: FitTarget, fits: dict[str, Solution]) -> HeldOut:
-    """Refit each group without a quarter of the blocks, and measure the residual in them."""
+    """Cut the image into blocks, and return each group's residual in blocks that it did not see.
+
+    Each of the `fits` is refitted four times, each time without a quarter of the blocks.
+    """
     match = target.match
     loss = Shading() if match.same_scene else match.loss
     folds = match.map.pick([0] * _BLOCK_FOLDS)
@@ -98,10 +106,12 @@ def left_out_blocks(target: FitTarget, fits: dict[str, Solution]) -> HeldOut:
 
 
 def _gaps(refits: dict[str, Candidates], freest: Solution, z: Tensor, out: Tensor) -> dict:
-    """Images give no points, so those of the freest fit stand in for landmarks.
+    """Return the `gaps` of `HeldOut` for groups that were fitted to images.
 
-    Each simpler group is fitted to the ones that are not `out`, by least squares. To all is added
-    how far the freest group itself misses the others, when it has not seen their pixels.
+    Images give no corresponding points, so points z (P,) and their images under the `freest` fit
+    stand in for landmarks. `out` (folds, P) says which are left out. Each simpler group is fitted
+    to the rest by least squares. To every group's gap is added how far the freest group itself
+    misses the left-out points, when it has not seen their pixels.
     """
 
     def missed(candidates: Candidates) -> float:

@@ -52,7 +52,7 @@ class Comparison:
 
     @property
     def status(self) -> Status:
-        """That of the best group's fit."""
+        """The status of the best group's fit."""
         return self.fits[self.best].status
 
     @property
@@ -67,6 +67,10 @@ class Comparison:
 
     @property
     def share_sentence(self) -> str:
+        """The sentence of the verdict that says how much of the change a simple group explains.
+
+        It is empty if the comparison is not conclusive, or the change is only a similarity.
+        """
         shares = getattr(self, "explained", None)  # older pickles have none
         simple = [name for name in shares or () if name not in ("similarity", "diffeomorphic")]
         if not (shares and simple and self.conclusive) or self.best == "similarity":
@@ -83,6 +87,7 @@ class Comparison:
 
     @property
     def finding_sentence(self) -> str:
+        """The sentence of the verdict that names the best group, or says why none can be named."""
         if self.status != Status.CONVERGED:
             return f"No verdict ({self.status}): {self.fits[self.best].message}."
         error = f"{self.scores[self.best]:.3g} ± {self.uncertainties[self.best]:.2g} {self.unit}"
@@ -134,5 +139,5 @@ class Comparison:
 
 
 def adjective(name: str) -> str:
-    """What a change of one group is said to be."""
+    """Return the words for a group that complete "This change is ...", such as "a stretch"."""
     return _ADJECTIVES.get(name, name)

@@ -92,7 +92,7 @@ def compare(
 
 
 def named_groups(groups: str | Iterable[str] | None) -> list[str]:
-    """The checked `groups` of `compare`, simplest first."""
+    """Check the `groups` argument of `compare`, and return the groups' names, simplest first."""
     if groups is None or (isinstance(groups, str) and groups == "all"):
         return list(_USUAL if groups is None else GROUPS)
     given = list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else []
@@ -102,11 +102,16 @@ def named_groups(groups: str | Iterable[str] | None) -> list[str]:
 
 
 def _clearly_worse(held: HeldOut, name: str, least: str) -> bool:
-    """The groups are tried on the same points, so their errors are compared in pairs."""
+    """Return whether one group's held-out error is clearly above that of the group `least`.
+
+    The groups were tried on the same points, so it is the mean of the paired differences that is
+    tested.
+    """
     gap = held.errors[name] - held.errors[least]
     worth = _SHARE[held.kind] * float(held.errors[least].mean()) + _NEGLIGIBLE[held.kind]
     return float(gap.mean()) > max(_standard_error(gap), worth)
 
 
 def _standard_error(values: Tensor) -> float:
+    """Return the standard error of the mean of some values; 0 if there is only one."""
     return float(values.std()) / math.sqrt(len(values)) if len(values) > 1 else 0.0

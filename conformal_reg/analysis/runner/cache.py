@@ -1,4 +1,4 @@
-"""One piece of work for each specimen, whose answer is saved as soon as it is there."""
+"""Saving each specimen's result in a folder, so that a later run can go on from there."""
 
 import hashlib
 import itertools
@@ -27,10 +27,12 @@ def method_name(backbone: Backbone | None) -> str:
 
 
 class ResultCache(NamedTuple):
-    """A folder of answers, if there is one. `common` stands for all else that they depend on.
+    """The saved results of a study or a transfer, with a file in `folder` for each specimen.
 
-    Each is saved with the `method` that made it.
-    `parse` turns an answer's plain values, or the reason for there being none, into its result.
+    If `folder` is None, nothing is saved. A result is reused only while its specimen and `common`
+    are unchanged; `common` is a text that stands for all else that it depends on. `method` is saved
+    with it, from `method_name`. `read` and `write` move a file's plain values, and `parse` turns
+    those, or a failure, into the result that the caller wants.
     """
 
     folder: Path | None
@@ -41,7 +43,7 @@ class ResultCache(NamedTuple):
     parse: Callable[[Values | Failure], Any]
 
     def load(self, entry: Entry) -> Any:
-        """An entry's result, if one is saved whole and its inputs are the same; or None."""
+        """Return an entry's saved result; None if it is missing, damaged or from other inputs."""
         if self.folder is not None:
             with suppress(InputError, KeyError, TypeError, ValueError):
                 values = self.read(self.folder / entry.file_name)
@@ -50,7 +52,10 @@ class ResultCache(NamedTuple):
         return None
 
     def save(self, entry: Entry, answer: Values | Failure) -> Any:
-        """Save an answer, and return its result. Refused input is tried again next time."""
+        """Save a job's answer for an entry, and return it parsed.
+
+        A `Failure` is not saved, so input that was refused is tried again by the next run.
+        """
         if self.folder is not None and not isinstance(answer, Failure):
             stamp = {"specimen": entry.name, "inputs": self._key(entry), "method": self.method}
             self.write(self.folder / entry.file_name, answer | stamp)
@@ -78,11 +83,15 @@ class ResultCache(NamedTuple):
         return [file for file, made in methods.items() if made not in (self.method, _NO_WEIGHTS)]
 
     def _key(self, entry: Entry) -> str:
+        """Return the hash of all that an entry's result depends on."""
         return hashlib.sha256(f"{self.common} {entry.fingerprint()}".encode()).hexdigest()
 
 
 def set_aside(folder: Path | None, files: list[Path]) -> None:
-    """Move saved answers into a new subfolder, with copies of the reports on them, and say so."""
+    """Move saved results into a new subfolder earlier-N, so that a run does not overwrite them.
+
+    The tables and reports in `folder` are copied there too, and a warning says so.
+    """
     if folder is None or not files:
         return
     aside = next(p for k in itertools.count(1) if not (p := folder / f"earlier-{k}").exists())

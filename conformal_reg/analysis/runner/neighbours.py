@@ -89,9 +89,10 @@ def global_descriptors(
 
 
 def global_descriptor(entry: Entry, backbone: Backbone) -> np.ndarray | None:
-    """Return the network's mean feature over the specimen, a unit vector that is alike for like ones.
+    """Return the network's mean feature over a specimen, as a unit vector.
 
-    It is None if there is no image or no network.
+    Specimens that look alike have vectors that are near. It is None if there is no image or no
+    network.
     """
     locator = locator_of(entry.load(), "specimen", torch.device("cpu"), backbone)
     descriptor = locator.descriptor() if locator and locator.image.colours else None

@@ -1,4 +1,4 @@
-"""Running many small jobs: here, on this machine's cores, or on any executor."""
+"""Running many small jobs: in this thread, on this machine's cores, or on any executor."""
 
 import asyncio
 import multiprocessing
@@ -31,22 +31,23 @@ _MAIN_SWAPPED = threading.Lock()
 
 
 class Workers(NamedTuple):
-    """Where jobs run, None being this thread; and whether to show their progress."""
+    """The executor that jobs run on, or None for this thread; and whether to show progress."""
 
     executor: Executor | None
     progress: bool
 
     def bar(self, title: str, total: int, unit: str = "specimen", done: int = 0) -> tqdm:
-        """A progress bar, which shows only on a terminal."""
+        """Return a progress bar, which shows only on a terminal."""
         hidden = None if self.progress else True
         return tqdm(total=total, initial=done, desc=title, unit=unit, delay=1, disable=hidden)
 
     def run(
         self, function: Callable[..., Any], jobs: Iterable[tuple[Any, tuple]]
     ) -> Iterator[tuple[Any, Any]]:
-        """For jobs (tag, arguments), yield each tag with its answer, as they finish.
+        """Call `function` for each job (tag, arguments), and yield (tag, answer) as they finish.
 
-        A job that kills every Dask worker that tries it answers with a string that says so.
+        The answer is a `Failure` if the function raised `InputError`, or if the job killed every
+        Dask worker that tried it.
         """
         jobs = iter(jobs)
         if self.executor is None:
@@ -78,9 +79,10 @@ def working(
     devices: list[torch.device | None],
     progress: bool,
 ) -> Iterator[Workers]:
-    """The user's executor; or `count` processes, by default one a core up to `worthwhile`.
+    """Yield the `Workers` for a collection: the user's executor, or else local processes.
 
-    The processes leave Ctrl-C to their parent, and do not outlive it.
+    There are `count` of those; by default one for each core up to `worthwhile`, or none if any of
+    the `devices` is not the CPU. They leave Ctrl-C to their parent, and do not outlive it.
     """
     on_host = all(one is None or one.type == "cpu" for one in devices)
     count = _process_count(count, worthwhile * on_host)
@@ -111,7 +113,10 @@ def _process_count(wanted: int | None, worthwhile: int) -> int:
 
 
 class _Pool(ProcessPoolExecutor):
-    """A spawned worker would first run the user's script again. Ours need nothing from it."""
+    """A process pool whose workers do not run the user's script again when they are spawned.
+
+    They need nothing from it, so the script needs no `if __name__ == "__main__"`.
+    """
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
         with _MAIN_SWAPPED:  # workers are started here
@@ -123,7 +128,11 @@ class _Pool(ProcessPoolExecutor):
 
 
 def _run_job(function: Callable[..., Any], *arguments: Any) -> Any:
-    """On one thread, workers do not fight, and all round alike, to the last bit."""
+    """Call a function in a worker, and return its answer, or a `Failure` if it refuses its input.
+
+    It runs on one thread, so that workers do not compete for cores, and round alike to the last
+    bit.
+    """
     with solving(), alone():
         try:
             return function(*arguments)
@@ -132,6 +141,7 @@ def _run_job(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _submitted(executor: Executor, function: Callable[..., Any], arguments: tuple) -> Future:
+    """Submit one job, and return its future. Raises `ExecutorClosed` if the executor has closed."""
     try:
         return executor.submit(_run_job, function, *arguments)
     except BrokenExecutor:
@@ -143,6 +153,7 @@ def _submitted(executor: Executor, function: Callable[..., Any], arguments: tupl
 
 
 def _answer(future: Future) -> Any:
+    """Return the answer of a finished job, or a `Failure` if it killed its workers."""
     error = CancelledError() if future.cancelled() else future.exception()
     if type(error).__name__ == "KilledWorker":
         return _DIED
@@ -152,17 +163,22 @@ def _answer(future: Future) -> Any:
 
 
 def _is_closing(error: BaseException) -> bool:
-    """Dask's errors are known by name, so that it need not be imported."""
+    """Return whether an error means that the executor has closed.
+
+    Dask's errors are known by their names, so that it need not be imported.
+    """
     cancelled = isinstance(error, CancelledError | asyncio.CancelledError)
     return cancelled or type(error).__name__ in ("ClosedClientError", "CommClosedError")
 
 
 def _closed(error: BaseException) -> ExecutorClosed:
+    """Return the error to raise in place of one that means that the executor has closed."""
     cause = str(error).partition("\n")[0] or type(error).__name__
     return ExecutorClosed(f"the cluster or executor closed before the work was done ({cause})")
 
 
 def _start_worker() -> None:
+    """Set up a local worker process: to ignore Ctrl-C, use one thread, and end with its parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
 

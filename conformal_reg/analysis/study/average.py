@@ -1,4 +1,4 @@
-"""The mean of a study's images, each brought onto the reference by its match."""
+"""The mean of a study's images, each warped onto the reference by its match."""
 
 import numpy as np
 import torch
@@ -15,7 +15,10 @@ _MARGIN = 0.12  # of the radius, round the specimen
 
 
 def average_image(matches: list[tuple[Entry, Mapping]], workers: Workers) -> Raster:
-    """RGB in [0, 1] on the reference's pixels; NaN where no image reaches."""
+    """Warp each entry's image onto the reference by its match, and return the mean of them.
+
+    It is an RGB raster in [0, 1] round the reference specimen, and is NaN where no image reaches.
+    """
     box = _round_specimen(matches[0][1])
     size = box[1] - box[0]
     side = int(min(max(size.real, size.imag, 2), _SIDE))
@@ -31,6 +34,7 @@ def average_image(matches: list[tuple[Entry, Mapping]], workers: Workers) -> Ras
 
 
 def _round_specimen(match: Mapping) -> Box:
+    """Return the box of fixed pixels that holds the reference specimen, with a margin."""
     assert match.outline is not None
     box = bounds(match.fixed.to_pixels(match.outline.corners), _MARGIN * match.fixed.radius)
     height, width = match.fixed_shape or (0, 0)
@@ -38,7 +42,11 @@ def _round_specimen(match: Mapping) -> Box:
 
 
 def _pulled(entry: Entry, match: Mapping, box: Box, side: int) -> np.ndarray | None:
-    """Three colours in 8 bits, and last whether the image reaches."""
+    """Warp one entry's image onto a box of the reference; return bytes (4, h, w), or None.
+
+    They are red, green and blue, and then 1 where the image reaches. `side` is the larger of h and
+    w.
+    """
     if (picture := picture_of(entry.load())) is None:
         return None
     values = resample_onto(picture, match.forward, blank_canvas(box, side), stride=4)

@@ -14,7 +14,7 @@ from ..collection import Collection, Entry
 
 
 def complex_landmarks(entry: Entry) -> np.ndarray | None:
-    """Return an entry's landmarks (P,) as x + iy, as they were written; None if it has no sound one."""
+    """Return an entry's landmarks (P,) as x + iy, as they were written; None if none is usable."""
     with suppress(InputError):  # it is listed as a failure when it is registered
         if entry.landmarks is not None:
             z = (as_array(as_points(entry.landmarks, "landmarks")) @ [1, 1j]).ravel()

@@ -1,4 +1,4 @@
-"""Specimens whose landmarks lie far out from the rest, which is most often a slip in digitising."""
+"""Finding specimens whose landmarks lie far from the rest, most often by a slip in digitising."""
 
 import itertools
 
@@ -15,7 +15,11 @@ _MENDS = 0.6  # landmarks are the cause if mending them leaves this share of the
 
 
 def outliers(named: dict[str, np.ndarray], labels: list[str], mirror: bool) -> dict[str, str]:
-    """For complex shapes (S, P) with NaN for missing points: what is odd about each far one."""
+    """Return the specimens that lie far from the median shape, each with its likely fault in words.
+
+    `named` has each specimen's complex landmarks (P,), with NaN for missing ones, and `labels` are
+    the landmarks' names. With `mirror`, a mirror image counts as the same shape.
+    """
     names = [name for name, z in named.items() if np.isfinite(z).sum() >= _FEWEST - 1]
     shapes = np.array([named[name] for name in names])
     if len(shapes) < _FEWEST:
@@ -40,7 +44,11 @@ def outliers(named: dict[str, np.ndarray], labels: list[str], mirror: bool) -> d
 def _blame(
     shape: np.ndarray, centre: np.ndarray, mirror: bool
 ) -> tuple[int, float, tuple[int, int] | None]:
-    """The landmark without which it is nearest; how near; and any two that seem swapped."""
+    """Find which landmarks put a complex shape (P,) far from the `centre`.
+
+    Returns the index of the landmark without which it is nearest, its distance without that one,
+    and the indices of two that seem to be swapped, or None.
+    """
     gaps = np.nan_to_num(abs(aligned(shape[None], centre, mirror)[0] - centre))
     suspects, order = np.argsort(-gaps)[:6], np.arange(len(shape))
     without = np.where(order == suspects[:, None], np.nan, shape)

@@ -6,9 +6,11 @@ _ROUNDS = 100
 
 
 def procrustes(shapes: np.ndarray, upright: np.ndarray, mirror: bool) -> np.ndarray:
-    """The shapes about their mean, which lies as `upright` (P,) does and has centroid size 1.
+    """Return shapes (S, P) in generalised Procrustes alignment.
 
-    Each is scaled to the centroid size of the same points of the mean: 1, if it has them all.
+    Their mean has centroid size 1, and is turned as the shape `upright` (P,) is. Each is scaled to
+    the centroid size of the same points of the mean, which is 1 if it has them all. With `mirror`,
+    a shape is reflected if that brings it nearer.
     """
     mean = upright
     for _ in range(_ROUNDS):
@@ -24,7 +26,11 @@ def procrustes(shapes: np.ndarray, upright: np.ndarray, mirror: bool) -> np.ndar
 def aligned(
     shapes: np.ndarray, centre: np.ndarray, mirror: bool, same_size: bool = False
 ) -> np.ndarray:
-    """Each shape under the similarity that takes it nearest to the centre."""
+    """Return each shape (S, P) moved by the similarity that takes it nearest to `centre` (P,).
+
+    With `mirror` it may be reflected too. With `same_size` it is given the centre's centroid size,
+    in place of the least-squares scale.
+    """
     if mirror:
         flip = distances(shapes.conj(), centre, False) < distances(shapes, centre, False)
         shapes = np.where(flip[:, None], shapes.conj(), shapes)
@@ -41,6 +47,6 @@ def aligned(
 
 
 def distances(shapes: np.ndarray, centre: np.ndarray, mirror: bool) -> np.ndarray:
-    """The root-mean-square distance of each aligned shape's points from the centre's."""
+    """Return the root-mean-square distance (S,) of each `aligned` shape from `centre`."""
     squares = abs(aligned(shapes, centre, mirror) - centre) ** 2
     return np.sqrt(np.nansum(squares, 1) / np.isfinite(squares).sum(1).clip(min=1))

@@ -32,8 +32,8 @@ def choose_reference(
 ) -> tuple[Entry, bool]:
     """Return the reference of a study, and whether the user named it, now or in an earlier run.
 
-    It is the one `wanted`, or else the one that is noted in `folder`, or else a central one. A noted
-    one that the user did not name is kept only while its input is unchanged.
+    It is the one `wanted`, or else the one that is noted in `folder`, or else a central one. A
+    noted one that the user did not name is kept only while its input is unchanged.
     """
     if wanted is not None:
         return _named(entries, wanted), True
@@ -49,7 +49,7 @@ def choose_reference(
 
 
 def remember_reference(entry: Entry, named: bool, folder: Path | None) -> None:
-    """Note the reference in a study's folder, if it has one, for `choose_reference` to find later."""
+    """Note the reference in a study's folder, if it has one, for `choose_reference` to find."""
     if folder is not None:
         content = {"name": entry.name, "inputs": entry.fingerprint()}
         write_document(
@@ -64,6 +64,7 @@ def forget_reference(folder: Path | None) -> None:
 
 
 def _named(entries: Collection, wanted: Any) -> Entry:
+    """Return the entry with an index or a name; failing that, a name but for its suffix or case."""
     if isinstance(wanted, int | np.integer) and -len(entries) <= wanted < len(entries):
         return entries[wanted]
     found = [e for e in entries if e.name == str(wanted)] or [
@@ -76,7 +77,10 @@ def _named(entries: Collection, wanted: Any) -> Entry:
 
 
 def _central_landmarks(entries: Collection) -> Entry | None:
-    """Of those with the commonest set of landmarks, the nearest to their Procrustes mean."""
+    """Return the specimen whose landmarks are nearest to the Procrustes mean; None if none has any.
+
+    Only those with the commonest set of landmarks are considered, and a fuller set is preferred.
+    """
     sets: dict[bytes, list[tuple[Entry, np.ndarray]]] = {}
     for entry in entries:
         if (z := complex_landmarks(entry)) is None:
@@ -100,7 +104,11 @@ def _central_landmarks(entries: Collection) -> Entry | None:
 
 
 def _central_image(entries: Collection, settings: Settings, workers: Workers, device: Any) -> Entry:
-    """Register an even sample to one of its members, and take the nearest to their mean."""
+    """Return a central specimen among images, judged by an even sample of them.
+
+    The sample is registered to one of its members, and the one whose map is nearest their mean is
+    taken.
+    """
     sample = [entries[i] for i in np.unique(np.linspace(0, len(entries) - 1, _PILOT).astype(int))]
     best: list[tuple[Entry, torch.Tensor]] = []
     settings = replace(settings, region="disc")  # where coefficients measure distance

@@ -140,7 +140,7 @@ class Registrar(NamedTuple):
         """Register the reference to an entry by way of neighbours, each with its own match.
 
         The first neighbour that matches the entry hands on where some of the reference's points go,
-        and those guide the direct match. Returns the outcome's values, or None if no neighbour helps.
+        and those guide the direct match. Returns the outcome's values, or None if none helps.
         """
         fixed, moving, search = self.reference.load(), entry.load(), self.settings.search
         unmarked = moving.replaced(landmarks=None, curves=())

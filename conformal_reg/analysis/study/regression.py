@@ -1,4 +1,4 @@
-"""Shape on a number or on groups, in the tangent space at a study's mean."""
+"""Regression of shape on a number or on groups, in the tangent space at a study's mean."""
 
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -50,7 +50,7 @@ class Regression:
     _form: Callable[[np.ndarray], ConformalMap]
 
     def at(self, value: Any) -> ConformalMap:
-        """The fitted form at a number, or of a group. For ``log(size)`` give the logarithm."""
+        """Return the fitted map at a number or of a group. For ``log(size)`` give the logarithm."""
         if self.groups:
             places = {group: i for i, group in enumerate(self.groups)}
             if not isinstance(value, str):  # the number 1 is the group that a file calls 1.0
@@ -72,14 +72,17 @@ class Regression:
 
 
 class Covariate(NamedTuple):
-    """Numbers with NaN, or words with "", where one is missing."""
+    """A name, and a value for each specimen: numbers, or words. A missing one is NaN or ""."""
 
     name: str
     values: np.ndarray
 
 
 def parsed(formula: str, columns: Collection[str]) -> tuple[str, str]:
-    """The function, log or factor if there is one, and the column that it is applied to."""
+    """Split a formula such as "log(size)" into its function and its column, which must exist.
+
+    The function is "log", "factor", or "" if the formula is just a column's name.
+    """
     match = None if formula in columns else _FORMULA.fullmatch(formula)
     kind, column = (match[1], match[2] or match[3]) if match else ("", formula)
     one_of("covariate", column, dict.fromkeys(columns))
@@ -89,7 +92,11 @@ def parsed(formula: str, columns: Collection[str]) -> tuple[str, str]:
 def as_covariate(
     given: Any, names: list[str], left_out: Collection[str], columns: Mapping[str, Any]
 ) -> Covariate:
-    """From a column's name, alone or in log() or factor(); or from values, in order or by name."""
+    """Check the argument of `Study.regress`, and return it with a value for each of `names`.
+
+    It is the name of one of the `columns`, alone or in log() or factor(); or values, in order or by
+    specimen. Values for the specimens that were `left_out` are ignored.
+    """
     title, kind, column = "covariate", "", "covariate"
     if isinstance(given, str):
         title, (kind, column) = given, parsed(given, columns)
@@ -134,7 +141,11 @@ def regress(
     permutations: Any,
     seed: Any,
 ) -> Regression:
-    """Least squares on the scores (S, k), in which the metric is Euclidean."""
+    """Regress the scores (S, k) on a covariate by least squares, and test it by permutation.
+
+    The scores' Euclidean distance is that of the metric. `form` turns scores (k,) into a map, for
+    `Regression.at`.
+    """
     permutations = whole_number("permutations", permutations, 1, 10**7)
     random = np.random.default_rng(whole_number("seed", seed, 0, 2**64))
     title, values = covariate
@@ -183,7 +194,10 @@ def regress(
 
 
 def _word(value: Any) -> str:
-    """Any value as the cell of a table; "" if it is missing. "none" may well name a treatment."""
+    """Return a value as the text of a table's cell, or "" if it is missing.
+
+    "none" and "-" are kept, as they may well name a treatment.
+    """
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, float) and np.isinf(value):
         raise InputError(f"a covariate must be finite, or NaN where it is missing; got {value}")
@@ -193,12 +207,15 @@ def _word(value: Any) -> str:
 
 
 def _is_named_series(given: Any) -> bool:
-    """Whether it is a column of pandas, with names for its rows."""
+    """Return whether a value is like a pandas Series whose rows have names."""
     return hasattr(given, "items") and any(isinstance(key, str) for key, _ in given.items())
 
 
 def _refuse_unread_numbers(title: str, words: list[str]) -> None:
-    """One slip, such as 12d, or a mark as in 1,200, would otherwise turn ages into groups."""
+    """Raise `InputError` if a column could not be read as numbers, but seems to be meant so.
+
+    One slip such as 12d, or a mark as in 1,200, would otherwise turn ages into groups.
+    """
     odd = [word for word in words if word and not is_number(word)]
     advice = f"or ask for groups with factor({title})"
     if any(words) and not odd:

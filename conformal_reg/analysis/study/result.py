@@ -91,7 +91,10 @@ class Study(RenamedAttributes):
 
     @cached_property
     def held(self) -> np.ndarray:
-        """Whether the barrier against folding holds each fit back (S,), short of its form."""
+        """Whether each fit (S,) is held back by the barrier against folding.
+
+        Such a map bends less than the specimen's shape asks for.
+        """
         geodesic = self._geodesic
         kind = Conformal if geodesic.domain is None else RegionConformal
         maps = [r.mapping.parameters.to(torch.complex128) for r in self.registrations]
@@ -121,7 +124,7 @@ class Study(RenamedAttributes):
         return found.nan_to_num(1).permute(1, 2, 0).contiguous().numpy()
 
     def along(self, mode: int, deviations: float) -> ConformalMap:
-        """The form reached from the mean along a mode (from 0), in standard deviations."""
+        """Return the map some standard deviations from the mean along a mode, counted from 0."""
         return self._form(self._scores(mode, deviations))
 
     def regress(self, covariate: Any, *, permutations: int = 999, seed: int = 0) -> Regression:
@@ -141,7 +144,7 @@ class Study(RenamedAttributes):
         return regress(given, self.names, self.scores, self._form, permutations, seed)
 
     def reach(self, mode: int, deviations: float) -> float:
-        """How many of the standard deviations can be gone `along` a mode before it folds."""
+        """Return how many of some standard deviations one can go `along` a mode before it folds."""
         for share in np.linspace(1, 0.05, 20):
             with ignoring(category=ConformalWarning):
                 geodesic = self._shot(self._scores(mode, share * deviations))
@@ -150,19 +153,22 @@ class Study(RenamedAttributes):
         return 0.0
 
     def _scores(self, mode: int, deviations: float) -> np.ndarray:
+        """Return the scores (k,) of the point some standard deviations along one mode."""
         mode = whole_number("mode", mode, 0, len(self.modes) - 1)
         return np.eye(len(self.modes))[mode] * (deviations * self.variances[mode] ** 0.5)
 
     def _form(self, scores: np.ndarray) -> ConformalMap:
+        """Return the map that has some scores (k,) on the modes."""
         return self._shot(scores).at(1)
 
     def _shot(self, scores: np.ndarray) -> Geodesic:
+        """Return the geodesic from the mean whose velocity has some scores (k,) on the modes."""
         like, velocity = self._geodesic, torch.from_numpy(scores + 0j) @ self.modes
         return shoot(velocity, self.mean, like.alpha, len(like.path) - 1, region=like.domain)
 
     @property
     def _geodesic(self) -> Geodesic:
-        """One of them, for the metric that all share."""
+        """The first registration's geodesic, for the α, steps and region that all of them share."""
         geodesic = self.registrations[0].geodesic
         assert geodesic is not None
         return geodesic

@@ -190,7 +190,10 @@ def study(
 def _kept_and_failures(
     entries: Collection, outcomes: list[Outcome], reference: Entry
 ) -> tuple[dict[Entry, Outcome], dict[str, str]]:
-    """The specimens that can be compared, and the reason for each of the others."""
+    """Return the outcome of each specimen that is kept, and the reason for each that is left out.
+
+    Raises `InputError` if the reference itself failed, or no other specimen is kept.
+    """
     own = outcomes[entries.index(reference)]
     if own.failure:
         raise InputError(f"the reference {reference.name!r} cannot be used: {own.failure.reason}")
@@ -216,7 +219,10 @@ def _kept_and_failures(
 def _aligned(
     shapes: dict[str, np.ndarray], names: list[str], reference: str, mirror: bool
 ) -> np.ndarray | None:
-    """The complex landmarks (S, P) in Procrustes alignment, if all have enough for a shape."""
+    """Return the named specimens' complex landmarks (S, P) in Procrustes alignment.
+
+    It is None if any has fewer than two, or the reference fewer than three.
+    """
     if all(np.isfinite(shapes.get(name, [])).sum() >= 2 for name in names):
         table = np.array([shapes[name] for name in names])
         if np.isfinite(shapes[reference]).sum() >= _FEWEST_LANDMARKS:
@@ -230,7 +236,11 @@ def _as_written(shapes: np.ndarray, reference: Entry) -> np.ndarray:
 
 
 def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, float]:
-    """From the landmarks; or from some points of the images' matches, if there are too few."""
+    """Return the shares of the variance in shape that are affine, conformal and neither.
+
+    They come from the `aligned` landmarks, or if there are too few, from points of the images'
+    matches.
+    """
     matches = [outcome.match for outcome in outcomes if outcome.match]
     if matches and (aligned is None or aligned.shape[1] < ENOUGH_LANDMARKS):
         assert matches[0].outline is not None
@@ -240,7 +250,11 @@ def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, fl
 
 
 def _with_scales(result: Registration, own: float | None, other: float | None) -> Registration:
-    """A file's scales do not change a fit, so one that is kept may have been made with others."""
+    """Return a result with the current sizes of a fixed and a moving pixel, if both are known.
+
+    A file's scales do not change a fit, so a result that was read back may have been saved with
+    others.
+    """
     if not (own and other):
         return result
     return replace(result, mapping=replace(result.mapping, pixel_sizes=(own, other)))

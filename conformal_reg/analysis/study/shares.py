@@ -7,9 +7,10 @@ _ROUNDING = 1e-20  # a variance below this share of the squared size is none
 
 
 def variance_shares(aligned: np.ndarray) -> dict[str, float]:
-    """For complex shapes (S, P) in Procrustes alignment, with NaN for missing points.
+    """Return the shares of some shapes' variance that are "affine", "conformal" and the "rest".
 
-    What a kind of map leaves is divided by the degrees of freedom that it leaves, as in an adjusted
+    The shapes are complex (S, P), in Procrustes alignment, with NaN for missing points. What a kind
+    of map leaves unexplained is divided by the degrees of freedom that it leaves, as in an adjusted
     R². So a term counts only by what it explains beyond chance, and noise is all "rest".
     """
     aligned = aligned[:, np.isfinite(aligned).any(0)]
@@ -20,6 +21,7 @@ def variance_shares(aligned: np.ndarray) -> dict[str, float]:
     z = mean / abs(mean).max()
 
     def left(terms: int, stretched: bool) -> float:
+        """Return the residual variance after a polynomial, with a term in z̄ if `stretched`."""
         basis = np.c_[z[:, None] ** np.arange(terms), z.conj()][:, : terms + stretched]
         squares, freedom = 0.0, 0
         for own, changes in zip(patterns, groups, strict=True):

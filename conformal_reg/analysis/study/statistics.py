@@ -29,13 +29,16 @@ class Metric(NamedTuple):
     region: Region | None
 
     def paths(self, start: Tensor, end: Tensor, bends: Tensor | None, tolerance: float) -> Paths:
+        """Solve the geodesics between two batches of maps (B, n), from the first guess `bends`."""
         alpha, n_steps, region = self
         return shortest_paths(start, end, alpha, n_steps, bends, tolerance, MAX_EVALUATIONS, region)
 
     def sound(self, found: Paths) -> Tensor:
-        """On a region, the path between two fits that the barrier holds may just cross it.
+        """Return which of some solved geodesics (B,) can be used.
 
-        Its length is still a metric, and a lower bound on that of any path among the embeddings.
+        On the disc they must also stay among the embeddings. On a region they need not, as the path
+        between two fits that the barrier holds may just cross it. Its length is still a metric, and
+        a lower bound on that of any path among the embeddings.
         """
         return found.converged if self.region else found.converged & path_is_embedded(found.path)
 
@@ -51,7 +54,7 @@ class Modes(NamedTuple):
 
 
 def distance_matrix(maps: Tensor, metric: Metric, workers: Workers) -> np.ndarray:
-    """All the distances (S, S); NaN where two maps have no geodesic among the embeddings."""
+    """Return the geodesic distances (S, S) between maps (S, n); NaN where there is no geodesic."""
     count, array = len(maps), maps.numpy()
     distances = np.zeros((count, count))
     row_starts = np.concatenate([[0], np.cumsum(np.arange(count))])  # of the lower triangle
@@ -73,6 +76,7 @@ def distance_matrix(maps: Tensor, metric: Metric, workers: Workers) -> np.ndarra
 
 
 def _distances(starts: np.ndarray, ends: np.ndarray, metric: Metric) -> np.ndarray:
+    """Return the geodesic distance (B,) from each of `starts` (B, n) to its partner in `ends`."""
     found = []
     for start, end in zip(*(torch.tensor(a).split(_AT_ONCE) for a in (starts, ends)), strict=True):
         # The length's error is the square of the path's, so a rough path will do.
@@ -82,7 +86,11 @@ def _distances(starts: np.ndarray, ends: np.ndarray, metric: Metric) -> np.ndarr
 
 
 def principal_modes(maps: Tensor, metric: Metric) -> Modes:
-    """The Fréchet mean, where the velocities to all the maps sum to zero, and their PCA."""
+    """Return the Fréchet mean of maps (S, n), and their principal components about it.
+
+    The mean is where the velocities of the geodesics to all the maps sum to zero. The components
+    are those of these velocities, under the metric at the mean.
+    """
     lagrangian = lagrangian_on(metric.region, maps, metric.alpha)
     rough = _frechet_mean(maps, metric._replace(n_steps=_ROUGH_STEPS), maps.mean(0), 1, _ROUGH)[0]
     mean, velocities, converged = _frechet_mean(maps, metric, rough, _ROUGH, _MEAN_TOLERANCE)
@@ -103,10 +111,12 @@ def principal_modes(maps: Tensor, metric: Metric) -> Modes:
 def _frechet_mean(
     maps: Tensor, metric: Metric, mean: Tensor, moved: float, settled_at: float
 ) -> tuple[Tensor, Tensor, bool]:
-    """The mean, the velocities from it in the metric's basis, and whether all is sound.
+    """Iterate from a guess `mean` to the Fréchet mean of maps (S, n).
 
-    It starts about `moved` from the answer. Each round goes on from the last one's paths, and
-    solves them no more finely than it needs.
+    Returns the mean, the velocities (S, n) from it to the maps in the metric's basis, and whether
+    all converged. The guess is about `moved` from the answer, and it stops at a step under
+    `settled_at`; both are shares of the maps' spread. Each round solves the geodesics no more
+    finely than it needs.
     """
     lagrangian, parts = lagrangian_on(metric.region, maps, metric.alpha), maps.split(_AT_ONCE)
     bends: list[Tensor | None] = [None] * len(parts)
@@ -133,7 +143,11 @@ def _frechet_mean(
 
 
 def _extrapolated(steps: list[Tensor], reached: list[Tensor]) -> Tensor:
-    """Anderson's method: mix the last few means as the steps to them mix to nearest zero."""
+    """Return the next guess at the mean by Anderson acceleration of the last few `steps`.
+
+    The means that they `reached` are mixed with the weights that bring the steps' mix nearest to
+    zero.
+    """
     if len(steps) < 2 or steps[-1].norm() > steps[-2].norm():
         return reached[-1]
     flat, means = torch.view_as_real(torch.stack(steps)).flatten(1), torch.stack(reached)

@@ -100,7 +100,7 @@ class Placer(NamedTuple):
 
     @torch.inference_mode()  # spares each of its many small operations some bookkeeping
     def _placed(self, entry: Entry, neighbours: list[Template]) -> Placed:
-        """Let the neighbours vote on an entry's landmarks, or else the templates; and refine them."""
+        """Place an entry's landmarks by the neighbours' votes, or else the templates'."""
         specimen, templates = without_points(entry), self._voters(entry)
         if specimen.image is None or specimen.shape is None:
             raise InputError("it has no image")
@@ -134,7 +134,7 @@ class Placer(NamedTuple):
         return Placed(points, errors, None, specimen.shape[0], leader.mirrored, through)
 
     def _voters(self, entry: Entry) -> list[Template]:
-        """Return the few templates most like an entry, and any other with a point that they lack."""
+        """Return the few templates most like an entry, and any with a point that those lack."""
         if len(self.templates) <= MOST_VOTERS:
             return self.templates
         chosen: list[Template] = []

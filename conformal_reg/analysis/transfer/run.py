@@ -118,12 +118,14 @@ def _write(path: Path, values: dict[str, Any]) -> None:
 
 
 def _error(placed: Placed, truth: np.ndarray) -> float:
+    """Return the mean error of placed points from the true ones, in radii; NaN if there is none."""
     gaps = abs(truth - (np.nan if placed.points is None else placed.points))
     radius = radius_of(truth[np.isfinite(truth)])
     return float(np.nanmean(gaps) / radius) if np.isfinite(gaps).any() else np.nan
 
 
 def _warn_of(result: Transfer) -> None:
+    """Give one warning of any specimens that have no points, and any templates that disagree."""
     notes = []
     if result.failures:
         notes.append(
