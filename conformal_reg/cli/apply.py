@@ -1,4 +1,4 @@
-"""``conformal-reg apply``."""
+"""``conformal-reg apply``: move further images or landmarks with a saved registration."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -17,7 +17,7 @@ from .inputs import holds_points, prepare_output, reading, y_up
 
 
 def run(options: Namespace) -> bool:
-    """Write each file as NAME-in-fixed or NAME-in-moving."""
+    """Write each file as NAME-in-fixed or NAME-in-moving; return whether the result converged."""
     if options.result.is_dir() or options.result.name == "summary.json":
         raise InputError(f"{options.result}: give the result.json that `register` wrote")
     result = load(options.result)
@@ -44,6 +44,7 @@ def run(options: Namespace) -> bool:
 
 
 def _move_image(result: Registration, path: Path, stem: Path, options: Namespace) -> Path:
+    """Warp one image file into the other frame, write it at `stem`, and return the path written."""
     exif = result.mapping.exif[options.to == "fixed"] and not options.ignore_exif
     picture = read_picture(path, options.page, options.frame, exif, options.labels)
     if not options.labels:
@@ -57,7 +58,10 @@ def _move_image(result: Registration, path: Path, stem: Path, options: Namespace
 
 
 def _move_points(result: Registration, path: Path, stem: Path, options: Namespace) -> Path:
-    """Points that count y up are written counting y up, on the image that they arrive in."""
+    """Move one landmark file's points into the other frame; write them, and return the path.
+
+    Points that count y up are written counting y up, on the image that they arrive in.
+    """
     move, shapes = result.to_moving, (result.mapping.fixed_shape, result.mapping.moving_shape)
     sizes: tuple[float, ...] = (1.0, 1.0)
     if options.units == "real" or (options.units is None and result.mapping.in_real_units):

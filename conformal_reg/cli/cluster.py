@@ -1,4 +1,4 @@
-"""``--scheduler``."""
+"""Connecting to the Dask scheduler that ``--scheduler`` names."""
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -9,7 +9,7 @@ from ..errors import InputError
 
 @contextmanager
 def cluster(address: str | None) -> Iterator[Executor | None]:
-    """The executor of a Dask scheduler, if one is given."""
+    """Yield an executor on the Dask scheduler at `address`, or None if there is no address."""
     if address is None:
         yield None
         return

@@ -1,4 +1,4 @@
-"""``conformal-reg compare``."""
+"""``conformal-reg compare``: find the simplest kind of map that explains a pair."""
 
 from argparse import Namespace
 
@@ -12,7 +12,7 @@ from .summaries import describe, write_summary
 
 
 def run(options: Namespace) -> bool:
-    """Print the verdict, and write the evidence."""
+    """Print the verdict, and write the fits and report; return whether the best fit converged."""
     fixed, moving, folder = *specimens(options), options.output
     listed = options.groups not in (None, "all")
     groups = named_groups(options.groups.replace(",", " ").split() if listed else options.groups)

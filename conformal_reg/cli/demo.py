@@ -1,4 +1,4 @@
-"""``conformal-reg demo``."""
+"""``conformal-reg demo``: draw our own specimens, and register them."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -17,7 +17,10 @@ from .register import headline, write_registration
 
 
 def run(options: Namespace) -> bool:
-    """Register each drawn pair from its pixels, and check the result against its landmarks."""
+    """Register each drawn pair from its pixels, and print how far its landmarks are missed.
+
+    It also draws the guide's folder of fish. Returns whether all the pairs converged.
+    """
     prepare_output(options.output, [], [])
     statuses = []
     for name, pair in specimens().items():

@@ -1,4 +1,4 @@
-"""``conformal-reg geodesic``."""
+"""``conformal-reg geodesic``: solve and draw the geodesic between two maps."""
 
 from argparse import Namespace
 
@@ -15,7 +15,7 @@ _LOST_SLOPE = 0.01  # of |b|: a series that loses more is a poor likeness of its
 
 
 def run(options: Namespace) -> bool:
-    """Solve for each α, write the paths and their strip of grids."""
+    """Solve for each α, and write the paths and their grids; return whether all converged."""
     if (options.coefficients is None) == (options.example is None):
         raise InputError("give either coefficients, such as 0,1,0.25, or --example")
     end, alphas = EXAMPLES.get(options.example) or (_map(options.coefficients, options), (1.0,))
@@ -50,7 +50,10 @@ def run(options: Namespace) -> bool:
 
 
 def _map(text: str, options: Namespace) -> tuple[complex, ...]:
-    """Coefficients, or the series of a Möbius map."""
+    """Return the coefficients that an argument gives: as a list, or as mobius:a,b,c.
+
+    A Möbius map is cut to `--n-terms` terms of its series, with a warning if that changes it much.
+    """
     numbers = _coefficients(text.removeprefix("mobius:"))
     if not text.startswith("mobius:"):
         return numbers
@@ -70,11 +73,12 @@ def _map(text: str, options: Namespace) -> tuple[complex, ...]:
 
 
 def _lost_slope(c: float, n: int) -> float:
-    """The most that the terms after the first `n` of z/(1 - cz) add to its slope on the disc."""
+    """Return the most that cutting z/(1 - cz) to `n` terms changes its slope on the disc."""
     return c ** (n - 1) * (n - (n - 1) * c) / (1 - c) ** 2
 
 
 def _coefficients(text: str) -> tuple[complex, ...]:
+    """Return the complex numbers in a text such as "0,1,0.2+0.1j". Either i or j may be written."""
     words = text.strip("[] ").split("," if "," in text else None)
     try:
         return tuple(

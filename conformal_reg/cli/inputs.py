@@ -1,4 +1,4 @@
-"""From options to specimens, and to an output folder that cannot harm them."""
+"""From a command's options to its specimens, and to an output folder that cannot harm them."""
 
 import codecs
 import os
@@ -20,7 +20,7 @@ _BINARY_POINTS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, b"PK", b"\xd0\xcf", 
 
 
 def holds_points(path: Path) -> bool:
-    """Whether a file is landmarks rather than an image: by its name, or else by being text."""
+    """Return whether a file holds landmarks and not an image: by its suffix, or else its start."""
     suffix = existing_file(path).suffix.lower()
     if suffix in IMAGE_SUFFIXES | LANDMARK_SUFFIXES:
         return suffix in LANDMARK_SUFFIXES
@@ -30,12 +30,12 @@ def holds_points(path: Path) -> bool:
 
 
 def reading(options: Namespace) -> dict[str, Any]:
-    """The arguments of `read_landmarks`."""
+    """Return the keyword arguments of `read_landmarks` that a command's options give."""
     return {"encoding": options.encoding, "decimal": options.decimal}
 
 
 def y_up(options: Namespace) -> bool | None:
-    """What --y-axis says."""
+    """Return whether --y-axis says that landmarks count y up; None if it is not given."""
     return None if options.y_axis is None else options.y_axis == "up"
 
 
@@ -46,7 +46,7 @@ def read_options(options: Namespace) -> ReadOptions:
 
 
 def specimens(options: Namespace) -> tuple[Specimen, Specimen]:
-    """The fixed and the moving specimen."""
+    """Read the fixed and the moving specimen that a command's options name."""
     fixed, moving = _specimen(options, "fixed"), _specimen(options, "moving")
     if (fixed.landmarks is None) != (moving.landmarks is None) and fixed.shape and moving.shape:
         warn("only one specimen has landmarks, so they only say where it lies")
@@ -54,6 +54,7 @@ def specimens(options: Namespace) -> tuple[Specimen, Specimen]:
 
 
 def _specimen(options: Namespace, role: str) -> Specimen:
+    """Read the specimen of one `role`, "fixed" or "moving", with all that its options add to it."""
     image, name, page, frame = (
         getattr(options, role + key) for key in ("", "_name", "_page", "_frame")
     )
@@ -91,6 +92,7 @@ def _specimen(options: Namespace, role: str) -> Specimen:
 
 
 def _box(options: Namespace, role: str) -> list[float] | None:
+    """Return the numbers of --fixed-box or --moving-box; None if it is not given."""
     text = getattr(options, f"{role}_box")
     try:
         return None if text is None else [float(number) for number in text.split(",")]
@@ -99,7 +101,7 @@ def _box(options: Namespace, role: str) -> list[float] | None:
 
 
 def refuse_to_mix(folder: Path, sources: Iterable[Path | None]) -> None:
-    """A collection's folder cannot also take what is written."""
+    """Raise `InputError` if the output `folder` is one that specimens are read from."""
     if folder.exists() and any(p and p.is_dir() and os.path.samefile(p, folder) for p in sources):
         raise InputError(
             f"{folder} holds the images or landmarks, so what is written would be read "
@@ -108,14 +110,14 @@ def refuse_to_mix(folder: Path, sources: Iterable[Path | None]) -> None:
 
 
 def warn_of_stale(folder: Path, patterns: Iterable[str], written: Iterable[str]) -> None:
-    """Name the files that the command can write, but that this run did not."""
+    """Warn of files in `folder` that match the glob `patterns`, and were not `written` now."""
     found = {path.name for pattern in patterns for path in folder.glob(pattern)}
     if stale := sorted(found - set(written)):
         warn(f"{', '.join(stale)} in {folder}: left from an earlier run, not this one")
 
 
 def prepare_output(folder: Path, names: Iterable[str], inputs: Iterable[Any]) -> None:
-    """Before any work: check that no file to be written is an input, and make the folder."""
+    """Make the output folder, after checking that none of the files `names` in it is an input."""
     inputs = list(inputs)
     for name in names:
         refuse_to_overwrite(folder / name, inputs)

@@ -38,9 +38,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, code: int) -> int:
+    """Print an error message, and return the exit code that is given."""
     print(f"conformal-reg: {message}", file=sys.stderr)
     return code
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    """Print a warning as one plain line, without Python's file name and line number."""
     print(f"conformal-reg: warning: {message}", file=sys.stderr)

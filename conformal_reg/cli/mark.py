@@ -1,4 +1,4 @@
-"""``conformal-reg mark``."""
+"""``conformal-reg mark``: write a web page on which to place landmarks."""
 
 from argparse import Namespace
 from collections import Counter
@@ -22,7 +22,7 @@ _MOST_POINTS = 1000
 
 
 def run(options: Namespace) -> bool:
-    """Write the page."""
+    """Read the images and any landmarks that they have, and write the page. Returns True."""
     listed = (files_in(p, IMAGE_SUFFIXES) if p.is_dir() else [p.absolute()] for p in options.images)
     paths = list(dict.fromkeys(path for some in listed for path in some))
     if not paths:
@@ -68,7 +68,10 @@ def _marked(options: Namespace, paths: list[Path]) -> dict[Path | None, Entry]:
 
 
 def _labels(points: str | None, entries: Collection) -> list[str]:
-    """Empty if the user is to place as many as they like."""
+    """Return the names of the landmarks to place, from --points or else from the marked `entries`.
+
+    The list is empty if the user is to place as many as they like.
+    """
     fullest = max(entries, key=lambda entry: len(entry.landmarks), default=None)
     own = fullest.labels if fullest else []
     if any(entry.labels != own[: len(entry.labels)] for entry in entries):

@@ -1,4 +1,4 @@
-"""The commands and their options."""
+"""The commands and their options. It repeats the tables' names, so that --help needs no torch."""
 
 import argparse
 from pathlib import Path
@@ -22,7 +22,7 @@ EXAMPLES = ("1", "2", "4", "5", "4-printed", "5-printed")
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser of `conformal-reg`."""
+    """Return the argument parser of `conformal-reg`, with a subcommand for each of `_COMMANDS`."""
     parser = argparse.ArgumentParser(
         prog="conformal-reg",
         description="Conformal maps between specimens, their geodesics, and Thompson's grids.",
@@ -46,6 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _geodesic(parser: Any) -> None:
+    """Add the options of the geodesic command."""
     parser.add_argument(
         "coefficients",
         nargs="?",
@@ -71,6 +72,7 @@ def _geodesic(parser: Any) -> None:
 
 
 def _register(parser: Any) -> None:
+    """Add the options of the register command."""
     _pair(parser)
     parser.add_argument(
         "--group", choices=GROUPS, default="conformal", help="the kind of map (default: conformal)"
@@ -96,6 +98,7 @@ def _register(parser: Any) -> None:
 
 
 def _compare(parser: Any) -> None:
+    """Add the options of the compare command."""
     _pair(parser)
     parser.add_argument(
         "--groups",
@@ -105,6 +108,7 @@ def _compare(parser: Any) -> None:
 
 
 def _apply(parser: Any) -> None:
+    """Add the options of the apply command."""
     parser.add_argument("result", type=Path, help="a result.json")
     parser.add_argument("files", type=Path, nargs="+", help="images or landmark files")
     parser.add_argument(
@@ -128,6 +132,7 @@ def _apply(parser: Any) -> None:
 
 
 def _study(parser: Any) -> None:
+    """Add the options of the study command."""
     parser.add_argument(
         "specimens",
         type=Path,
@@ -158,6 +163,7 @@ def _study(parser: Any) -> None:
 
 
 def _transfer(parser: Any) -> None:
+    """Add the options of the transfer command."""
     parser.add_argument("templates", type=Path, help="a landmark file of a few of the images")
     parser.add_argument(
         "--images", type=Path, required=True, metavar="DIR", help="all the images, those few too"
@@ -167,6 +173,7 @@ def _transfer(parser: Any) -> None:
 
 
 def _mark(parser: Any) -> None:
+    """Add the options of the mark command."""
     parser.add_argument("images", type=Path, nargs="+", help="images, or a folder of them")
     parser.add_argument(
         "--points",
@@ -179,6 +186,7 @@ def _mark(parser: Any) -> None:
 
 
 def _collection(parser: Any) -> None:
+    """Add the options that study and transfer share: the scale, and where to run."""
     parser.add_argument(
         "--scale", type=float, metavar="UNITS", help="real units to a pixel, in all the images"
     )
@@ -192,6 +200,7 @@ def _collection(parser: Any) -> None:
 
 
 def _pair(parser: Any) -> None:
+    """Add the options that register and compare share: the two specimens, and how to fit them."""
     for role in ("fixed", "moving"):
         parser.add_argument(
             role, type=Path, help=f"the {role} specimen: an image or a landmark file"
@@ -232,6 +241,7 @@ def _pair(parser: Any) -> None:
 
 
 def _fitting(parser: Any) -> None:
+    """Add the options of every command that fits a map and draws it."""
     parser.add_argument(
         "--alpha",
         type=float,
@@ -249,6 +259,7 @@ def _fitting(parser: Any) -> None:
 
 
 def _specimens(parser: Any) -> None:
+    """Add the options of every command that matches specimens: mirrors, units, device and files."""
     parser.add_argument(
         "--allow-mirror", action="store_true", help="a specimen may be a mirror image"
     )
@@ -262,6 +273,7 @@ def _specimens(parser: Any) -> None:
 
 
 def _reading(parser: Any) -> None:
+    """Add the options for reading images and landmark files."""
     parser.add_argument(
         "--y-axis",
         choices=("up", "down"),
@@ -282,6 +294,7 @@ def _reading(parser: Any) -> None:
 
 
 def _sigma(parser: Any) -> None:
+    """Add --sigma."""
     parser.add_argument(
         "--sigma",
         type=float,
@@ -290,6 +303,7 @@ def _sigma(parser: Any) -> None:
 
 
 def _page(parser: Any) -> None:
+    """Add --page and --frame, which choose a plane of a stack."""
     parser.add_argument(
         "--page", type=int, metavar="N", help="which single plane of a stack, counting from 0"
     )
@@ -299,6 +313,7 @@ def _page(parser: Any) -> None:
 
 
 def _size(parser: Any) -> None:
+    """Add --n-terms and --n-steps, the size of a geodesic."""
     parser.add_argument(
         "--n-terms", type=int, default=16, metavar="N", help="terms of each map (default: 16)"
     )
@@ -308,6 +323,7 @@ def _size(parser: Any) -> None:
 
 
 def _format(parser: Any) -> None:
+    """Add --format, the file type of the figures."""
     parser.add_argument(
         "--format",
         choices=("png", "svg", "pdf"),

@@ -1,4 +1,4 @@
-"""``conformal-reg register``."""
+"""``conformal-reg register``: find the map between two specimens, and draw it."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -21,7 +21,7 @@ _FIELD, _SLICER_FIELD = "field.nii.gz", "field-slicer.nrrd"
 
 
 def run(options: Namespace) -> bool:
-    """Register, write, and return whether the result converged."""
+    """Register the two specimens, and write the results; return whether the fit converged."""
     fixed, moving = specimens(options)
     if options.morph and not GROUPS[options.group].conformal:
         raise InputError(f"--morph follows a geodesic, and the {options.group} group has none")
@@ -55,7 +55,10 @@ def run(options: Namespace) -> bool:
 
 
 def write_registration(result: Registration, folder: Path, figure_format: str, morph: bool) -> None:
-    """The result, its summary, the warped image in its own depth, and the pictures."""
+    """Write a result into a folder, with its summary, warped image, growth map and figure.
+
+    With `morph`, the animation along the geodesic is written too.
+    """
     assert result.fixed is not None and result.moving is not None
     result.save(folder / "result.json")
     write_summary(
@@ -73,7 +76,7 @@ def write_registration(result: Registration, folder: Path, figure_format: str, m
 
 
 def headline(result: Registration) -> str:
-    """One line on how it went."""
+    """Return the text that is printed of a result: its status, its figures, and any advice."""
     line = f"{result.status}: {summary_line(result)}."
     if result.group == "stretch":
         line += " It multiplies x by {x:.4g}, and y by {y:.4g}.".format(**stretches(result))

@@ -1,4 +1,4 @@
-"""``conformal-reg study``."""
+"""``conformal-reg study``: find the distances, the mean and the modes of a collection."""
 
 from argparse import Namespace
 from itertools import chain
@@ -32,7 +32,10 @@ _SETTINGS = "reference workers alpha sigma allow_mirror region device"
 
 
 def run(options: Namespace) -> bool:
-    """Run or resume the study, and write its tables and report."""
+    """Run or resume a study, and write its tables and report.
+
+    Returns whether it converged with no specimen left out.
+    """
     source, folder = options.specimens, options.output
     if not source.is_dir() and source.suffix.lower() in IMAGE_SUFFIXES:
         raise InputError(f"{source} is one image: give a folder of images, or a landmark file")
@@ -97,6 +100,7 @@ def run(options: Namespace) -> bool:
 
 
 def _write_tables(result: Study, folder: Path) -> None:
+    """Write a study's specimens, modes, failures and distances, each as a CSV file."""
     modes = [f"mode{k + 1}" for k in range(len(result.variances))]
     own = ["specimen", "size", "misfit", *modes]
     titles = [f"{title}_input" if title in own else title for title in result.covariates]
@@ -127,6 +131,7 @@ def _write_tables(result: Study, folder: Path) -> None:
 
 
 def _write_summary(result: Study, fits: list[Regression], folder: Path) -> None:
+    """Write study.json, with the figures of a study and of its regressions `fits`."""
     summary = {
         "reference": result.reference.name,
         "status": result.status,

@@ -1,4 +1,4 @@
-"""Results as JSON for people and their scripts."""
+"""Summaries of results as JSON, for people and their scripts to read."""
 
 import json
 import math
@@ -11,7 +11,7 @@ from ..registration.result import Registration
 
 
 def describe(result: Registration) -> dict[str, Any]:
-    """The figures of one registration."""
+    """Return the figures of one registration as plain values, as summary.json holds them."""
     centre, radius = result.disc
     keys = (
         "shape_distance",
@@ -38,7 +38,10 @@ def describe(result: Registration) -> dict[str, Any]:
 
 
 def stretches(result: Registration) -> dict[str, float]:
-    """The factors of a stretch, in real units if they are known, and otherwise in pixels."""
+    """Return by how much a map of the stretch group multiplies "x" and "y".
+
+    The factors are in real units if both specimens have a scale, and otherwise in pixels.
+    """
     own, other = result.mapping.pixel_sizes or (1, 1)
     origin, *ends = result.to_moving([(0, 0), (1, 0), (0, 1)])
     return {
@@ -52,6 +55,7 @@ def write_summary(path: Path, values: dict[str, Any]) -> None:
 
 
 def _finite(value: Any) -> Any:
+    """Return nested dicts and lists with None in place of each number that is not finite."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""``conformal-reg transfer``."""
+"""``conformal-reg transfer``: carry the landmarks of a few images to all the others."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -25,7 +25,10 @@ _SETTINGS = "workers", "allow_mirror", "scale", "units", "device"
 
 
 def run(options: Namespace) -> bool:
-    """Run or resume the transfer, and write its points and the page to review them on."""
+    """Run or resume a transfer, and write its points and the page to review them on.
+
+    Returns whether every image got points.
+    """
     folder, records = options.output, read_landmarks(options.templates, **reading(options))
     refuse_to_mix(folder, (options.templates, options.images))
     names = [*_POINTS, "uncertainties.csv", "specimens.csv", "review.html"]
@@ -67,6 +70,7 @@ def run(options: Namespace) -> bool:
 
 
 def _expectation(result: Transfer) -> str:
+    """Return a sentence on the error to expect, from how well the templates place each other."""
     if not result.left_out:
         return "The error cannot be measured without two templates of several landmarks."
     if np.isnan(result.expected_error):
@@ -81,7 +85,7 @@ def _expectation(result: Transfer) -> str:
 
 
 def _doubts(result: Transfer) -> np.ndarray:
-    """Each specimen's mean uncertainty as a share of its radius; NaN if it failed."""
+    """Return each specimen's mean uncertainty (S,) as a share of its radius; NaN if it failed."""
     shares = np.full(len(result.names), np.nan)
     for i, (z, errors) in enumerate(
         zip(result.points @ [1, 1j], result.uncertainties, strict=True)
@@ -92,6 +96,7 @@ def _doubts(result: Transfer) -> np.ndarray:
 
 
 def _write_tables(result: Transfer, labels: list[str], doubts: np.ndarray, folder: Path) -> None:
+    """Write each point's uncertainty, and each specimen's status, as two CSV files."""
     errors = zip(result.names, *result.uncertainties.T.tolist(), strict=True)
     write_table(folder / "uncertainties.csv", [["specimen", *labels], *errors])
     rows: list[list] = [["specimen", "status", "error", "through", "reason", "mirrored"]]
@@ -110,6 +115,7 @@ def _yes(value: bool) -> str:
 
 
 def _sheets(result: Transfer, doubts: np.ndarray) -> Iterator[Sheet]:
+    """Yield the sheets of the review page: the least certain first, and the templates last."""
     for i in np.argsort(-np.nan_to_num(doubts, nan=np.inf), kind="stable"):
         entry, note = result.entries[i], "placed"
         if np.isfinite(doubts[i]):
