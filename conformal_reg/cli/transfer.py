@@ -45,13 +45,13 @@ def run(options: Namespace) -> bool:
         )
     for name in _POINTS:
         result.save(folder / name)
-    doubts = _doubts(result)
+    shares = _relative_errors(result)
     labels = result.labels or [str(k + 1) for k in range(result.points.shape[1])]
-    _write_tables(result, labels, doubts, folder)
+    _write_tables(result, labels, shares, folder)
     columns = list(dict.fromkeys(title for record in records for title in record.covariates))
     count = len(result.names) + len(result.templates)
     page = marking_page(
-        "Least certain first", "reviewed", _sheets(result, doubts), count, labels, columns
+        "Least certain first", "reviewed", _sheets(result, shares), count, labels, columns
     )
     write_text(folder / "review.html", page)
 
@@ -84,7 +84,7 @@ def _expectation(result: Transfer) -> str:
     )
 
 
-def _doubts(result: Transfer) -> np.ndarray:
+def _relative_errors(result: Transfer) -> np.ndarray:
     """Return each specimen's mean uncertainty (S,) as a share of its radius; NaN if it failed."""
     shares = np.full(len(result.names), np.nan)
     for i, (z, errors) in enumerate(
@@ -95,7 +95,7 @@ def _doubts(result: Transfer) -> np.ndarray:
     return shares
 
 
-def _write_tables(result: Transfer, labels: list[str], doubts: np.ndarray, folder: Path) -> None:
+def _write_tables(result: Transfer, labels: list[str], shares: np.ndarray, folder: Path) -> None:
     """Write each point's uncertainty, and each specimen's status, as two CSV files."""
     errors = zip(result.names, *result.uncertainties.T.tolist(), strict=True)
     write_table(folder / "uncertainties.csv", [["specimen", *labels], *errors])
@@ -106,7 +106,7 @@ def _write_tables(result: Transfer, labels: list[str], doubts: np.ndarray, folde
     for i, name in enumerate(result.names):
         notes = result.through.get(name, ""), result.failures.get(name, "")
         mirrored = "" if name in result.failures else _yes(result.mirrored[i])
-        rows.append([name, str(result.status[i]), doubts[i], *notes, mirrored])
+        rows.append([name, str(result.status[i]), shares[i], *notes, mirrored])
     write_table(folder / "specimens.csv", rows)
 
 
@@ -114,12 +114,12 @@ def _yes(value: bool) -> str:
     return "yes" if value else "no"
 
 
-def _sheets(result: Transfer, doubts: np.ndarray) -> Iterator[Sheet]:
+def _sheets(result: Transfer, shares: np.ndarray) -> Iterator[Sheet]:
     """Yield the sheets of the review page: the least certain first, and the templates last."""
-    for i in np.argsort(-np.nan_to_num(doubts, nan=np.inf), kind="stable"):
+    for i in np.argsort(-np.nan_to_num(shares, nan=np.inf), kind="stable"):
         entry, note = result.entries[i], "placed"
-        if np.isfinite(doubts[i]):
-            note = f"expected error {doubts[i]:.1%} of the radius"
+        if np.isfinite(shares[i]):
+            note = f"expected error {shares[i]:.1%} of the radius"
         if entry.name in result.through:
             note += f"; reached through {result.through[entry.name]}"
         if result.mirrored[i]:

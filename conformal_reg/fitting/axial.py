@@ -105,7 +105,7 @@ class Separable(Axial):
     """
 
     name, tier = "separable", 3
-    words = "separable: each axis is stretched unevenly, and the grid stays rectangular"
+    description = "separable: each axis is stretched unevenly, and the grid stays rectangular"
 
     def size(self, n_terms: int) -> int:
         """Return the number of complex parameters: `n_terms`, clamped to between 3 and 9."""
@@ -141,7 +141,7 @@ class Stretch(Separable):
     """Maps that scale x and y by different constant factors, then turn and shift the result."""
 
     name, tier, affine = "stretch", 1, True
-    words = "a stretch along the axes"
+    description = "a stretch along the axes"
 
     def size(self, n_terms: int) -> int:
         """Return 3, for a, b and the stretch, whatever `n_terms` is."""
@@ -155,7 +155,7 @@ class Orthogonal(Axial):
     """
 
     name, tier = "orthogonal", 4
-    words = "orthogonal: a conformal map after a stretch along the axes"
+    description = "orthogonal: a conformal map after a stretch along the axes"
 
     def shaped(self, shape: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         s = shape.real[:, :1]

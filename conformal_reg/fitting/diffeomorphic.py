@@ -29,7 +29,7 @@ class Diffeomorphic(Group):
     """
 
     name, tier, conformal = "diffeomorphic", 5, False
-    words = "neither affine nor conformal: it needs a general smooth map"
+    description = "neither affine nor conformal: it needs a general smooth map"
 
     def __init__(
         self,
@@ -114,11 +114,11 @@ class Diffeomorphic(Group):
         rim = self.jet(p[None], from_array(self.region.rim(512), p))[0][0]
         return bool((a.abs() > b.abs()).all()) and not crosses(rim)
 
-    def plain(self, p: Tensor) -> tuple[Group, Tensor]:
+    def standard_form(self, p: Tensor) -> tuple[Group, Tensor]:
         """Return a group and parameters for the map p (n,) that can be saved without the region."""
         if self.region is None or self.base is None:
             return self, p
-        own, (group, q) = self.base[1].to(p), self.base[0].plain(self.base[1].to(p))
+        own, (group, q) = self.base[1].to(p), self.base[0].standard_form(self.base[1].to(p))
         b = p[1] / own[1]
         pose = torch.stack([p[0] + b * (q[0] - own[0]), b * q[1]])
         return Diffeomorphic(self.alpha, self.box, (group, q)), torch.cat([pose, p[2:]])

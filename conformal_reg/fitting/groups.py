@@ -31,7 +31,7 @@ class Group:
     """
 
     name = ""
-    words = ""  # completes the sentence "The change is ..." in a comparison of groups
+    description = ""  # completes the sentence "The change is ..." in a comparison of groups
     tier = 0  # rank by inclusion and number of parameters; groups of one tier are equally simple
     linear = True  # whether ψ = parameters @ basis
     rounds = 1  # linearisations used to choose a smoothness from landmarks; 0 if none is chosen
@@ -89,7 +89,7 @@ class Group:
         """Return the Taylor coefficients of the map p (n,), or None for a non-conformal group."""
         return p if self.conformal else None
 
-    def plain(self, p: Tensor) -> tuple["Group", Tensor]:
+    def standard_form(self, p: Tensor) -> tuple["Group", Tensor]:
         """Return a group and parameters for the map p (n,) that can be saved without the region."""
         return self, p
 
@@ -213,7 +213,7 @@ class Conformal(Group):
     """
 
     name, tier = "conformal", 3
-    words = "conformal: growth varies from place to place, but is alike in all directions"
+    description = "conformal: growth varies from place to place, but is alike in all directions"
     polynomial = True
 
     def size(self, n_terms: int) -> int:
@@ -235,7 +235,7 @@ class Conformal(Group):
     def held(self, taylor: Tensor) -> Tensor:
         """Return whether each map is so near to folding that the barrier acts on it, as (K,).
 
-        `taylor` (K, n) holds the maps' Taylor coefficients, as `plain` gives them.
+        `taylor` (K, n) holds the maps' Taylor coefficients, as `standard_form` gives them.
         """
         return self.slack(taylor[:, 2:] / taylor[:, 1:2])[0].amin(1) < _SAFE_SLACK
 
@@ -250,7 +250,7 @@ class Similarity(Conformal):
     """The maps a + bz, which shift, turn and scale."""
 
     name, tier, affine = "similarity", 0, True
-    words = "a similarity: no richer map than a shift, turn and scaling is clearly better"
+    description = "a similarity: no richer map than a shift, turn and scaling is clearly better"
 
     def size(self, n_terms: int) -> int:
         return 2
@@ -260,7 +260,7 @@ class Affine(Group):
     """The maps a + bz + c z̄, which add a uniform stretch and shear to a similarity."""
 
     name, tier, affine, conformal = "affine", 2, True, False
-    words = "affine: a uniform stretch and shear"
+    description = "affine: a uniform stretch and shear"
 
     def size(self, n_terms: int) -> int:
         return 3
@@ -283,7 +283,7 @@ class Mobius(Group):
     """
 
     name, tier, linear, rounds = "mobius", 2, False, 0
-    words = "a Möbius map: the simplest conformal bend"
+    description = "a Möbius map: the simplest conformal bend"
     FURTHEST = 0.85  # the largest |c|
 
     def size(self, n_terms: int) -> int:

@@ -58,7 +58,7 @@ class RegionConformal(Conformal):
         n = taylor.shape[1]
         return super().held(taylor @ from_array(np.linalg.inv(self._to_taylor(n)), taylor))
 
-    def plain(self, p: Tensor) -> tuple[Group, Tensor]:
+    def standard_form(self, p: Tensor) -> tuple[Group, Tensor]:
         """Return the matching group on the disc, and the Taylor coefficients of the map p (n,)."""
         group = Similarity if self.name == Similarity.name else Conformal
         return group(self.alpha), p @ from_array(self._to_taylor(len(p)), p)

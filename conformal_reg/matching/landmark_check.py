@@ -57,7 +57,7 @@ class Reading(NamedTuple):
     advice: str
 
 
-def missed(match: Match, pairs: Correspondences) -> float:
+def landmark_error(match: Match, pairs: Correspondences) -> float:
     """Return how far a match misses corresponding landmarks, as a share of their radius."""
     return float(_errors(match, *_points(pairs))[0])
 
@@ -74,7 +74,7 @@ def in_likeliest_units(
     def error(both: tuple[Specimen, Specimen]) -> float:
         pairs = shared_landmarks(*both, like, False, 1)
         assert pairs is not None
-        return missed(free, pairs) * (1 if both == (fixed, moving) else _PIXELS_FAVOURED)
+        return landmark_error(free, pairs) * (1 if both == (fixed, moving) else _PIXELS_FAVOURED)
 
     own, other = ([s, s.converted_to_pixels()] if s.may_be_real else [s] for s in (fixed, moving))
     return min(itertools.product(own, other), key=error)
@@ -89,14 +89,14 @@ def misreading(
     may rightly choose another of two like poses or specimens, so nothing is said if `held` is in
     another pose and is about as good.
     """
-    given = missed(free, pairs)
+    given = landmark_error(free, pairs)
     other_choice = (
         free.distance_to(held) > SAME_POSE and free.cue_score < _BETTER_MATCH * held.cue_score
     )
     z, w = _points(pairs)
     if not given - _off_specimen(free, z)[0] > _FAULTLESS or other_choice:
         return None
-    best = min(_named(free, z, w, specimens))
+    best = min(_flipped_or_turned(free, z, w, specimens))
     # Faint fins put a part of the right points off the specimen, which all readings pay for alike.
     shared = min(_off_specimen(free, points)[0] for points in (z, _flipped(z, specimens[0])))
     if len(pairs) >= _LEAST_FOR_SEARCH:
@@ -116,7 +116,7 @@ def _points(pairs: Correspondences) -> tuple[np.ndarray, np.ndarray]:
     return z[None, :: 1 + len(z) // _MOST_POINTS], w[None, :: 1 + len(z) // _MOST_POINTS]
 
 
-def _images(match: Match, z: np.ndarray) -> np.ndarray:
+def _mapped(match: Match, z: np.ndarray) -> np.ndarray:
     """Return the moving pixels that a match takes an array of complex fixed pixels to."""
     points = from_array(z.ravel(), match.map.parameters)
     return match.to_moving(points).numpy(force=True).reshape(z.shape)
@@ -129,7 +129,7 @@ def _errors(match: Match, z: np.ndarray, w: np.ndarray) -> np.ndarray:
     The second part is needed as two specimens that lie alike are matched about as well by any
     points.
     """
-    miss = abs(_images(match, z) - w).mean(1) / [radius_of(points) for points in w]
+    miss = abs(_mapped(match, z) - w).mean(1) / [radius_of(points) for points in w]
     return np.nan_to_num(miss + _off_specimen(match, z), nan=np.inf)
 
 
@@ -142,7 +142,7 @@ def _off_specimen(match: Match, z: np.ndarray) -> np.ndarray:
     return (away / radius_of(match.fixed.seeds) - _NEAR).clip(min=0).mean(1)
 
 
-def _named(
+def _flipped_or_turned(
     match: Match, z: np.ndarray, w: np.ndarray, specimens: list[Specimen]
 ) -> Iterator[Reading]:
     """Yield the readings with y counted the other way, or with an EXIF turn ignored.
@@ -166,7 +166,7 @@ def _named(
             yield Reading(float(_errors(match, *points)[0]), advice)
 
 
-def _size(specimen: Specimen) -> complex:
+def _far_corner(specimen: Specimen) -> complex:
     """Return the bottom right pixel of a specimen's image, as x + iy."""
     assert specimen.shape is not None
     return complex(specimen.shape[1] - 1, specimen.shape[0] - 1)
@@ -174,12 +174,12 @@ def _size(specimen: Specimen) -> complex:
 
 def _flipped(z: np.ndarray, specimen: Specimen) -> np.ndarray:
     """Return complex pixels with y counted from the other edge of a specimen's image."""
-    return z.conj() + 1j * _size(specimen).imag
+    return z.conj() + 1j * _far_corner(specimen).imag
 
 
 def _turned(z: np.ndarray, specimen: Specimen) -> np.ndarray:
     """Return complex pixels of an image as it is stored, as pixels of the upright image."""
-    size, orientation = _size(specimen), specimen.file.orientation
+    size, orientation = _far_corner(specimen), specimen.file.orientation
     x, y = z.real, z.imag
     if orientation > 4:
         x, y = y + specimen.flipped * (size.real - size.imag), x
@@ -192,12 +192,12 @@ def _scaled(match: Match, z: np.ndarray, w: np.ndarray, specimens: list[Specimen
 
     The fixed ones' scale is searched for, and the moving ones' follows from it by least squares.
     """
-    origins = [1j * _size(specimen).imag * specimen.flipped for specimen in specimens]
-    z, w, size = z - origins[0], w - origins[1], _size(specimens[0])
+    origins = [1j * _far_corner(specimen).imag * specimen.flipped for specimen in specimens]
+    z, w, size = z - origins[0], w - origins[1], _far_corner(specimens[0])
     best = 1.02 * min(size.real / (abs(z.real).max() or 1), size.imag / (abs(z.imag).max() or 1))
     for spread in (np.geomspace(1, 0.15, 2 * _TRIED), np.geomspace(0.96, 1.04, _TRIED)):
         own = best * spread[:, None]
-        images = _images(match, origins[0] + own * z) - origins[1]
+        images = _mapped(match, origins[0] + own * z) - origins[1]
         other = abs((w.conj() * images).real.sum(1, keepdims=True) / (abs(w) ** 2).sum()) + 1e-12
         errors = _errors(match, origins[0] + own * z, origins[1] + other * w)
         best = own[k := errors.argmin(), 0]
@@ -216,11 +216,11 @@ def _cropped(match: Match, z: np.ndarray, w: np.ndarray, specimens: list[Specime
     The fixed ones' shift is searched for, and the moving ones' follows from it by least squares.
     """
     low, high = bounds(z, 0)
-    room = _size(specimens[0]) - (high - low)
+    room = _far_corner(specimens[0]) - (high - low)
     best, line = room / 2 - low, np.linspace(-0.5, 0.5, _TRIED)
     for zoom in (1, 2 / _TRIED):
         own = (best + zoom * (room.real * line + 1j * room.imag * line[:, None])).reshape(-1, 1)
-        other = (_images(match, z + own) - w).mean(1, keepdims=True)
+        other = (_mapped(match, z + own) - w).mean(1, keepdims=True)
         errors = _errors(match, z + own, w + other)
         best = own[k := errors.argmin(), 0]
     return Reading(float(errors[k]), _CROPPED.format(best, other[k, 0]))

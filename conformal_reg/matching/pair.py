@@ -103,7 +103,7 @@ def _match_subjects(
 
 def _is_part(roi: Roi, side: SpecimenLocator) -> bool:
     """Return whether a region is an object in under half of its picture, and so is no rig."""
-    return roi.extent is not None and roi.area < side.frame.area / 2
+    return roi.extent is not None and roi.area < side.whole.area / 2
 
 
 def _odds(own: Subject, other: Subject) -> float:

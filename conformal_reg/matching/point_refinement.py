@@ -56,7 +56,7 @@ class MarkedImage(NamedTuple):
     mirrored: bool = False
 
 
-class _Bent(NamedTuple):
+class _WarpedTemplate(NamedTuple):
     """A template warped onto the specimen.
 
     `group` and `parameters` are the map from the specimen's disc to the template's `frame`. `sites`
@@ -84,21 +84,21 @@ def refine_points(
     have it.
     """
     known = specimen.points.isfinite()
-    usable = [one for one in templates if _spread(one.points[known & one.points.isfinite()])]
+    usable = [one for one in templates if _are_apart(one.points[known & one.points.isfinite()])]
     if not usable:
         return specimen.points, errors
     frame = replace(Frame.round_points(specimen.points[known]), mirrored=specimen.mirrored)
     z = frame.to_disc(specimen.points)
     turn = _term(z, usable[0])[0].similarity()[0, 1].sgn()  # the network sees it as it is usual
     z = z * turn
-    bent = [_bent(z, template) for template in usable]
-    sites = torch.stack([one.sites for one in bent])
+    warped = [_warp_template(z, template) for template in usable]
+    sites = torch.stack([one.sites for one in warped])
     has = sites.isfinite()
     z = torch.where(known, z, torch.where(has, sites, 0).sum(0) / has.sum(0))
     variance = (errors / frame.radius).square().nan_to_num(_REACH**2)
 
     some = z.isfinite()
-    roi = specimen.locator.round(frame.to_pixels(z[some] / turn))
+    roi = specimen.locator.roi_around(frame.to_pixels(z[some] / turn))
     odds = 0 * variance[some, None]
     finest = max(_MOST_ENLARGED * frame.radius, min(_EVIDENCE))
     for pixels, (layers, cues) in _EVIDENCE.items():
@@ -110,7 +110,7 @@ def refine_points(
                 _log_odds(
                     own, z[some], _features(t.roi, t.pixels(cells), cells, weights), t.sites[some]
                 )
-                for t in bent
+                for t in warped
             ]
         )
     moves, variance[some] = _posterior(odds, has[:, some], variance[some])
@@ -118,7 +118,7 @@ def refine_points(
     return frame.to_pixels(z / turn), torch.where(some, variance.sqrt() * frame.radius, torch.nan)
 
 
-def _spread(points: Tensor) -> bool:
+def _are_apart(points: Tensor) -> bool:
     """Return whether some complex pixels lie far enough apart to give a turn and a scale."""
     return len(points) > 1 and float((points - points[0]).abs().max()) > 4
 
@@ -131,7 +131,7 @@ def _term(z: Tensor, template: MarkedImage) -> tuple[LandmarkTerm, Frame]:
     return LandmarkTerm(z[both], w, torch.full_like(w.real, _BENT_TO**-2)), frame
 
 
-def _bent(z: Tensor, template: MarkedImage) -> _Bent:
+def _warp_template(z: Tensor, template: MarkedImage) -> _WarpedTemplate:
     """Warp a template so that its landmarks lie near the points z (P,) of the specimen's disc."""
     term, frame = _term(z, template)
     cells = _cells(z[z.isfinite()], _MARGIN / 4)
@@ -145,7 +145,9 @@ def _bent(z: Tensor, template: MarkedImage) -> _Bent:
         assert b is not None
         gap = w - image[0]
         sites = sites + ((a.conj() * gap - b * gap.conj()) / (squared(a) - squared(b)))[0]
-    return _Bent(template.locator.round(template.points[has]), frame, group, p, sites)
+    return _WarpedTemplate(
+        template.locator.roi_around(template.points[has]), frame, group, p, sites
+    )
 
 
 def _cells(z: Tensor, step: float) -> Tensor:

@@ -22,7 +22,7 @@ _SIDE = 225  # √area, in pixels, of the pictures that the network sees
 _TRIALS = 400
 _AGREEING = 0.07  # of that side: a vote this near to a map agrees with it
 _GROWTH = 12  # steps in which a pose is stretched and bent to reach further votes
-_REACH = 1.5  # in those tolerances: a vote this far from it then has a quarter of its say
+_REACH = 1.5  # in those tolerances: a vote this far from it then has a quarter of its weight
 _STIFFNESS = 0.005  # the charge for stretching and bending, against the votes' mean square miss
 
 
@@ -83,7 +83,7 @@ def vote(fixed: Roi, moving: Roi, extractor: Extractor) -> list[Start]:
             tolerance = _AGREEING * _SIDE / extractor.patch * abs(step)
             z, weight = own.z[cast], weight[cast]
             agreeing = _consensus(z, w, weight, step / own.step, tolerance)
-            a, b, c, d = _grown(z, w, weight, agreeing, tolerance)
+            a, b, c, d = _robust_fit(z, w, weight, agreeing, tolerance)
             starts.append(Start(float(agreeing.sum()), a, b, mirrored, c, d))
     return [start for start in starts if cmath.isfinite(start.b) and start.b]
 
@@ -104,19 +104,19 @@ def _consensus(z: Tensor, w: Tensor, weight: Tensor, slope: complex, tolerance: 
     return agreeing[agreeing.sum(1).argmax()]
 
 
-def _grown(z: Tensor, w: Tensor, weight: Tensor, say: Tensor, tolerance: float) -> list[complex]:
+def _robust_fit(z: Tensor, w: Tensor, weight: Tensor, trust: Tensor, tolerance: float) -> list:
     """Fit a + bz + c z̄ + dz² to the votes z -> w by reweighted least squares; return [a, b, c, d].
 
-    The first fit weighs the votes by `say`, which picks those that agree with one similarity. On a
+    The first fit weighs the votes by `trust`, which picks those that one similarity meets. On a
     bent or stretched specimen that is only a part of it. Each later fit weighs the votes by their
     nearness to the last map, and so reaches a little further along the specimen.
     """
     basis = torch.stack([torch.ones_like(z), z, z.conj(), z * z], 1)
     charge = z.new_tensor([1e-6, 1e-6, _STIFFNESS, _STIFFNESS]).diag()
     for _ in range(_GROWTH):
-        rows = basis.mH * (say / say.sum())
+        rows = basis.mH * (trust / trust.sum())
         coefficients = torch.linalg.solve((rows @ basis + charge).cpu(), (rows @ w).cpu()).to(z)
-        say = weight / (1 + squared(basis @ coefficients - w) / (_REACH * tolerance) ** 2) ** 2
+        trust = weight / (1 + squared(basis @ coefficients - w) / (_REACH * tolerance) ** 2) ** 2
     return coefficients.tolist()
 
 

@@ -47,7 +47,7 @@ def _best(rois: RoiPair, found: list[Start]) -> list[Start]:
     A starfish has more good poses than those few, so the one that turns least is kept too if it
     ties.
     """
-    found = [_marked(rois, start) for start in found] if rois.pairs else found
+    found = [_shifted_to_landmark(rois, start) for start in found] if rois.pairs else found
     found = sorted(found, key=lambda start: -start.score)
     found = _distinct(start for start in found if start.score >= _TRAILING * found[0].score)
     plain, mirrored = ([s for s in found if s.mirrored == side] for side in (False, True))
@@ -56,7 +56,7 @@ def _best(rois: RoiPair, found: list[Start]) -> list[Start]:
     return plain[:_MOST] + upright + mirrored[: _MOST if rois.search.allow_mirror else 1]
 
 
-def _marked(rois: RoiPair, start: Start) -> Start:
+def _shifted_to_landmark(rois: RoiPair, start: Start) -> Start:
     """Return a start shifted to meet the single landmark, and scored lower if that is far."""
     (term,) = rois.landmark_terms([start.mirrored])
     z = complex(term.z)

@@ -54,7 +54,7 @@ def diffeomorphic_on(
 
     `base` and `region` are as for `Diffeomorphic`.
     """
-    low, high = (roi.frame.to_disc(corner) for corner in clip(disc_box(roi.frame), roi.image))
+    low, high = (roi.frame.to_disc(corner) for corner in clip(disc_box(roi.frame), roi.image_box))
     return Diffeomorphic(alpha, (low - 0.02 - 0.02j, high + 0.02 + 0.02j), base, region)
 
 

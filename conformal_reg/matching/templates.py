@@ -111,18 +111,22 @@ def from_templates(rois: RoiPair) -> list[Start]:
     """
     fixed, moving = rois.fixed, rois.moving
     if (fixed.kind == "box") == (moving.kind == "box"):
-        return _slid(rois, True, range(-1, 2))
+        return _slide_at_scales(rois, True, range(-1, 2))
     own, other = (fixed, moving) if fixed.kind == "box" else (moving, fixed)
     smallest = math.log(max(other.share / own.share, 4), _SCALE_STEP) / 2
-    return _slid(rois, own is fixed, range(-1 - int(smallest), 2))
+    return _slide_at_scales(rois, own is fixed, range(-1 - int(smallest), 2))
 
 
 def from_parts(rois: RoiPair) -> list[Start]:
     """Return the best starts for each region as a part of the other, down to 1/3.3 of its size."""
-    return [start for forward in (True, False) for start in _slid(rois, forward, range(-6, -1))]
+    return [
+        start
+        for forward in (True, False)
+        for start in _slide_at_scales(rois, forward, range(-6, -1))
+    ]
 
 
-def _slid(rois: RoiPair, forward: bool, powers: range) -> list[Start]:
+def _slide_at_scales(rois: RoiPair, forward: bool, powers: range) -> list[Start]:
     """Slide one region over the other at some scales; return starts from the fixed to the moving.
 
     The fixed region is the template if `forward`. The scales are those `powers` of the scale step,

@@ -20,7 +20,7 @@ from ..imaging.pyramid import Raster, bounds, clip
 from ..registration.result import Registration
 from ..specimens.picture import picture_of
 from .display import axes_or_new, crop, draw_marks, draw_specimen, extent, marks_of, show, tidy
-from .grids import TAKEN_COLOUR, draw_lines, polar_grid, region, square_grid
+from .grids import TAKEN_COLOUR, draw_lines, polar_grid, square_grid, view_box
 
 _FIXED_COLOUR, _MOVING_COLOUR = "#c0399f", "#1a9850"
 _HALF_FADED = 0.15  # colours are half as strong where the uncertainty is this share of the radius
@@ -97,7 +97,7 @@ def plot_overlay(result: Registration, ax: Axes | None = None, *, aligned: bool 
     )
     draw_marks(ax, next(marks), next(marks), _MOVING_COLOUR)
     if aligned and own is not None:
-        crop(ax, region(mapping, result.fixed))
+        crop(ax, view_box(mapping, result.fixed))
     return tidy(ax, result.fixed)
 
 
@@ -166,7 +166,7 @@ def _stretches(result: Registration) -> tuple[Raster, np.ndarray, np.ndarray]:
     Both stretches are arrays (h, w), with NaN off the specimen and where they are not positive.
     """
     mapping = result.mapping
-    canvas = blank_canvas(region(mapping, result.fixed), 400)
+    canvas = blank_canvas(view_box(mapping, result.fixed), 400)
     points = canvas.points().flatten()
     inside = mapping.covers(points)
     most, least = (
@@ -195,7 +195,7 @@ def _heat_map(
         errors = result.error_table.at(result.mapping.fixed.to_disc(canvas.points()).flatten())
         image.set_alpha((1 / (1 + (errors / _HALF_FADED) ** 2)).view(canvas.shape).numpy())
     draw_marks(ax, *marks_of(result.fixed))
-    crop(ax, region(result.mapping, result.fixed))
+    crop(ax, view_box(result.mapping, result.fixed))
     return tidy(ax, result.fixed)
 
 

@@ -15,7 +15,7 @@ from ..geometry.geodesic import Geodesic
 from ..registration.result import Registration
 from ..specimens.specimen import Specimen
 from .axes import plot_anisotropy, plot_grid, plot_growth, plot_overlay
-from .grids import region
+from .grids import view_box
 
 MISSING_GLYPHS = "Glyph .* missing|Matplotlib currently does not support"
 _FRAMES_IN_STRIP = 6
@@ -45,7 +45,7 @@ def panel_height(result: Registration, width: float) -> float:
 
     It follows the specimen's proportions, within limits.
     """
-    low, high = region(result.mapping, result.fixed)
+    low, high = view_box(result.mapping, result.fixed)
     down, across = (high - low).imag, (high - low).real
     return width * float(np.clip(down / max(across, 1e-12), 0.35, 1.2))
 

@@ -13,7 +13,7 @@ from ..imaging.canvas import blank_canvas
 from ..imaging.pyramid import Raster
 from .axes import growth_scale, paint
 from .display import crop, draw_marks, marks_of, tidy
-from .grids import region
+from .grids import view_box
 from .morph import Bender
 
 _MODES_DRAWN = 3
@@ -58,7 +58,7 @@ def regression_figure(study: Study, fitted: Regression) -> Figure:
     bender, mapping = _bender(study, forms), study.registrations[0].mapping
     two = len(forms) == 2
     changes = [forms] if two else [[study.mean, form] for form in forms]
-    canvas = blank_canvas(region(mapping, study.reference), 300)
+    canvas = blank_canvas(view_box(mapping, study.reference), 300)
     growths = np.array([growth_field(study, canvas, *change) for change in changes])
 
     columns = 3 if two else min(len(forms), _COLUMNS)
@@ -116,5 +116,5 @@ def growth_field(
 def _draw_reference(ax: Axes, study: Study) -> Axes:
     """Draw the reference's landmarks and outline on `ax`, crop to it, and return `ax`."""
     draw_marks(ax, *marks_of(study.reference))
-    crop(ax, region(study.registrations[0].mapping, study.reference))
+    crop(ax, view_box(study.registrations[0].mapping, study.reference))
     return tidy(ax, study.reference)

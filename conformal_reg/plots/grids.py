@@ -17,7 +17,7 @@ _CELLS = 12  # grid cells along the longer side
 _SAMPLES = 121
 
 
-def region(mapping: Mapping, specimen: Specimen | None) -> Box:
+def view_box(mapping: Mapping, specimen: Specimen | None) -> Box:
     """Return the rectangle to plot round the fixed specimen, as two complex corners in pixels.
 
     It surrounds the mapping's outline, or else the specimen's landmarks and lines, or else the
@@ -39,7 +39,7 @@ def square_grid(mapping: Mapping, specimen: Specimen | None) -> Tensor:
 
     The result is complex fixed pixels (L, samples), with one row for each side of a cell.
     """
-    low, high = region(mapping, specimen)
+    low, high = view_box(mapping, specimen)
     size, centre = high - low, (low + high) / 2
     cell = max(size.real, size.imag) / _CELLS
     columns, rows = (max(1, int(side / cell + 0.8)) for side in (size.real, size.imag))

@@ -48,7 +48,7 @@ class Sheet(NamedTuple):
     specimen: Specimen
     image: str
     note: str = ""
-    doubts: np.ndarray | None = None  # each point's uncertainty, in pixels
+    uncertainties: np.ndarray | None = None  # of each point, in pixels
 
 
 def marking_page(
@@ -121,7 +121,7 @@ def _sheet_data(sheet: Sheet, side: float, columns: list[str], job: list[str]) -
     if (ratio := side / math.sqrt(image.width * image.height)) < 1:
         image = image.resize((math.ceil(ratio * image.width), math.ceil(ratio * image.height)))
     points = np.zeros((0, 2)) if specimen.landmarks is None else as_array(specimen.landmarks)
-    doubts = [] if sheet.doubts is None else sheet.doubts.tolist()
+    doubts = [] if sheet.uncertainties is None else sheet.uncertainties.tolist()
     name = str(specimen.name)
     record = LandmarkRecord(name, points, image=sheet.image, scale=specimen.scale)
     # The browser keeps work under this key, which changes if the image or the landmarks' labels do.

@@ -43,7 +43,7 @@ class Bender:
     ) -> None:
         """Prepare the grid and the maps, and find one rectangle that holds every deformed view."""
         self.specimen, self.picture = specimen, picture or picture_of(specimen)
-        self.bends = [mapping.bending(one.coefficients) for one in maps]
+        self.bends = [mapping.with_polynomial(one.coefficients) for one in maps]
         self.grid = square_grid(mapping, specimen)
         marks = [torch.from_numpy(m) for m in marks_of(specimen) if m is not None]
         shown = torch.cat([self.grid.flatten(), *marks])

@@ -53,7 +53,7 @@ def _mapping(solution: Solution) -> Mapping:
     pair = solution.target.pair
     fixed, moving = pair.fixed, pair.moving
     return Mapping(
-        *solution.group.plain(solution.fit.parameters[0].to(pair.like)),
+        *solution.group.standard_form(solution.fit.parameters[0].to(pair.like)),
         *pair.frames,
         fixed.shape,
         moving.shape,
@@ -74,7 +74,7 @@ def _path_end(target: FitTarget, mapping: Mapping) -> Tensor:
     taylor, cost = mapping.group.taylor(mapping.parameters), target.path_cost
     assert taylor is not None
     if target.region is not None:
-        values, a, b = nearest_polynomial(target.region, mapping.on_host, target.settings.n_terms)
+        values, a, b = nearest_polynomial(target.region, mapping.at_array, target.settings.n_terms)
         cost, taylor = cost._replace(pose=cost.pose or (-a / b, 1 / b)), from_array(values, taylor)
     return cost.end(taylor[None])[0]
 

@@ -48,7 +48,7 @@ class Mapping:
         """The region that it was fitted on; None for the disc."""
         return self.outline if self.on_outline else None
 
-    def bending(self, coefficients: Tensor) -> "Mapping":
+    def with_polynomial(self, coefficients: Tensor) -> "Mapping":
         """Return a polynomial of the same disc or region, as a map of the fixed image to itself."""
         where: dict = {"outline": self.outline, "on_outline": self.on_outline}
         return Mapping(Conformal(), coefficients.cpu(), self.fixed, self.fixed, **where)
@@ -134,14 +134,14 @@ class Mapping:
             return self.group.pose(self.parameters)
         if not self.group.conformal:
             return complex(self.jet(from_array(self.region.seeds, self.parameters))[1].mean())
-        return nearest_polynomial(self.region, self.on_host, 16)[2]
+        return nearest_polynomial(self.region, self.at_array, 16)[2]
 
     @property
     def size(self) -> float:
         """The radius, in moving pixels, of the disc's image under the pose."""
         return abs(self.pose if self.region else complex(self.parameters[1])) * self.moving.radius
 
-    def on_host(self, z: np.ndarray) -> np.ndarray:
+    def at_array(self, z: np.ndarray) -> np.ndarray:
         """Return ψ(z) for a NumPy array z of points in the disc's coordinates."""
         return self.jet(torch.from_numpy(z))[0].numpy()
 

@@ -107,7 +107,7 @@ class Registration(RenamedAttributes):
         n_steps, n_terms = len(geodesic.path) - 1, min(max(geodesic.path.shape[1], 16), 32)
         corners = mapping.outline.corners  # whose margin may overhang a disc that was fitted
         region = mapping.region or Region(corners / abs(corners).clip(min=1))
-        found = shape_geodesic(region, mapping.on_host, geodesic.alpha, n_terms, n_steps)
+        found = shape_geodesic(region, mapping.at_array, geodesic.alpha, n_terms, n_steps)
         if self.status == Status.CONVERGED != found.status:
             warn(f"the geodesic of the shape distance is {found.status}: {ADVICE[found.status]}")
         return float(found.distance)

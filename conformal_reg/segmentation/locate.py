@@ -86,7 +86,7 @@ class SpecimenLocator:
         return replace(self, specimen=specimen, image=image, paired=paired, single=single)
 
     @cached_property
-    def frame(self) -> Roi:
+    def whole(self) -> Roi:
         """The region that covers the whole image or the user's box, less any blank padding."""
         pixels, valid = self.image.overview
         low, high = self.image.source.box
@@ -106,7 +106,7 @@ class SpecimenLocator:
             only = self.subjects[0].roi
             loose = not only.crisp if self.image.mask else only.extent is None
             return only if loose else None
-        return self.frame
+        return self.whole
 
     @property
     def shows_objects(self) -> bool:
@@ -127,7 +127,9 @@ class SpecimenLocator:
         if len(marks):
             found = [one for one in found if _holds_landmarks(one.roi, marks)]
         if self.paired and self.specimen.box is None:
-            found = [one for one in found if one.roi.silhouette] or [Subject(self.round(marks))]
+            found = [one for one in found if one.roi.silhouette] or [
+                Subject(self.roi_around(marks))
+            ]
         found = [one._replace(roi=self._widened(one.roi)) for one in found]
         return found[:1] if self.single else found
 
@@ -157,9 +159,9 @@ class SpecimenLocator:
             for other in self.subjects
         )
 
-    def round(self, places: Tensor | np.ndarray) -> Roi:
+    def roi_around(self, places: Tensor | np.ndarray) -> Roi:
         """Return the region round the complex pixels `places`, with no background masked out."""
-        return self._round("landmarks", Frame.round_points(places))
+        return self._roi_on_disc("landmarks", Frame.round_points(places))
 
     @cached_property
     def marks(self) -> np.ndarray:
@@ -180,7 +182,7 @@ class SpecimenLocator:
         They are what the network attends to if that stands out. Otherwise they are the objects on a
         plain background, or failing those whatever draws most attention.
         """
-        attention = attend(self.frame) if self.backbone.pretrained else None
+        attention = attend(self.whole) if self.backbone.pretrained else None
         stand_out = attention is not None and attention.stand_out
         masks = [] if stand_out else self._objects
         sure = stand_out or bool(masks)
@@ -190,7 +192,7 @@ class SpecimenLocator:
         rois = [roi for _, mask in rough for roi in self._trace_objects(mask)]
         chief = _heaviest([(_weight(roi.extent, attention), roi) for roi in rois if roi.extent])
         total = sum(weight for weight, _ in chief) or 1.0
-        chief.append((total * (_UNLIKELY if sure else 1 / _UNLIKELY), self.frame))
+        chief.append((total * (_UNLIKELY if sure else 1 / _UNLIKELY), self.whole))
         return [
             Subject(roi, weight, attention and _descriptor(roi.extent, attention))
             for weight, roi in sorted(chief, key=lambda pair: -pair[0])
@@ -229,9 +231,9 @@ class SpecimenLocator:
         """
         disc, keep = _disc(extent), _raster(extent, counts)
         # Show the network unmasked pixels, or it would match the arbitrary edge of `counts`.
-        whole = self._round("object", disc)
-        context = None if whole.valid else whole.pixels
-        return replace(self._round("object", disc, keep), extent=extent, context=context)
+        unmasked = self._roi_on_disc("object", disc)
+        context = None if unmasked.valid else unmasked.pixels
+        return replace(self._roi_on_disc("object", disc, keep), extent=extent, context=context)
 
     def _mask_roi(self) -> Roi:
         """Return the region round the user's mask or outline, with that mask as its silhouette.
@@ -241,7 +243,7 @@ class SpecimenLocator:
         """
         mask = self.image.overview[1]
         assert mask is not None
-        roi = self._round("mask", self._with_marks(_disc(mask)))
+        roi = self._roi_on_disc("mask", self._with_marks(_disc(mask)))
         valid = self.image.reduced(_square(roi.frame.centre, _WINDOW * roi.frame.radius))[1]
         assert valid is not None
         traced = _edge_is_visible(self.image, roi)
@@ -255,10 +257,10 @@ class SpecimenLocator:
         frame = self._with_marks(roi.frame)
         if frame == roi.frame or roi.extent is None:
             return roi
-        wider = self._round(roi.kind, frame)
+        wider = self._roi_on_disc(roi.kind, frame)
         return replace(wider, extent=roi.extent, silhouette=roi.silhouette, crisp=roi.crisp)
 
-    def _round(self, kind: str, frame: Frame, keep: Raster | None = None) -> Roi:
+    def _roi_on_disc(self, kind: str, frame: Frame, keep: Raster | None = None) -> Roi:
         """Cut out the pixels round the disc `frame`, enlarged by a margin, and return their region.
 
         `kind` becomes `Roi.kind`. If the mask `keep` is given, only pixels within it count.

@@ -30,7 +30,7 @@ class Roi:
 
     kind: str
     frame: Frame
-    image: Box  # the whole image, of which the pyramids may hold only a part
+    image_box: Box  # the whole image, of which the pyramids may hold only a part
     pixels: Pyramid | None
     valid: Pyramid | None = None
     unit: float = 1.0
@@ -81,7 +81,7 @@ class Roi:
     @property
     def share(self) -> float:
         """The region's `area` as a fraction of the whole image's area, at most 1."""
-        size = self.image[1] - self.image[0] + self.step * (1 + 1j)
+        size = self.image_box[1] - self.image_box[0] + self.step * (1 + 1j)
         return min(self.area / (size.real * size.imag), 1)
 
     @cached_property

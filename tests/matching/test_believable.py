@@ -115,7 +115,7 @@ def test_a_patch_votes_from_where_its_pixels_are(turns, mirrored):
     specimen = cr.Specimen(np.exp(-(abs(pixels((225, 225)) - spot) ** 2) / 500))
     roi = SpecimenLocator(
         specimen, working_image(specimen, "fixed", torch.device("cpu")), Backbone()
-    ).frame
+    ).whole
 
     def brightness(picture, weight):
         return torch.nn.functional.avg_pool2d(picture[:, 0] - picture.min(), 14).flatten(1)

@@ -8,7 +8,7 @@ from typing import Any
 from ...errors import InputError
 from ...files.disk import files_in
 from ...files.images.io import IMAGE_SUFFIXES
-from ...files.landmarks.io import landmark_files, read_files, stem
+from ...files.landmarks.io import comparable_name, landmark_files, read_files
 from ...files.landmarks.readers import LANDMARK_SUFFIXES
 from ...files.landmarks.source import Source
 
@@ -21,7 +21,9 @@ class ImageFolder:
 
     def __init__(self, folder: Any, files: list[Path] | None = None) -> None:
         self.folder, self.files = Path(folder).absolute(), files or files_in(folder, IMAGE_SUFFIXES)
-        self._known = {stem(f.name): f for f in self.files} | {f.name: f for f in self.files}
+        self._known = {comparable_name(f.name): f for f in self.files} | {
+            f.name: f for f in self.files
+        }
 
     def find(self, name: str) -> Path | None:
         """Return the path of the image that a specimen's name refers to, or None.
@@ -29,7 +31,11 @@ class ImageFolder:
         The name's folder, suffix and case are ignored, and so is a word such as "_landmarks" at
         either end.
         """
-        tried = name, stem(name), stem(_NOT_NAME.sub("", stem(name)))
+        tried = (
+            name,
+            comparable_name(name),
+            comparable_name(_NOT_NAME.sub("", comparable_name(name))),
+        )
         return next((self._known[key] for key in tried if key in self._known), None)
 
     def path_for(self, name: str) -> Path:

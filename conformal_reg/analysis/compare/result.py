@@ -100,7 +100,7 @@ class Comparison:
         subject = "Strictly, the" if self.best == "diffeomorphic" else "The"
         subject = subject if "diffeomorphic" in self.fits else "Of the kinds compared, the"
         return (
-            f"{subject} change is {GROUPS[self.best].words} (error {error} on "
+            f"{subject} change is {GROUPS[self.best].description} (error {error} on "
             f"{self.count} left-out {self.judged_on})."
         )
 

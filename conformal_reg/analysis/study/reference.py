@@ -10,7 +10,7 @@ import torch
 
 from ...errors import InputError, warn
 from ...files.documents import read_document, write_document
-from ...files.landmarks.io import stem
+from ...files.landmarks.io import comparable_name
 from ...registration.settings import Settings
 from ..collection import Collection, Entry
 from ..runner.workers import Workers
@@ -68,7 +68,7 @@ def _named(entries: Collection, wanted: Any) -> Entry:
     if isinstance(wanted, int | np.integer) and -len(entries) <= wanted < len(entries):
         return entries[wanted]
     found = [e for e in entries if e.name == str(wanted)] or [
-        e for e in entries if stem(e.name) == stem(str(wanted))
+        e for e in entries if comparable_name(e.name) == comparable_name(str(wanted))
     ]
     if len(found) != 1:
         names = ", ".join(repr(entry.name) for entry in entries[:5])

@@ -180,7 +180,7 @@ def _outcomes(targets: list[FitTarget]) -> list[Outcome]:
     for (target, *_), result in zip(solutions, conclude(solutions, _TOLERANCE), strict=True):
         match = None
         if target.matched:
-            group, parameters = target.match.map.group.plain(target.match.map.parameters[0])
+            group, parameters = target.match.map.group.standard_form(target.match.map.parameters[0])
             match = replace(result.mapping, group=group, parameters=parameters)
         outcomes.append(Outcome(result, _size(target, result), _failure(target, result), match))
     return outcomes

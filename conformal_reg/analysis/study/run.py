@@ -245,7 +245,7 @@ def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, fl
     if matches and (aligned is None or aligned.shape[1] < ENOUGH_LANDMARKS):
         assert matches[0].outline is not None
         z = matches[0].outline.spread(_STAND_INS)
-        aligned = procrustes(np.array([match.on_host(z) for match in matches]), z, False)
+        aligned = procrustes(np.array([match.at_array(z) for match in matches]), z, False)
     return variance_shares(np.ones((1, 1), complex) if aligned is None else aligned)
 
 

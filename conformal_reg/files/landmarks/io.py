@@ -151,14 +151,18 @@ def read_record(
     own = Source.name_of(Path(path))
     if len(records) == 1:
         nameless = records[0].name in (own, "0", "1") and not role
-        if not name or nameless or stem(name) == stem(own):
+        if not name or nameless or comparable_name(name) == comparable_name(own):
             return records[0]
     found = [record for record in records if record.name == name]
     if not name and tuple(r.name for r in records) in zip(*_ROLES.values(), strict=True):
         found = [record for record in records if record.name in _ROLES.get(role, ())]
     wanted = name or image
     if not found and wanted:
-        found = [r for r in records if stem(wanted) in (stem(r.name), stem(r.image or ""))]
+        found = [
+            r
+            for r in records
+            if comparable_name(wanted) in (comparable_name(r.name), comparable_name(r.image or ""))
+        ]
     if len(found) != 1:
         names = ", ".join(repr(r.name) for r in records[:5]) + ", ..." * (len(records) > 5)
         matching = f", and {len(found)} of them match {wanted!r}" if wanted else ""
@@ -169,7 +173,7 @@ def read_record(
     return found[0]
 
 
-def stem(name: str) -> str:
+def comparable_name(name: str) -> str:
     """Return a file name in lower case, without its folders or image suffix.
 
     Names are compared in this form because images are often moved and converted.
