@@ -74,14 +74,6 @@ class Correlation(Loss):
         signed = torch.tensor([cue.signed for cue in self.cues], device=rho.device)
         return torch.where(signed, rho.abs(), rho)
 
-    def mean(self, level: Level, warped: Warped) -> Tensor:
-        """Return how well each map matches (K,): the weighted mean of the cues' correlations.
-
-        A cue that may be inverted, such as contrast, counts by its absolute value.
-        """
-        rho = self.strength(self.moments(level, warped)[3])
-        return rho @ rho.new_tensor(self.weights)
-
     def term(self, level: Level, warped: Warped) -> PixelTerm:
         """Return a weighted sum of squares that approximates the loss near the maps in `warped`."""
         f, norm_f, norm_m, rho = self.moments(level, warped)
