@@ -143,9 +143,10 @@ class Pyramid:
         return (fit or self.octaves[:1])[-1].cropped((box[0] - reach, box[1] + reach))
 
 
-def disc_box(frame: Frame) -> Box:
-    """Return the bounding square of the frame's disc, in pixels."""
-    return frame.centre - frame.radius * (1 + 1j), frame.centre + frame.radius * (1 + 1j)
+def disc_box(frame: Frame, radii: float = 1.0) -> Box:
+    """Return the square box of pixels round a frame's disc, or round one of some more `radii`."""
+    reach = radii * frame.radius * (1 + 1j)
+    return frame.centre - reach, frame.centre + reach
 
 
 def bounds(points: np.ndarray, margin: float) -> Box:

@@ -18,7 +18,7 @@ from ..fitting.solve import fit
 from ..fitting.terms import LandmarkTerm
 from ..geometry.tensors import squared
 from ..imaging.frames import Frame, lattice
-from ..imaging.pyramid import Pyramid, Raster
+from ..imaging.pyramid import Pyramid, Raster, bounds
 from ..imaging.resnet import resnet
 from ..segmentation.locate import SpecimenLocator
 from ..specimens.roi import Roi
@@ -155,9 +155,7 @@ def _cells(z: Tensor, step: float) -> Tensor:
 
     Its sides are odd, so that it has a point at its centre.
     """
-    low, high = (
-        complex(*end) for end in torch.stack(torch.view_as_real(z).aminmax(dim=0)).tolist()
-    )
+    low, high = bounds(z.numpy(force=True), 0)
     size = high - low + 2 * _MARGIN * (1 + 1j)
     h, w = (2 * int(side / step / 2 + 1) + 1 for side in (size.imag, size.real))
     return lattice((h, w), z, (low + high - step * complex(w - 1, h - 1)) / 2, step)

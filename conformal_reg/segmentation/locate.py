@@ -16,7 +16,7 @@ from torch import Tensor
 from ..geometry.regions import Region
 from ..imaging.descriptors import Backbone
 from ..imaging.frames import Frame
-from ..imaging.pyramid import Box, Pyramid, Raster, blur, bounds
+from ..imaging.pyramid import Pyramid, Raster, blur, bounds, disc_box
 from ..specimens.points import present_points
 from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
@@ -244,7 +244,7 @@ class SpecimenLocator:
         mask = self.image.overview[1]
         assert mask is not None
         roi = self._roi_on_disc("mask", self._with_marks(_disc(mask)))
-        valid = self.image.reduced(_square(roi.frame.centre, _WINDOW * roi.frame.radius))[1]
+        valid = self.image.reduced(disc_box(roi.frame, _WINDOW))[1]
         assert valid is not None
         traced = _edge_is_visible(self.image, roi)
         return replace(roi, extent=valid, silhouette=Pyramid(valid), crisp=traced)
@@ -266,7 +266,7 @@ class SpecimenLocator:
         `kind` becomes `Roi.kind`. If the mask `keep` is given, only pixels within it count.
         """
         frame = Frame(frame.centre, max(frame.radius, 2 * self.image.source.step) * _MARGIN)
-        pixels, valid = self.image.reduced(_square(frame.centre, _WINDOW * frame.radius))
+        pixels, valid = self.image.reduced(disc_box(frame, _WINDOW))
         if pixels is not None and keep is not None:
             share = keep.with_values(blur(keep.values, 0.7)).at(pixels.points())
             pixels = pixels.with_values(pixels.values * share)
@@ -376,8 +376,3 @@ def _raster(canvas: Raster, mask: np.ndarray) -> Raster:
 def _disc(mask: Raster) -> Frame:
     """Return the disc about a mask's centroid that holds all of its non-zero samples."""
     return Frame.round_points(mask.points()[mask.values[0] > 0], mask.step)
-
-
-def _square(centre: complex, reach: float) -> Box:
-    """Return the two corners of the square that extends `reach` each way from `centre`."""
-    return centre - reach * (1 + 1j), centre + reach * (1 + 1j)

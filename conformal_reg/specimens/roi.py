@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..imaging.arrays import channel_signs, to_grey
 from ..imaging.frames import ALIGN_CORNERS, Frame, in_image, lattice, to_square
-from ..imaging.pyramid import Box, Pyramid, Raster, blur, clip, disc_box
+from ..imaging.pyramid import Box, Pyramid, Raster, blur, bounds, clip, disc_box
 
 _TURNS = (1, 1j, -1, -1j)
 _SKETCH = 48  # samples across the small copy on which areas and means are taken
@@ -90,10 +90,8 @@ class Roi:
         box = clip(disc_box(self.frame), self.box)
         if self.extent is None:
             return box
-        points = torch.view_as_real(self.extent.points()[self.extent.values[0] > 0])
-        low, high = (complex(*corner) for corner in torch.stack(points.aminmax(dim=0)).tolist())
-        room = 0.15 * self.frame.radius * (1 + 1j)
-        return clip((low - room, high + room), box)
+        points = self.extent.points()[self.extent.values[0] > 0].numpy(force=True)
+        return clip(bounds(points, 0.15 * self.frame.radius), box)
 
     @cached_property
     def seeds(self) -> Tensor:
