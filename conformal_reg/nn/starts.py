@@ -9,7 +9,6 @@ from ..errors import InputError
 from ..fitting.groups import Conformal
 from ..fitting.solve import fit_to_convergence
 from ..fitting.terms import LandmarkTerm
-from ..geometry.inversion import disc_seeds
 from ..geometry.polynomials import as_coefficients, with_terms
 from ..geometry.tensors import as_array, from_array
 from ..imaging.frames import Frame, in_image
@@ -56,9 +55,7 @@ def _nearest_polynomial(
         if own not in (None, shape):
             raise InputError(f"start was registered on an image of {own}, and this one is {shape}")
     fixed, moving = map(Frame.round_image, shapes)
-    like = torch.zeros((), dtype=torch.complex128, device="cpu")
-    seeds = from_array(mapping.outline.seeds, like) if mapping.outline else disc_seeds(like)
-    pixels = mapping.fixed.to_pixels(seeds)
+    pixels = mapping.seeds
     pixels = pixels[on] if (on := in_image(pixels, shapes[0])).sum() > 2 else pixels
     with solving(small=True):
         group, w = Conformal(), moving.to_disc(mapping.forward(pixels))[None]

@@ -4,8 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.inversion import disc_seeds
-from ..geometry.tensors import from_array
 from ..imaging.resample import between_knots, tiles
 from .mapping import Mapping
 
@@ -22,9 +20,7 @@ class Growth:
 
     def __init__(self, mapping: Mapping, free_pose: bool) -> None:
         self.mapping, self.absolute = mapping, bool(mapping.pixel_sizes) or not free_pose
-        like = mapping.parameters.new_zeros((), dtype=torch.complex128, device="cpu")
-        z = from_array(mapping.outline.seeds, like) if mapping.outline else disc_seeds(like)
-        whole = float(self._in_pixels(mapping.fixed.to_pixels(z)).square().nanmean().sqrt())
+        whole = float(self._in_pixels(mapping.seeds).square().nanmean().sqrt())
         own, other = mapping.pixel_sizes or (1, 1)
         self.unit = other / own if self.absolute else 1 / whole
         self.whole = whole * self.unit

@@ -141,6 +141,13 @@ class Mapping:
         """The radius, in moving pixels, of the disc's image under the pose."""
         return abs(self.pose if self.region else complex(self.parameters[1])) * self.moving.radius
 
+    @property
+    def seeds(self) -> Tensor:
+        """An even sample of the fixed specimen, or else of its disc, in pixels on the CPU."""
+        like = torch.zeros((), dtype=torch.complex128, device="cpu")
+        z = from_array(self.outline.seeds, like) if self.outline else disc_seeds(like)
+        return self.fixed.to_pixels(z)
+
     def at_array(self, z: np.ndarray) -> np.ndarray:
         """Return ψ(z) for a NumPy array z of points in the disc's coordinates."""
         return self.jet(torch.from_numpy(z))[0].numpy()
