@@ -96,7 +96,7 @@ def align(
         p = torch.where(finite[:, None], found.fit.parameters, first)
         end = path.end(p).view_as(start)
         geodesic = connect(identity(p.shape[1], p).expand_as(end), end, alpha, path.n_steps)[0]
-        used = _used_weights(plain, found)
+        used = plain.within(found.overlap).all_weights
         statuses = _statuses(plain, used, p, found.fit, finite, geodesic)
     warn_of_statuses(statuses, "pairs" if start.ndim > 1 else "", "the solve", _ADVICE)
     whitening = torch.where(finite[:, None, None], found.fit.whitening, 0)
@@ -105,15 +105,6 @@ def align(
     if start.ndim > 1:
         return Alignment(p, statuses, geodesic, used)
     return Alignment(p[0], statuses[0], geodesic, used[0])
-
-
-def _used_weights(images: Images, found: Descent) -> Tensor:
-    """Return the pixel weights (B, 1, H, W) of the last solve: 0 where sent off the moving image.
-
-    Gradients pass to the images' own weights, but not to the choice of overlapping pixels.
-    """
-    overlap = found.overlap.to(images.fixed.dtype)
-    return overlap if images.weights is None else images.weights * overlap
 
 
 def _statuses(
@@ -125,9 +116,8 @@ def _statuses(
     or infinity. A match is poor if the images overlap little or, without a user's loss, correlate
     weakly.
     """
-    own = torch.ones_like(used) if images.weights is None else images.weights
     total = used.sum((1, 2, 3), keepdim=True)
-    matched = total.flatten() > _LEAST_OVERLAP * own.sum((1, 2, 3))
+    matched = total.flatten() > _LEAST_OVERLAP * images.all_weights.sum((1, 2, 3))
     if images.loss is None:  # a user's loss may be for images that do not correlate
         share = used / total
         a, b = (t - (t * share).sum((2, 3), True) for t in (images.fixed, warped(images, p)))
@@ -160,7 +150,7 @@ def _differentiable(
     The backward pass differentiates the solution implicitly, and does not retrace the solver's
     steps.
     """
-    scale, group, weights = found.scale, Conformal(alpha), _used_weights(images, found)
+    scale, group, weights = found.scale, Conformal(alpha), images.within(found.overlap).all_weights
 
     def mismatch(p: Tensor, fixed: Tensor, moving: Tensor, weights: Tensor) -> Tensor:
         """Return the image part (B,) of the objective at the maps p, scaled as in the solve."""

@@ -51,6 +51,15 @@ class Images(NamedTuple):
         """
         return "bicubic" if self.fixed.dtype == torch.float64 else "bilinear"
 
+    @property
+    def all_weights(self) -> Tensor:
+        """The weights (B, 1, H, W) of the fixed pixels, which are 1 if the user gave none."""
+        return torch.ones_like(self.fixed[:, :1]) if self.weights is None else self.weights
+
+    def within(self, overlap: Tensor) -> "Images":
+        """Return the images with zero weight outside the mask `overlap` (B, 1, H, W)."""
+        return self._replace(weights=self.all_weights * overlap)
+
     def blurred_fixed(self, sigma: float) -> Tensor:
         """Return the fixed images blurred by `sigma` pixels, ignoring pixels of zero weight."""
         if not sigma:
@@ -70,8 +79,7 @@ class Images(NamedTuple):
         It is the weighted mean of the squared differences, or the user's loss if there is one.
         """
         if self.loss is not None:
-            weights = torch.ones_like(warped[:, :1]) if self.weights is None else self.weights
-            return users_loss(self.loss, warped, self.fixed, weights)
+            return users_loss(self.loss, warped, self.fixed, self.all_weights)
         squares = (warped - self.fixed).square()
         return (
             squares if self.weights is None else squares * _normalised_weights(self.weights)
@@ -110,19 +118,19 @@ def descend(
                 p = torch.where((level.value(p) <= level.value(start))[:, None], p, start)
             for _ in range(_PASSES if len(level.z) < _CHEAP_SAMPLES else 1):
                 n = min(next(sizes, n_terms), n_terms) if octave > 1 else n_terms
-                term, scale, overlap = level.term(p, sigma)
+                term, overlap = level.term(p, sigma)
                 found = fit(
                     group,
                     group.made_feasible(p[:, :n]),
                     [term],
-                    scale.sqrt()[:, None],
-                    tolerance=_COARSE_TOLERANCE if octave else _TOLERANCES[scale.dtype],
+                    term.scale.sqrt()[:, None],
+                    tolerance=_COARSE_TOLERANCE if octave else _TOLERANCES[p.real.dtype],
                     evaluations=15 if octave else 40,
                     path=None if octave else path,
                     at_barrier=True,
                 )
                 p = pad(found.parameters, n_terms)
-    return Descent(found, overlap, scale)
+    return Descent(found, overlap, term.scale)
 
 
 class _Level:
@@ -130,8 +138,7 @@ class _Level:
 
     def __init__(self, images: Images, step: int, n_terms: int) -> None:
         frames = [Frame.round_image(image.shape[2:]) for image in images[:2]]
-        weights = torch.ones_like(images.fixed[:, :1]) if images.weights is None else images.weights
-        fixed, moving = Raster(images.fixed), Raster(images.moving)
+        fixed, moving, weights = Raster(images.fixed), Raster(images.moving), images.all_weights
         self.reach = [side / 2 / frames[1].radius for side in moving.shape[::-1]]
         if step > 1:
             values = _weighted_smooth(
@@ -151,62 +158,50 @@ class _Level:
         """Return the mismatch (B,) of the maps p (B, n), each over its own overlapping pixels."""
         w = p @ self.basis
         warped = self.sampler.sample(self.sampler.grid(w))
-        return self._within(self._overlap(w)).mismatch(warped.view_as(self.images.fixed))
+        return self.images.within(self._overlap(w)).mismatch(warped.view_as(self.images.fixed))
 
-    def term(self, p: Tensor, sigma: float) -> tuple["_Term", Tensor, Tensor]:
-        """Return the solver's mismatch term near the maps p (B, n), its scale, and the overlap.
+    def term(self, p: Tensor, sigma: float) -> tuple["_Term", Tensor]:
+        """Return the solver's mismatch term near the maps p (B, n), and the overlap.
 
-        The term is scale * mismatch/σ², where the scale (B,) makes the objective rise by about 1
-        for a shift of one sample. The overlap (B, 1, h, w) marks the fixed samples that count.
+        The overlap (B, 1, h, w) marks the fixed samples that count.
         """
         w = p @ self.basis
         overlap = self._overlap(w)
-        term = _Term(self.z, self.sampler, self._within(overlap), w, self.step * p[:, 1:2])
-        scale = 1 / (term.rise / sigma**2 + self.step**2)  # the second is about the action's rise
-        term.multiply(scale / sigma**2)
-        return term, scale, overlap
+        return _Term(self, self.images.within(overlap), w, p[:, 1:2], sigma), overlap
 
     def _overlap(self, w: Tensor) -> Tensor:
         """Return a mask (B, 1, h, w) of the mapped points w (B, P) that lie on the moving image."""
         on = (w.real.abs() <= self.reach[0]) & (w.imag.abs() <= self.reach[1])
         return on.view_as(self.images.fixed[:, :1])
 
-    def _within(self, overlap: Tensor) -> Images:
-        """Return this level's images, with zero weight outside the mask `overlap`."""
-        assert self.images.weights is not None
-        return self.images._replace(weights=self.images.weights * overlap)
-
 
 class _Term(PixelTerm):
-    """`Images.mismatch` as a term for the solver, with its curvature taken at the mapped points w.
+    """The solver's term `scale` * `Images.mismatch`/σ², near the mapped points w (B, P) of a level.
 
-    `rise` (B,) is how much the mismatch grows when the points are shifted by `nudge` (B, 1). A
-    user's loss is given the curvature of the squared differences, scaled to have the same rise.
+    The `scale` (B,) makes the objective rise by about 1 for a shift of one sample, under maps whose
+    turn and size are b (B, 1). A user's loss is given the curvature of the squared differences,
+    scaled to rise as much as that loss does.
     """
 
-    def __init__(
-        self, z: Tensor, sampler: Sampler, images: Images, w: Tensor, nudge: Tensor
-    ) -> None:
-        assert images.weights is not None
-        target = images.fixed.flatten(2)
+    def __init__(self, level: _Level, images: Images, w: Tensor, b: Tensor, sigma: float) -> None:
+        target, nudge = images.fixed.flatten(2), level.step * b
         super().__init__(
-            z,
-            sampler,
+            level.z,
+            level.sampler,
             target,
-            _normalised_weights(images.weights).flatten(2) * (2 / target[0].numel()),
+            _normalised_weights(images.all_weights).flatten(2) * (2 / target[0].numel()),
         )
         self.images, self.factor = images, torch.ones_like(target[:, :1, 0])
         self.e, self.t = super().curvature(w)
-        self.rise = self.e.sum(1) * squared(nudge[:, 0]) / 2
+        rise = self.e.sum(1) * squared(nudge[:, 0]) / 2
         if images.loss is not None:
             around = sum(self(w + way * nudge / 2)[0] for way in (1, 1j, -1, -1j)) / 4
             own = 4 * (around - self(w)[0]).abs()
-            ratio = (own / self.rise.clamp(min=1e-30))[:, None]
-            self.e, self.t, self.rise = self.e * ratio, self.t * ratio, own
-
-    def multiply(self, factor: Tensor) -> None:
-        """Scale the term in place by `factor` (B,), one number for each pair. Call it only once."""
-        self.factor, self.weight = factor[:, None], self.weight * factor[:, None, None]
+            ratio = (own / rise.clamp(min=1e-30))[:, None]
+            self.e, self.t, rise = self.e * ratio, self.t * ratio, own
+        self.scale = 1 / (rise / sigma**2 + level.step**2)  # the second is about the action's rise
+        self.factor = (self.scale / sigma**2)[:, None]
+        self.weight = self.weight * self.factor[..., None]
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """Return the scaled mismatch (B,) at the mapped points w (B, P), and its gradient in w."""
@@ -228,11 +223,8 @@ class _Term(PixelTerm):
 
     def _of_samples(self, samples: Tensor) -> Tensor:
         """Return the unscaled mismatch (B,) of samples (B, C, P) of the moving images."""
-        assert self.images.weights is not None
-        fixed, weights = (
-            self.images.fixed.clone(),
-            self.images.weights.clone(),
-        )  # a graph keeps them
+        # They are copied, as a graph cannot keep tensors that were made in inference mode.
+        fixed, weights = self.images.fixed.clone(), self.images.all_weights.clone()
         return self.images._replace(fixed=fixed, weights=weights).mismatch(samples.view_as(fixed))
 
 
