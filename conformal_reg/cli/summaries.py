@@ -51,13 +51,5 @@ def stretches(result: Registration) -> dict[str, float]:
 
 def write_summary(path: Path, values: dict[str, Any]) -> None:
     """Write strict JSON, with null for a number that is not finite."""
-    write_text(path, json.dumps(_finite(values), indent=2, allow_nan=False) + "\n")
-
-
-def _finite(value: Any) -> Any:
-    """Return nested dicts and lists with None in place of each number that is not finite."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    finite = json.loads(json.dumps(values), parse_constant=lambda name: None)
+    write_text(path, json.dumps(finite, indent=2) + "\n")
