@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.collection import Entry
 from ..analysis.transfer.result import Transfer
 from ..analysis.transfer.run import transfer
 from ..errors import InputError
@@ -21,6 +20,7 @@ from .cluster import cluster
 from .inputs import prepare_output, reading, refuse_to_mix, y_up
 
 _POINTS = "landmarks.tps", "landmarks.csv"
+_YES = {True: "yes", False: "no"}
 _SETTINGS = "workers", "allow_mirror", "scale", "units", "device"
 
 
@@ -102,16 +102,12 @@ def _write_tables(result: Transfer, labels: list[str], shares: np.ndarray, folde
     rows: list[list] = [["specimen", "status", "error", "through", "reason", "mirrored"]]
     for template in result.templates:
         name = template.entry.name
-        rows.append([name, "template", result.left_out.get(name), "", "", _yes(template.mirrored)])
+        rows.append([name, "template", result.left_out.get(name), "", "", _YES[template.mirrored]])
     for i, name in enumerate(result.names):
         notes = result.through.get(name, ""), result.failures.get(name, "")
-        mirrored = "" if name in result.failures else _yes(result.mirrored[i])
+        mirrored = "" if name in result.failures else _YES[result.mirrored[i]]
         rows.append([name, str(result.status[i]), shares[i], *notes, mirrored])
     write_table(folder / "specimens.csv", rows)
-
-
-def _yes(value: bool) -> str:
-    return "yes" if value else "no"
 
 
 def _sheets(result: Transfer, shares: np.ndarray) -> Iterator[Sheet]:
@@ -127,10 +123,6 @@ def _sheets(result: Transfer, shares: np.ndarray) -> Iterator[Sheet]:
         with suppress(InputError):  # it is listed as a failure
             specimen = entry.load().replaced(landmarks=result.points[i])
             note = result.failures.get(entry.name, note)
-            yield Sheet(specimen, _image(entry), note, result.uncertainties[i])
-    for template in result.templates:
-        yield Sheet(template.load(), _image(template.entry), "a template")
-
-
-def _image(entry: Entry) -> str:
-    return entry.image_name or entry.name
+            yield Sheet(specimen, entry.image_name or entry.name, note, result.uncertainties[i])
+    for one in result.templates:
+        yield Sheet(one.load(), one.entry.image_name or one.entry.name, "a template")

@@ -11,7 +11,7 @@ from .disk import existing_file, write_text
 _MAX_BYTES = 200_000_000  # bytes
 
 
-def write_document(path: Any, kind: str, version: int, content: dict[str, Any]) -> None:
+def write_document(path: Any, content: dict[str, Any], kind: str, version: int) -> None:
     """Write `content` as a JSON object, one key per line, headed by "format": `kind` and "version".
 
     Arrays become lists, and floats read back exactly.

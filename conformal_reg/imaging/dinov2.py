@@ -41,7 +41,9 @@ def dinov2(
     must not be changed in place.
     """
     dtype = torch.float32 if exact else precision(pictures.device)
-    return _forward(_Shown(pictures, _digest(pictures)), layers, dtype)
+    values = pictures.contiguous().numpy(force=True)
+    digest = hashlib.sha256(values.data).digest(), values.shape, pictures.device
+    return _forward(_Shown(pictures, digest), layers, dtype)
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,6 @@ class _Shown:
 
     pictures: Tensor = field(compare=False)
     digest: tuple
-
-
-def _digest(pictures: Tensor) -> tuple:
-    """Return a hashable key for the pictures: their values' SHA-256, their shape and device."""
-    values = pictures.contiguous().numpy(force=True)
-    return hashlib.sha256(values.data).digest(), values.shape, pictures.device
 
 
 @lru_cache(maxsize=32)

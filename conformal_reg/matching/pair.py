@@ -14,7 +14,7 @@ from ..specimens.roi import Roi
 from .check import ODD_PART, TWINS, MatchedPair, check
 from .ellipses import from_silhouettes
 from .hypothesis import RoiPair, Search
-from .pose import Start, vote
+from .pose import from_votes
 from .propose import hypotheses
 from .refine import coarse_to_fine
 from .scene import has_odd_patch, is_rig, match_scene, without_shared_dust
@@ -140,11 +140,5 @@ def _roi_pair(
     return replace(rois, learned=not rois.identical and search.backbone.coarse is not None)
 
 
-def _from_votes(rois: RoiPair) -> list[Start]:
-    """The poses that the learned features vote for, if there are any features."""
-    extractor = rois.search.backbone.coarse if rois.learned else None
-    return vote(rois.fixed, rois.moving, extractor) if extractor else []
-
-
-SOURCES = _from_votes, from_templates, from_silhouettes
+SOURCES = from_votes, from_templates, from_silhouettes
 """What proposes poses for two subjects."""

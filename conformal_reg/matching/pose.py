@@ -17,6 +17,7 @@ from ..geometry.tensors import squared
 from ..imaging.descriptors import Extractor
 from ..imaging.pyramid import blur
 from ..specimens.roi import Roi
+from .hypothesis import RoiPair
 
 _SIDE = 225  # √area, in pixels, of the pictures that the network sees
 _TRIALS = 400
@@ -60,12 +61,16 @@ class _View(NamedTuple):
     step: complex
 
 
-def vote(fixed: Roi, moving: Roi, extractor: Extractor) -> list[Start]:
+def from_votes(rois: RoiPair) -> list[Start]:
     """Return the start that most votes agree with, for each of eight ways of showing two regions.
 
     The eight are the four quarter turns, plain and mirrored. A start's score is the weight of the
-    votes that agree with its similarity, as a share of what two identical regions would give.
+    votes that agree with its similarity, as a share of what two identical regions would give. The
+    list is empty if the regions are not compared by learned features.
     """
+    fixed, moving, extractor = rois.fixed, rois.moving, rois.learned and rois.search.backbone.coarse
+    if not extractor:
+        return []
     theirs, starts = [_view(moving, extractor, turns, False) for turns in range(4)], []
     for mirrored in (False, True):
         own = _view(fixed, extractor, 0, mirrored)

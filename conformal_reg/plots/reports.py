@@ -45,7 +45,11 @@ def comparison_page(comparison: Comparison) -> str:
         tag(
             "p", comparison.verdict, class_="verdict" if comparison.conclusive else "verdict doubt"
         ),
-        *(tag("p", f"Note: {fit.message}.") for fit in shown if _has_note(fit)),
+        *(
+            tag("p", f"Note: {fit.message}.")
+            for fit in shown
+            if fit.message and fit.status == Status.CONVERGED
+        ),
         tag(
             "p",
             f"{len(fits)} kinds of map were fitted, simplest first, and each "
@@ -91,11 +95,6 @@ def _morph_section(comparison: Comparison, fit: Registration) -> list[Html]:
     if comparison.fits[comparison.best].geodesic is None:
         words += f" It shows the conformal {comparison.explained[fit.group]:.0%} of the change."
     return [tag("h2", "The conformal morph"), tag("p", words), slider(morph_frames(fit))]
-
-
-def _has_note(result: Registration) -> bool:
-    """Return whether a fit converged but still has a message for the user."""
-    return bool(result.message) and result.status == Status.CONVERGED
 
 
 def _panel(plot: Callable, result: Registration, caption: str, **options: Any) -> Html:

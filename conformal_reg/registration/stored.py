@@ -35,7 +35,7 @@ _PRECISIONS = {"single": torch.float32, "double": torch.float64}
 
 def write_values(path: Any, values: dict[str, Any]) -> None:
     """Write a registration's values, from `to_values` and with any further keys, as a JSON file."""
-    write_document(path, _ON_REGION if values["on_outline"] else _FORMAT, _VERSION, values)
+    write_document(path, values, _ON_REGION if values["on_outline"] else _FORMAT, _VERSION)
 
 
 def read_values(path: Any) -> dict[str, Any]:

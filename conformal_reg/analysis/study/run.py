@@ -180,7 +180,7 @@ def study(
         status=Status.CONVERGED if sound else Status.NOT_EMBEDDED,
         outliers=far,
         shares=_shares(aligned, list(kept.values())),
-        procrustes=None if aligned is None else _as_written(aligned, chosen),
+        procrustes=None if aligned is None else as_xy(aligned.conj() if chosen.y_up else aligned),
         through={entry.name: o.through for entry, o in kept.items() if o.through},
         average_raster=average,
         in_real_units=all(scales),
@@ -228,11 +228,6 @@ def _aligned(
         if np.isfinite(shapes[reference]).sum() >= _FEWEST_LANDMARKS:
             return procrustes(table, shapes[reference], mirror)
     return None
-
-
-def _as_written(shapes: np.ndarray, reference: Entry) -> np.ndarray:
-    """As (S, P, 2), with y counted as in the reference's file."""
-    return as_xy(shapes.conj() if reference.y_up else shapes)
 
 
 def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, float]:

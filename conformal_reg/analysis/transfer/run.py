@@ -73,8 +73,9 @@ def transfer(
     common += " ".join(entry.fingerprint() for entry in sources)
     folder = None if folder is None else Path(folder)
     read = partial(read_document, kind=_FORMAT, newest=_VERSION)
+    write = partial(write_document, kind=_FORMAT, version=_VERSION)
     left_out, points = (
-        ResultCache(folder and folder / name, common, made_by, read, _write, Placed.parse)
+        ResultCache(folder and folder / name, common, made_by, read, write, Placed.parse)
         for name in ("left-out", "points")
     )
     tested = [t.entry for t in marked if np.isfinite(t.points).sum() > 1 and len(marked) > 1]
@@ -111,10 +112,6 @@ def transfer(
     )
     _warn_of(result)
     return result
-
-
-def _write(path: Path, values: dict[str, Any]) -> None:
-    write_document(path, _FORMAT, _VERSION, values)
 
 
 def _error(placed: Placed, truth: np.ndarray) -> float:
