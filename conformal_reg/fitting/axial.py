@@ -4,6 +4,7 @@ Each starts with the stretch u = z + s z̄, which multiplies x by 1 + s and y by
 parameters are a, b and b times the shape, whose first number has s as its real part.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -30,23 +31,23 @@ class Axial(Group):
 
     linear, conformal, rounds = False, False, 3
 
+    @abstractmethod
     def shaped(self, shape: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return φ, ∂φ/∂z and ∂φ/∂z̄, each (K, P), for shapes (K, n - 2) at points z (P,)."""
-        raise NotImplementedError
 
+    @abstractmethod
     def by_shape(self, shape: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the derivatives of φ(z) in the shape's real parts and in its imaginary parts.
 
         Each is (K or 1, n - 2, P), for shapes (K, n - 2) and points z (P,).
         """
-        raise NotImplementedError
 
+    @abstractmethod
     def margins(self, shape: Tensor) -> tuple[Tensor, Tensor]:
         """Return M margins against folding (K, M), and their gradients in the shape.
 
         The gradients are (K or 1, M, n - 2). See `Group.slack` and `Group.slack_rows`.
         """
-        raise NotImplementedError
 
     def size(self, n_terms: int) -> int:
         """Return the number of complex parameters: `n_terms`, but at least a, b and the stretch."""

@@ -7,6 +7,7 @@ out. Gradients are ∂f/∂Re + i ∂f/∂Im, as in PyTorch.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,7 @@ _SAFE_SLACK = 0.2  # and one with less than this is pushed back
 _MOST_SHRINKS = 50  # times that `made_feasible` may shrink a shape
 
 
-class Group:
+class Group(ABC):
     """Base class of a family of maps: how to evaluate them, penalise them and prevent folds.
 
     `alpha` is the α of the H¹_α metric. The maps are defined on `region`, or if that is None on the
@@ -44,16 +45,16 @@ class Group:
         self.alpha, self.region = alpha, region
         self._tables: dict[Any, Tensor] = {}
 
+    @abstractmethod
     def size(self, n_terms: int) -> int:
         """Return the number of complex parameters to use when `n_terms` terms are asked for."""
-        raise NotImplementedError
 
+    @abstractmethod
     def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return ψ, ∂ψ/∂z and ∂ψ/∂z̄, each (K, P), for parameters p (K, n) at points z (P,).
 
         The last is None for a conformal group, where it is zero.
         """
-        raise NotImplementedError
 
     def basis(self, p: Tensor, z: Tensor) -> Tensor:
         """Return ∂ψ/∂p at the points z: (n, P) for a linear group, and otherwise (K, n, P)."""

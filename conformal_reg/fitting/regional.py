@@ -131,7 +131,11 @@ class RegionMobius(Mobius):
         return from_array(self.region.rim(_RIM_POINTS)[None], like)
 
 
-ON_REGION = {Similarity: RegionSimilarity, Mobius: RegionMobius, Conformal: RegionConformal}
+ON_REGION: dict[type[Group], type[Group]] = {
+    Similarity: RegionSimilarity,
+    Mobius: RegionMobius,
+    Conformal: RegionConformal,
+}
 """The class that replaces each conformal group on a region. Other groups just take `region`."""
 
 
