@@ -58,13 +58,13 @@ def with_gradient(jet: Jet, w: Tensor, z: Tensor) -> Tensor:
     lost = z.isnan()
     root = z.masked_fill(lost, 0)
     value, a, b = jet(root)
-    step = _newton_step(
+    step = newton_step(
         value - w.masked_fill(lost, 0), a.detach(), None if b is None else b.detach()
     )
     return torch.where(lost, z, root - step)
 
 
-def _newton_step(error: Tensor, a: Tensor, b: Tensor | None) -> Tensor:
+def newton_step(error: Tensor, a: Tensor, b: Tensor | None) -> Tensor:
     """The solution d of a d + b d̄ = error."""
     if b is None:
         return error / a
@@ -85,7 +85,7 @@ def _newton(jet: Jet, w: Tensor, z: Tensor, size: Tensor, reach: float) -> Tenso
         error = (value - w).abs()
         better = error < last
         z, last = torch.where(better, trial, z), torch.where(better, error, last)
-        step = torch.where(better, _newton_step(value - w, a, b), step / 4)
+        step = torch.where(better, newton_step(value - w, a, b), step / 4)
         solved = last <= 64 * eps * (size + w.abs())
         result[left] = torch.where(solved, z, result[left])
         going = (~solved & (step.abs() > eps)).nonzero()[:, 0]

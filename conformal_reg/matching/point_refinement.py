@@ -16,6 +16,7 @@ from ..fitting.cues import CUES, Patch
 from ..fitting.diffeomorphic import Diffeomorphic
 from ..fitting.solve import fit
 from ..fitting.terms import LandmarkTerm
+from ..geometry.inversion import newton_step
 from ..geometry.tensors import squared
 from ..imaging.frames import Frame, lattice
 from ..imaging.pyramid import Pyramid, Raster, bounds
@@ -142,9 +143,7 @@ def _warp_template(z: Tensor, template: MarkedImage) -> _WarpedTemplate:
     sites = torch.where(z.isfinite(), z, (w - p[0, 0]) / p[0, 1])
     for _ in range(3):  # Newton's method
         image, a, b = group.jet(p, torch.where(has, sites, 0))
-        assert b is not None
-        gap = w - image[0]
-        sites = sites + ((a.conj() * gap - b * gap.conj()) / (squared(a) - squared(b)))[0]
+        sites = sites + newton_step(w - image[0], a, b)[0]
     return _WarpedTemplate(
         template.locator.roi_around(template.points[has]), frame, group, p, sites
     )
