@@ -15,6 +15,7 @@ from ..files.text import counts_up
 from ..geometry.tensors import squared
 from ..imaging.frames import Frame
 from ..specimens.curves import curve_lengths, own_landmarks, slide_semilandmarks
+from ..specimens.points import as_complex_points
 from ..specimens.specimen import Specimen
 from .terms import LandmarkTerm
 
@@ -216,10 +217,3 @@ def _shared_labels(own: list[str], other: list[str]) -> tuple[list[int], list[in
     ):
         return None
     return common, [place[own[i]] for i in common]
-
-
-def as_complex_points(points: Any, like: Tensor) -> Tensor:
-    """Return (x, y) points (..., 2) as x + iy, in the precision and on the device of `like`."""
-    if not isinstance(points, Tensor):
-        points = torch.tensor(points.tolist(), dtype=like.real.dtype).view(points.shape)
-    return torch.view_as_complex(points.detach().to(like.real).contiguous())

@@ -9,16 +9,12 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import Failure, InputError
-from ..fitting.correspondences import (
-    Correspondences,
-    as_complex_points,
-    shared_landmarks,
-    with_curves,
-)
+from ..fitting.correspondences import Correspondences, shared_landmarks, with_curves
 from ..geometry.regions import Region
 from ..imaging.frames import Frame, radius_of
 from ..runtime.devices import precision_and_device
 from ..segmentation.locate import SpecimenLocator, locator_of
+from ..specimens.points import as_complex_points
 from ..specimens.region import region_of
 from ..specimens.specimen import Specimen
 from .check import MatchedPair, failure_of_landmarks

@@ -8,14 +8,13 @@ import torch
 
 from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError
-from ..fitting.correspondences import as_complex_points
 from ..fitting.groups import Conformal
 from ..geometry.embedding import is_embedding
 from ..geometry.polynomials import powers
 from ..geometry.regions import Region
 from ..geometry.tensors import as_array
 from ..imaging.frames import Frame
-from ..specimens.points import as_points
+from ..specimens.points import as_complex_points, as_points
 from .mapping import Mapping
 from .result import move_points
 
@@ -48,8 +47,7 @@ class ConformalTransform:
         """
         like = torch.zeros((), dtype=torch.complex128, device="cpu")
         z, w = (
-            as_complex_points(as_array(as_points(p, name)), like)
-            for p, name in ((src, "src"), (dst, "dst"))
+            as_complex_points(as_points(p, name), like) for p, name in ((src, "src"), (dst, "dst"))
         )
         if z.ndim != 1 or z.shape != w.shape:
             raise InputError(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import MAX_POINTS, within_limit
 from ..errors import InputError
-from ..geometry.tensors import as_array
+from ..geometry.tensors import as_array, from_array
 
 
 def as_points(points: Any, name: str) -> Any:
@@ -38,6 +38,11 @@ def present_points(points: Any) -> np.ndarray:
     """Return the rows of `points` (P, 2) that have no NaN, as an array."""
     points = as_array(points)
     return points[(points == points).all(1)]
+
+
+def as_complex_points(points: Any, like: Tensor) -> Tensor:
+    """Return (x, y) points (..., 2) as x + iy, in the precision and on the device of `like`."""
+    return from_array(as_array(points) @ [1, 1j], like)
 
 
 def as_xy(z: np.ndarray) -> np.ndarray:
