@@ -4,7 +4,7 @@ import inspect
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from enum import StrEnum
@@ -59,6 +59,30 @@ def warn(message: str) -> None:
             outermost = level
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConformalWarning, stacklevel=outermost + 1)
+
+
+def warn_of_any(notes: dict[str, Any]) -> None:
+    """Issue one warning with each of some notes whose value is true; or none, if none is."""
+    if any(notes.values()):
+        warn(". ".join(note for note, applies in notes.items() if applies))
+
+
+def skipping_bad(read: Callable[[Any], Any], items: Sequence[Any], plural: str) -> Iterator[Any]:
+    """Yield (item, `read(item)`) for each item, skipping those for which it raises `InputError`.
+
+    One warning then names the first few errors, calling the items by the word `plural`. If all the
+    items are bad, the first error is raised.
+    """
+    errors = []
+    for item in items:
+        try:
+            yield item, read(item)
+        except InputError as error:
+            errors.append(str(error))
+    if errors and len(errors) == len(items):
+        raise InputError(errors[0])
+    if errors:
+        warn(f"{len(errors)} of {len(items)} {plural} were left out: {'; '.join(errors[:5])}")
 
 
 @contextmanager

@@ -2,14 +2,13 @@
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 
 from tqdm import tqdm
 
 from ..analysis.collection import Collection, Entry, collect
 from ..analysis.collection.folders import ImageFolder
-from ..errors import InputError, warn
+from ..errors import InputError, skipping_bad, warn
 from ..files.disk import files_in, write_text
 from ..files.images.io import IMAGE_SUFFIXES
 from ..files.landmarks.io import read_landmarks
@@ -36,9 +35,10 @@ def run(options: Namespace) -> bool:
     )
     labels = _labels(options.points, Collection(marked.values()))
     prepare_output(options.output, [_PAGE], [*paths, *filter(None, [options.landmarks])])
-    page = marking_page(
-        "Place landmarks", "marks", _sheets(entries), len(paths), labels, entries.columns
-    )
+    shown = tqdm(entries, "reading", unit="image", delay=1, disable=None)
+    loaded = skipping_bad(Entry.load, shown, "images")
+    sheets = (Sheet(specimen, entry.image_name or entry.name) for entry, specimen in loaded)
+    page = marking_page("Place landmarks", "marks", sheets, len(paths), labels, entries.columns)
     write_text(options.output / _PAGE, page)
     print(f"Open {options.output / _PAGE} in a browser, place the landmarks, and press Save CSV.")
     return True
@@ -87,19 +87,3 @@ def _labels(points: str | None, entries: Collection) -> list[str]:
             f"commas; got {points!r}"
         )
     return labels
-
-
-def _sheets(entries: Collection) -> Iterator[Sheet]:
-    """Read each specimen and yield its sheet of the page. Warn of those that cannot be read."""
-    errors = []
-    for entry in tqdm(entries, "reading", unit="image", delay=1, disable=None):
-        try:
-            specimen = entry.load()
-        except InputError as error:
-            errors.append(str(error))
-        else:
-            yield Sheet(specimen, entry.image_name or entry.name)
-    if len(errors) == len(entries):
-        raise InputError(errors[0])
-    if errors:
-        warn(f"{len(errors)} of {len(entries)} images were left out: {'; '.join(errors[:3])}")

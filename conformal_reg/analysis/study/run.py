@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...errors import InputError, Status, warn
+from ...errors import InputError, Status, warn_of_any
 from ...geometry.maps import ConformalMap
 from ...registration.result import Registration
 from ...registration.settings import Settings
@@ -157,8 +157,7 @@ def study(
         "only some specimens have a scale, so all sizes are in the input's units": any(scales)
         and not all(scales),
     }
-    if any(notes.values()):
-        warn(". ".join(note for note, applies in notes.items() if applies))
+    warn_of_any(notes)
     names = [entry.name for entry in kept]
     aligned = _aligned(shapes, names, chosen.name, allow_mirror)
     return Study(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import Status, warn
+from ...errors import Status, warn_of_any
 from ...files.disk import is_path
 from ...files.documents import read_document, write_document
 from ...imaging.descriptors import Backbone
@@ -123,16 +123,11 @@ def _error(placed: Placed, truth: np.ndarray) -> float:
 
 def _warn_of(result: Transfer) -> None:
     """Give one warning of any specimens that have no points, and any templates that disagree."""
-    notes = []
-    if result.failures:
-        notes.append(
-            f"{len(result.failures)} of {len(result.names)} specimens have no points "
-            f"({first_few(result.failures)})"
-        )
-    if poor := {name: f"{e:.0%}" for name, e in result.left_out.items() if e > _POOR}:
-        notes.append(
-            f"the templates place each other's landmarks far out ({first_few(poor)} of the "
-            "radius): check that they are in one order, and count y the right way (y_up, --y-axis)"
-        )
-    if notes:
-        warn(". ".join(notes))
+    failures, count = result.failures, len(result.names)
+    poor = {name: f"{e:.0%}" for name, e in result.left_out.items() if e > _POOR}
+    notes = {
+        f"{len(failures)} of {count} specimens have no points ({first_few(failures)})": failures,
+        f"the templates place each other's landmarks far out ({first_few(poor)} of the radius): "
+        "check that they are in one order, and count y the right way (y_up, --y-axis)": poor,
+    }
+    warn_of_any(notes)

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...checks import MAX_POINTS, one_of, within_limit
-from ...errors import InputError, warn
+from ...errors import InputError, skipping_bad
 from ..disk import existing_file, files_in, is_path, write_text
 from ..text import counts_up, write_table
 from .formats.tps import format_tps, is_tps
@@ -77,18 +78,9 @@ def read_files(files: list[Path], **reading: Any) -> list[LandmarkRecord]:
     A specimen that is alone in its file is named after the file. Unreadable files are skipped with
     a warning; if none can be read, InputError is raised.
     """
-    records, errors = [], []
-    for file in files:
-        try:
-            found = read_landmarks(file, **reading)
-        except InputError as error:
-            errors.append(str(error))
-        else:
-            records += found if len(found) > 1 else [replace(found[0], name=Source.name_of(file))]
-    if not records:
-        raise InputError(errors[0])
-    if errors:
-        warn(f"{len(errors)} of {len(files)} files were left out: {'; '.join(errors[:5])}")
+    records: list[LandmarkRecord] = []
+    for file, found in skipping_bad(partial(read_landmarks, **reading), files, "files"):
+        records += found if len(found) > 1 else [replace(found[0], name=Source.name_of(file))]
     return records
 
 
