@@ -44,22 +44,20 @@ def run(options: Namespace) -> bool:
 
 def write_shoal(folder: Path) -> None:
     """Write a folder of fish, and beside it the landmarks of the first three."""
-    records = []
-    for number, drawing in enumerate(shoal(), 1):
-        path = write_picture(folder / "shoal" / f"fish-{number}", Picture(drawing.image))
-        records.append(LandmarkRecord(path.name, drawing.landmarks.round(3)))
-    write_landmarks(folder / "shoal-marks.csv", records[:3])
+    named = {f"fish-{number}": drawing for number, drawing in enumerate(shoal(), 1)}
+    write_landmarks(folder / "shoal-marks.csv", _write_images(folder / "shoal", named)[:3])
 
 
 def write_pair(folder: Path, name: str, pair: tuple[Drawing, Drawing]) -> list[Path]:
     """Write the two images and their landmarks, and return the images' paths."""
-    paths = [
-        write_picture(folder / f"{name}-{letter}", Picture(drawing.image))
-        for letter, drawing in zip("ab", pair, strict=True)
-    ]
-    records = [
-        LandmarkRecord(path.name, drawing.landmarks.round(3))
-        for path, drawing in zip(paths, pair, strict=True)
-    ]
+    records = _write_images(folder, {f"{name}-a": pair[0], f"{name}-b": pair[1]})
     write_landmarks(folder / f"{name}-landmarks.csv", records)
-    return paths
+    return [folder / record.name for record in records]
+
+
+def _write_images(folder: Path, named: dict[str, Drawing]) -> list[LandmarkRecord]:
+    """Write each drawing's image under its name, and return the landmarks, named by those files."""
+    return [
+        LandmarkRecord(write_picture(folder / name, Picture(image)).name, landmarks.round(3))
+        for name, (image, landmarks) in named.items()
+    ]
