@@ -66,6 +66,11 @@ class SpecimenPair:
         roi = self.matched.match.fixed if self.matched else None
         return region_of(self.marked[0], self.frames[0], roi)
 
+    def on_discs(self, landmarks: Correspondences) -> tuple[Tensor, Tensor]:
+        """Return landmarks as points (P,) of the fixed disc, and (1, P) of the moving one."""
+        fixed, moving = self.frames
+        return fixed.to_disc(landmarks.fixed), moving.to_disc(landmarks.moving)[None]
+
     @property
     def pixel_sizes(self) -> tuple[float, float] | None:
         """The real size of a fixed and of a moving pixel; None unless both are known."""

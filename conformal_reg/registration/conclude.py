@@ -131,11 +131,7 @@ def _uncertainty(solution: Solution, mapping: Mapping, doubted: bool) -> Uncerta
     if solution.target.matched is not None:
         return uncertainty_of_match(solution.target.matched, mapping.jet, doubted)
     assert pair.landmarks is not None
-    z, w = (
-        pair.frames[0].to_disc(pair.landmarks.fixed),
-        pair.frames[1].to_disc(pair.landmarks.moving),
-    )
-    scale = float(parameters[0, 1].abs())
+    (z, w), scale = pair.on_discs(pair.landmarks), float(parameters[0, 1].abs())
     misfit = float((group.jet(parameters, z)[0] - w).abs().square().mean().sqrt())
     left_out = torch.inf if stretch_is_guessed(solution) else solution.left_out / scale
     return uncertainty_of_landmarks(z, misfit / scale, left_out, doubted)

@@ -28,8 +28,7 @@ def fit_landmarks(target: FitTarget, name: str, landmarks: Correspondences) -> S
 
     Unless the user gave σ, the map is as smooth as best predicts landmarks that are left out.
     """
-    fixed, moving = target.pair.frames
-    z, w = fixed.to_disc(landmarks.fixed), moving.to_disc(landmarks.moving)[None]
+    z, w = target.pair.on_discs(landmarks)
     group, chosen = _group_and_smoothness(target, name, z, w)
     start, term, sigma = _objective(z, w, [chosen])
     found = target.final_fit(group, start, [term], sigma, _TOLERANCE)
@@ -43,9 +42,8 @@ def fit_landmark_batch(targets: list[FitTarget]) -> list[Solution]:
     The first rounds leave out the path term, which takes most of the time.
     """
     first, group = targets[0], targets[0].group("conformal")
-    assert first.pair.landmarks is not None
-    z, pairs = first.pair.frames[0].to_disc(first.pair.landmarks.fixed), [t.pair for t in targets]
-    w = torch.stack([p.frames[1].to_disc(p.landmarks.moving) for p in pairs if p.landmarks])
+    points = [t.pair.on_discs(t.pair.landmarks) for t in targets if t.pair.landmarks]
+    z, w = points[0][0], torch.cat([moving for _, moving in points])
     # With one σ for all, only a low degree keeps the fits from interpolating.
     size = min(first.settings.n_terms, len(z), len(first.pair.marked[0].landmarks) // 2 + 1)
     chosen = _smoothness_at_sigma(first, group, _sample(z, w), size)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...fitting.correspondences import Correspondences
 from ...fitting.level import Candidates, Level
 from ...fitting.losses import Shading
 from ...fitting.solve import fit
@@ -34,15 +35,13 @@ class HeldOut(NamedTuple):
     unit: str
 
 
-def left_out_landmarks(target: FitTarget, groups: list[str]) -> HeldOut:
+def left_out_landmarks(target: FitTarget, pairs: Correspondences, groups: list[str]) -> HeldOut:
     """Fit each group without each landmark in turn, and return how far it then misses that one.
 
     The smoothness is chosen afresh each time. More than 24 landmarks are left out in 24 folds.
     """
-    pairs, (fixed, moving) = target.pair.landmarks, target.pair.frames
-    assert pairs is not None
     fold = torch.arange(len(pairs), device=pairs.fixed.device) % _MOST_LANDMARK_FOLDS
-    z, w = fixed.to_disc(pairs.fixed), moving.to_disc(pairs.moving)
+    z, (w,) = target.pair.on_discs(pairs)
     errors = {name: torch.zeros_like(z.real) for name in groups}
     for k in range(min(len(pairs), _MOST_LANDMARK_FOLDS)):
         out = fold == k

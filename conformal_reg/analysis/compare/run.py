@@ -67,8 +67,8 @@ def compare(
         solutions = {name: fit_group(target, name) for name in needed}
         fits = {name: conclude([solutions[name]])[0] for name in names}
         held = (
-            left_out_landmarks(target, needed)
-            if by_landmarks
+            left_out_landmarks(target, target.pair.landmarks, needed)
+            if by_landmarks and target.pair.landmarks
             else left_out_blocks(target, solutions)
         )
     scores = {name: float(held.errors[name].mean()) for name in names}
