@@ -44,6 +44,7 @@ def compare(
 
     Examples
     --------
+    >>> import numpy as np
     >>> from conformal_reg import Specimen
     >>> points = np.random.default_rng(0).uniform(0, 100, (10, 2))
     >>> compare(Specimen(landmarks=points), Specimen(landmarks=points * [2, 1])).best
