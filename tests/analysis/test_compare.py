@@ -23,6 +23,16 @@ def test_the_planted_group_is_named_from_pixels(group):
     assert (result.best, result.judged_on) == (group, "image blocks")
 
 
+def test_one_groups_fit_does_not_change_anothers():
+    """The conformal map beats the match here, and so goes on with a better one of its own."""
+    fixed, moving, points, _ = planted(lambda z: 0.8 * (np.exp(z) - 1), noise=0.01)
+    fits = cr.compare(fixed, moving, groups=["mobius", "conformal", "diffeomorphic"]).fits
+    for group in ("mobius", "diffeomorphic"):
+        alone = cr.register(fixed, moving, group)
+        np.testing.assert_array_equal(fits[group](points), alone(points))
+        np.testing.assert_array_equal(fits[group].uncertainty(points), alone.uncertainty(points))
+
+
 def test_scores_are_leave_one_out_errors():
     fixed, moving = landmark_pair(MAPS["conformal"], 10, 1)
     z, w, errors = fixed @ [1, 1j], moving @ [1, 1j], []

@@ -1,4 +1,4 @@
-"""Results that an earlier release made from images are redone, and are not lost."""
+"""A run that goes on in a folder keeps its reference, and loses no earlier release's results."""
 
 import json
 import shutil
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from problems import SAMPLES
+from test_study import collection
 
 import conformal_reg as cr
 
@@ -55,3 +56,29 @@ def test_a_landmark_result_of_the_first_release_is_kept_when_its_specimen_change
         assert cr.study(forms, folder=folder).reused == 2
     (kept,) = folder.glob("earlier-1/registrations/*")
     assert json.loads(kept.read_text())["specimen"] == "3"
+
+
+def test_a_named_reference_is_remembered(tmp_path, command):
+    records = collection(6)[0]
+    cr.write_landmarks(file := tmp_path / "all.csv", records)
+    assert cr.study(file).reference.name == "s0"
+    arguments = "study", file, "-o", tmp_path / "out"
+    assert "registered to s3 (0 kept" in command(*arguments, "--reference", "s3")[1]
+    assert "registered to s3 (6 kept" in command(*arguments)[1]
+
+    records[3].points[0] += 1  # a corrected landmark does not undo the user's choice
+    assert cr.study(records, folder=tmp_path / "out").reference.name == "s3"
+    assert cr.study(records, folder=tmp_path / "out", reference=2).reference.name == "s2"
+    assert cr.study(records, folder=tmp_path / "out").reused == 6
+    del records[2]
+    with pytest.warns(cr.ConformalWarning, match="earlier reference 's2' is gone"):
+        assert cr.study(records, folder=tmp_path / "out").reference.name == "s0"
+
+
+def test_a_reference_that_cannot_be_used_is_not_remembered(tmp_path):
+    records = collection(5)[0]
+    records[4].points = records[4].points[:7]
+    with pytest.raises(cr.InputError, match="no specimen matches the reference 's4'"):
+        cr.study(records, folder=tmp_path, reference="s4")
+    with pytest.warns(cr.ConformalWarning, match="1 of 5 specimens were left out"):
+        assert cr.study(records, folder=tmp_path).names == ["s0", "s1", "s2", "s3"]
