@@ -34,6 +34,7 @@ def test_the_data_folder_is_up_to_date(tmp_path):
             assert path.read_text() == kept.read_text()
 
 
+@pytest.mark.slow
 def test_the_papers_figures(tmp_path):
     script("paper_figures")["main"](tmp_path)
     assert [cr.read_image(path).std() > 0.02 for path in tmp_path.iterdir()] == [True] * 4
@@ -44,6 +45,7 @@ def test_the_hand_written_loop(capsys):
     assert float(capsys.readouterr().out.split()[-1]) < 0.005
 
 
+@pytest.mark.slow
 def test_the_network_learns(capsys):
     with torch.random.fork_rng():
         script("example_network")["main"](250, "cpu", None)
@@ -51,6 +53,7 @@ def test_the_network_learns(capsys):
     assert after < 0.75 * before
 
 
+@pytest.mark.slow
 def test_features_are_learned_through_the_solve(capsys):
     with torch.random.fork_rng():
         script("example_features")["main"]()
@@ -58,6 +61,7 @@ def test_features_are_learned_through_the_solve(capsys):
     assert after < 0.25 * before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_two_gloo_processes_average_their_gradients(tmp_path):
     with socket.socket() as free:
@@ -92,6 +96,7 @@ def test_two_gloo_processes_average_their_gradients(tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/guide.md", "docs/pytorch.md", "docs/conventions.md"]
 )

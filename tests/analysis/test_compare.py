@@ -10,6 +10,7 @@ def compare(fixed, moving):
     return cr.compare(Specimen(landmarks=fixed), Specimen(landmarks=moving))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", MAPS)
 def test_the_planted_group_is_named_from_landmarks(group):
     result = compare(*landmark_pair(MAPS[group], noise=0.5))
@@ -17,12 +18,14 @@ def test_the_planted_group_is_named_from_landmarks(group):
     assert list(result.fits) == list(result.scores) == list(result.uncertainties) == list(MAPS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", MAPS)
 def test_the_planted_group_is_named_from_pixels(group):
     result = cr.compare(*planted(MAPS[group], noise=0.02)[:2])
     assert (result.best, result.judged_on) == (group, "image blocks")
 
 
+@pytest.mark.slow
 def test_one_groups_fit_does_not_change_anothers():
     """The conformal map beats the match here, and so goes on with a better one of its own."""
     fixed, moving, points, _ = planted(lambda z: 0.8 * (np.exp(z) - 1), noise=0.01)
@@ -61,6 +64,7 @@ def test_an_affine_answer_in_stretches_and_shear():
     assert "affine" in result.verdict
 
 
+@pytest.mark.slow
 def test_too_few_landmarks_and_unrelated_images():
     with pytest.warns(cr.ConformalWarning, match="Too few landmarks"):
         assert not compare(*landmark_pair(MAPS["affine"], 4, 1)).conclusive
@@ -70,6 +74,7 @@ def test_too_few_landmarks_and_unrelated_images():
         assert cr.compare(texture(1)[:128, :128], texture(2)[:128, :128]).status == "poor_match"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fixed", "moving", "group"),
     [

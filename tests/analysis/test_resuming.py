@@ -33,6 +33,7 @@ def test_transferred_points_of_the_first_format_are_set_aside(tmp_path):
     assert not (folder / "earlier-2").exists()
 
 
+@pytest.mark.slow
 def test_a_study_of_images_is_set_aside_with_its_tables(tmp_path, command):
     folder = shutil.copytree(SAMPLES / "image-study-v1", tmp_path / "old")
     before = contents(folder)
@@ -58,6 +59,7 @@ def test_a_landmark_result_of_the_first_release_is_kept_when_its_specimen_change
     assert json.loads(kept.read_text())["specimen"] == "3"
 
 
+@pytest.mark.slow
 def test_a_named_reference_is_remembered(tmp_path, command):
     records = collection(6)[0]
     cr.write_landmarks(file := tmp_path / "all.csv", records)

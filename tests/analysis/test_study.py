@@ -117,6 +117,7 @@ def test_only_what_changed_is_redone(tmp_path):
     assert cr.study(records, folder=tmp_path, alpha=2).reused == 0
 
 
+@pytest.mark.slow
 def test_a_folder_with_a_broken_and_an_unrelated_image(tmp_path, command):
     (tmp_path / "in").mkdir()
     for i, drawing in enumerate(drawings()["leaf"] * 2):
@@ -135,6 +136,7 @@ def test_a_folder_with_a_broken_and_an_unrelated_image(tmp_path, command):
     assert command("study", tmp_path / "in", "-o", tmp_path / "in")[0] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_command_resumes(tmp_path, command, stop):
@@ -173,6 +175,7 @@ def test_a_stopped_command_resumes(tmp_path, command, stop):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_dask_with_a_worker_killed_midway(tmp_path, command):
     distributed = pytest.importorskip("distributed")
@@ -226,6 +229,7 @@ def test_rats_grow_along_the_first_mode(shared):
     assert abs(spearmanr(study.scores[:, 0], np.float64(study.covariates["age_days"]))[0]) >= 0.9
 
 
+@pytest.mark.slow
 def test_apes_lie_beside_their_own_genus(shared):
     study = cr.study(shared / "data/landmarks/ape-skulls.csv")
     genus = np.array([group[:-1] for group in study.covariates["group"]])

@@ -51,6 +51,7 @@ def test_a_batch_finds_each_specimens_own_minimum():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parts", [(1, 0, 0), (0, 1, 0), (0, 0, 1), (0.5, 0.3, 0.2)])
 def test_planted_shares_come_back(parts):
     random, count = np.random.default_rng(1), 150
@@ -142,6 +143,7 @@ def test_values_keep_their_names_their_masks_and_their_decimals(growing):
     assert study.regress([0.1, "control"] * 20 + [0.1]).groups == ["0.1", "control"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [(), ("--scale", 0.1)])
 def test_sizes_with_no_scale_come_with_a_caution(growing, command, tmp_path, scale):
     cr.write_landmarks(tmp_path / "some.csv", growing[0][::8])
@@ -207,6 +209,7 @@ def test_fits_that_the_barrier_holds_are_counted_and_modes_stop_before_folding(r
     assert study.reach(0, -0.5) == -0.5
 
 
+@pytest.mark.slow
 def test_an_image_is_reached_through_a_neighbour(tmp_path):
     (first, middle, last), shift = chain_of_textures()
     images = {"first": first, "middle": middle, "last": last}
@@ -218,6 +221,7 @@ def test_an_image_is_reached_through_a_neighbour(tmp_path):
     assert (again.reused, again.through) == (3, study.through)
 
 
+@pytest.mark.slow
 def test_the_mean_image_is_sharp_and_of_the_mean_brightness(tmp_path, command):
     (tmp_path / "in").mkdir()
     for i, gain in enumerate([1, 0.6, 0.8]):
@@ -238,6 +242,7 @@ def test_the_mean_image_is_sharp_and_of_the_mean_brightness(tmp_path, command):
     assert inner.mean() / own.mean() == pytest.approx(0.8, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_report_has_a_whole_legend_names_on_hover_and_a_short_table(
     growing, tmp_path, command, tab
 ):

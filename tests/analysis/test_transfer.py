@@ -39,6 +39,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_command_writes_what_other_tools_read_and_resumes(folder, command, tab):
     out = folder / "out"
     arguments = "transfer", folder / "some.tps", "--images", folder / "in", "-o", out
@@ -105,6 +106,7 @@ def test_points_are_refined_beyond_the_smooth_match():
     assert np.isnan(found.expected_error)
 
 
+@pytest.mark.slow
 def test_a_hard_specimen_is_reached_through_a_neighbour():
     (first, middle, last), shift = chain_of_textures()
     marks = np.array([(50.0, 50), (180, 60), (170, 150), (60, 140)])
@@ -137,6 +139,7 @@ def test_weak_votes_bear_each_other_out_if_their_templates_differ(
     assert (not corroborated([first, second], looks)[0].failure) == believed
 
 
+@pytest.mark.slow
 def test_a_mirror_image_is_named_or_allowed():
     (image, points), (other, truth) = fish(0), fish(2)
     with pytest.warns(cr.ConformalWarning, match="allow_mirror"):
@@ -145,6 +148,7 @@ def test_a_mirror_image_is_named_or_allowed():
     assert gaps(found.points[0], [0, SHAPE[0] - 1] + [1, -1] * truth).max() < 2
 
 
+@pytest.mark.slow
 def test_a_slip_in_one_template_is_outvoted_and_measured():
     templates = [cr.Specimen(*fish(k)) for k in (0, 2, 4)]
     templates[1].landmarks[3] += (14, 0)

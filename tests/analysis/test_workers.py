@@ -20,6 +20,7 @@ from conformal_reg.analysis.runner import workers
 from conformal_reg.errors import ignoring
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_where_processes_are_spawned(tmp_path):
     (tmp_path / "script.py").write_text(
         "import multiprocessing, conformal_reg as cr\n"
@@ -40,6 +41,7 @@ def study_and_transfer(forms):
     return cr.study(forms[0], workers=2).scores, points, multiprocessing.current_process().daemon
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This DataLoader will create")
 def test_collections_inside_a_data_loaders_worker():
     forms = [record.points for record in collection(5)[0]]
@@ -59,6 +61,7 @@ def test_windows_gets_no_more_workers_than_it_allows(monkeypatch, platform, most
         assert pool.executor._max_workers == most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
 )
@@ -125,6 +128,7 @@ def test_the_distances_are_spread_over_the_executor():
     assert with_them.jobs - without.jobs > 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_cluster_that_closes_midway(tmp_path, command):
     distributed = pytest.importorskip("distributed")

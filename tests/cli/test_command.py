@@ -49,6 +49,7 @@ def test_the_parser_offers_what_the_library_has():
     )
 
 
+@pytest.mark.slow
 def test_demo(command, tmp_path):
     code, printed = command("demo", "-o", tmp_path)
     assert (code, printed.count("converged")) == (0, 2)
@@ -104,6 +105,7 @@ def test_register_then_apply_both_ways(command, files):
     assert command("apply", "out/result.json", "a.png")[0] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

@@ -154,6 +154,7 @@ def test_text_formats(read, kind, encoding, newline):
     np.testing.assert_array_equal([record.points for record in records], [A, B][: len(names)])
 
 
+@pytest.mark.slow
 @settings(max_examples=1500, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.sampled_from(list(TEXTS)),
@@ -316,6 +317,7 @@ def test_workbooks(tmp_path, monkeypatch):
         cr.read_landmarks(path)
 
 
+@pytest.mark.slow
 def test_a_folder_with_a_file_to_each_specimen(command, tmp_path):
     (folder := tmp_path / "in").mkdir()
     (folder / "README.txt").write_text("Two leaves.")

@@ -80,6 +80,7 @@ def test_the_grid_keeps_its_right_angles_and_does_not_fold(group):
         assert np.nanmin(result.growth(landmark_pair(phi)[0])) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", [*MAPS, *AXIAL])
 def test_among_all_the_planted_group_is_named(group):
     result = cr.compare(*marks({**MAPS, **AXIAL}[group], count=16, noise=0.5), groups="all")
@@ -128,6 +129,7 @@ def test_the_command_gives_the_factors_of_a_stretch(command, tmp_path):
     assert found == pytest.approx({"x": 1.5, "y": 0.25}, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_list_of_groups(command, tmp_path):
     result = cr.compare(*marks(AXIAL["separable"], noise=0.5), groups=["orthogonal", "stretch"])
     assert list(result.fits) == list(result.explained) == ["stretch", "orthogonal"]
@@ -142,6 +144,7 @@ def test_a_list_of_groups(command, tmp_path):
     assert json.loads((tmp_path / "out/comparison.json").read_text())["best"] == "separable"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fixed", "moving", "most"), [("fig381", "fig382", 15), ("fig375", "fig376", 6.5)]
 )

@@ -50,6 +50,7 @@ def test_a_module_is_left_as_it_was():
     assert module[1].training and module[1].num_batches_tracked == 0
 
 
+@pytest.mark.slow
 def test_double_precision_as_the_default():
     torch.set_default_dtype(torch.float64)
     try:

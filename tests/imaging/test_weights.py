@@ -37,6 +37,7 @@ def run(program, **environment):
     return done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_dinov2_agrees_with_transformers(monkeypatch):
     transformers = pytest.importorskip("transformers")
@@ -75,6 +76,7 @@ def test_resnet_agrees_with_transformers():
     torch.testing.assert_close(resnet.resnet(PICTURE), list(theirs[1:4]), atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_match_does_not_depend_on_bfloat16(monkeypatch):
     (fixed, points), (moving, _) = (
         staged(drawing, (200, 240), 0.3, angle, 120 + 100j)
@@ -88,6 +90,7 @@ def test_a_match_does_not_depend_on_bfloat16(monkeypatch):
     assert relative_error(found[0], points, found[1].to_moving(points)) < 0.001
 
 
+@pytest.mark.slow
 def test_the_weights_are_loaded_only_when_needed_and_never_unpickled():
     run("""
 import safetensors.torch, torch, conformal_reg as cr
@@ -135,6 +138,7 @@ def hub():
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_they_are_fetched_once_before_the_workers_start(hub, tmp_path):
     program = """
 import conformal_reg as cr
@@ -166,6 +170,7 @@ def test_a_folder_of_weights_is_checked(tmp_path, monkeypatch):
         cr.study(leaves)
 
 
+@pytest.mark.slow
 def test_without_them_our_cues_match_and_the_results_are_not_reused(tmp_path, monkeypatch):
     program = f"""
 import pytest, conformal_reg as cr

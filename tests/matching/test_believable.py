@@ -36,12 +36,14 @@ def rosette(turn, count=4, length=28):
     return 0.9 - petals * (0.5 + 0.15 * np.cos(abs(z) / 4) * np.cos(2 * count * np.angle(z)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [1, -1])
 def test_a_fish_bent_through_135_degrees(way):
     (fixed, points), (moving, truth) = bent_fish(0.75 * np.pi)[::way]
     assert_right_or_doubted(cr.register(fixed, moving, region="specimen"), points, truth, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", ["conformal", "affine"])
 def test_a_fish_squeezed_to_a_third(group):
     fish = drawings()["fish"][0]
@@ -49,6 +51,7 @@ def test_a_fish_squeezed_to_a_third(group):
     assert_right_or_doubted(cr.register(fish.image, narrow, group), fish.landmarks, truth, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", ["conformal", "affine"])
 def test_a_photograph_squeezed_to_a_third(shared, group):
     folder = shared / "data" / "photographs" / "suckers"
@@ -58,6 +61,7 @@ def test_a_photograph_squeezed_to_a_third(shared, group):
     assert_right_or_doubted(cr.register(image, narrow, group), record.points, truth, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [1, -1])
 def test_two_like_specimens_in_one_picture_are_named(way):
     one, other = drawings()["fish"]
@@ -66,6 +70,7 @@ def test_two_like_specimens_in_one_picture_are_named(way):
     assert result.status == "poor_match" and "two or more like specimens" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names", [("guppies-in-a-dish", "trilobite-heads"), ("trilobite-heads", "suckers")]
 )
@@ -76,6 +81,7 @@ def test_things_of_two_kinds_are_doubted_though_one_can_be_bent_onto_the_other(s
     assert "little in common" in cr.register(fixed, moving, "diffeomorphic").message
 
 
+@pytest.mark.slow
 def test_the_ends_of_a_time_lapse_whose_pattern_changes_wholly(shared):
     spec = importlib.util.spec_from_file_location("score", shared / "score.py")
     spec.loader.exec_module(score := importlib.util.module_from_spec(spec))
@@ -84,6 +90,7 @@ def test_the_ends_of_a_time_lapse_whose_pattern_changes_wholly(shared):
         assert_right_or_doubted(result, lapse.points, lapse.truth[-1], 0.1)
 
 
+@pytest.mark.slow
 def test_of_poses_that_tie_the_one_that_turns_least_is_taken_and_said():
     result = cr.register(rosette(0), rosette(1.2), "similarity", allow_mirror=True)
     tips = 90 * 1j ** np.arange(4)
@@ -92,6 +99,7 @@ def test_of_poses_that_tie_the_one_that_turns_least_is_taken_and_said():
     assert not result.mirrored and "turns least" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [5, 8])
 def test_the_least_turn_is_found_among_many_that_tie(count):
     result = cr.register(rosette(0, count), rosette(2.2, count, 20), "similarity")
@@ -140,6 +148,7 @@ def transferred(case, names, **options):
     return found, abs(found.points @ [1, 1j] - z).mean(1) / abs(z.T - z.mean(1)).max(0)
 
 
+@pytest.mark.slow
 def test_fish_that_face_the_other_way_are_named_or_mirrored(shared):
     case, names = shared / "cases" / "fish-facing-the-other-way", ["fish-4.jpg", "fish-6.jpg"]
     found = transferred(case, names, workers=1)[0]
@@ -149,6 +158,7 @@ def test_fish_that_face_the_other_way_are_named_or_mirrored(shared):
     assert found.mirrored == [False, True] and errors.max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_symmetric_specimen_stays_unmirrored(shared):
     case = shared / "cases" / "symmetric-specimen-allow-mirror"
     found, errors = transferred(case, ["moth-6.jpg"], allow_mirror=True)

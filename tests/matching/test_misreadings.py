@@ -26,6 +26,7 @@ def upwards(drawing):
     return drawing.landmarks * (1, -1) + (0, len(drawing.image) - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message", "remedy"),
     [
@@ -43,6 +44,7 @@ def test_landmarks_are_checked_against_their_images(change, message, remedy):
     assert remedy is None or error(leaves(change, **remedy)) < 0.005
 
 
+@pytest.mark.slow
 def test_apply_keeps_to_the_units_and_the_turn_of_the_fit(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exif = Image.Exif()
@@ -79,6 +81,7 @@ def test_real_units_take_the_pixel_size_of_an_imagej_tiff(tmp_path):
     assert specimen.scale == 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("orientation", [3, 6])
 def test_an_ignored_exif_turn(tmp_path, orientation):
     exif, paths = Image.Exif(), [tmp_path / f"{name}.png" for name in "ab"]

@@ -43,6 +43,7 @@ def on(ground, kind, places=((0.36, 0, 270 + 190j), (0.36, 0.1, 275 + 195j))):
     return fixed, moving, points, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("things", [("ruler", "card"), ("coin",)], ids="+".join)
 @pytest.mark.parametrize("kind", ["fish", "leaf"])
 def test_a_rig_that_stays_put_changes_nothing(kind, things):
@@ -54,6 +55,7 @@ def test_a_rig_that_stays_put_changes_nothing(kind, things):
     assert abs(points @ [1, 1j] - centre).max() < radius < 1.2 * clean.disc[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fish", "leaf"])
 def test_a_specimen_in_a_box(kind):
     fixed, moving, points, truth = on(rig("box", "ruler"), kind)
@@ -62,6 +64,7 @@ def test_a_specimen_in_a_box(kind):
     assert abs(result.disc[0] - (points @ [1, 1j]).mean()) + result.disc[1] < 150
 
 
+@pytest.mark.slow
 def test_a_specimen_that_moves_on_a_textured_ground_that_does_not():
     ground = texture(2, 560)[:420, :, None]
     places = (0.3, 0, 130 + 200j), (0.3, 0.7, 400 + 220j)
@@ -69,6 +72,7 @@ def test_a_specimen_that_moves_on_a_textured_ground_that_does_not():
     assert relative_error(cr.register(fixed, moving), points, truth) < 0.03
 
 
+@pytest.mark.slow
 def test_a_part_that_does_not_follow_and_matches_nothing_is_reported():
     fixed, moving = texture()[:256, :256].copy(), texture()[:256, :256].copy()
     fixed[90:170, 80:180], moving[90:170, 80:180] = (texture(k)[:80, :100] for k in (1, 2))
@@ -86,6 +90,7 @@ def two_specimens():
     return pictures
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [(0,), (1,), (0, 1)])
 @pytest.mark.parametrize("kind", ["fish", "leaf"])
 def test_a_loose_box_picks_the_specimen(kind, sides):
@@ -109,6 +114,7 @@ def test_a_small_box_in_a_large_scene():
     np.testing.assert_allclose(result.to_moving([(130, 130)]), [(127, 128)], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_landmark_outside_its_box_is_a_poor_match():
     fixed = Specimen(texture()[:400, :400], [(30, 30)], box=(250, 250, 350, 350))
     with pytest.warns(cr.ConformalWarning, match="poor_match"):
@@ -125,6 +131,7 @@ def test_a_mask_of_small_patches_far_apart():
     np.testing.assert_allclose(result.to_moving([(50, 40)]), [(47, 38)], atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_command_and_a_study_take_boxes(tmp_path, command):
     (fixed, points), (moving, truth) = pictures = two_specimens()
     for name, image in (("a", fixed), ("b", moving)):
@@ -159,6 +166,7 @@ def test_bad_boxes(arguments, message):
         cr.register(Specimen(**{"image": image, **arguments}), image)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turn", [1j, -1])
 def test_one_landmark_settles_a_symmetry(turn):
     z = pixels((121, 121)) - 60 - 60j
@@ -208,6 +216,7 @@ def test_spots_that_all_stay_put_are_the_scene():
     np.testing.assert_allclose(result.to_moving([(128, 128)]), [(128, 128.3)], atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [0, 1])
 def test_a_quarter_turn_changes_nothing(side):
     *images, points, _ = on(rig("ruler"), "leaf")
@@ -229,6 +238,7 @@ def test_the_figure_outlines_what_was_taken_for_the_specimen():
     assert (measure.grid_points_in_poly(SHAPE, outline[:, ::-1]) ^ body).sum() < 0.25 * body.sum()
 
 
+@pytest.mark.slow
 def test_the_shared_picture_cases(shared):
     cases = shared / "cases"
     pair = [cases / "ruler-and-card" / f"{name}.png" for name in "ab"]
@@ -244,6 +254,7 @@ def test_the_shared_picture_cases(shared):
         cr.register(*(Specimen(folder / f"{k}.png", mask=folder / f"{k}-mask.png") for k in "ab"))
 
 
+@pytest.mark.slow
 def test_a_small_fish_among_rulers_and_labels(shared):
     folder = shared / "data" / "photographs" / "guppies-uncropped"
     names = (folder / "pairs.csv").read_text().splitlines()[1].split(",")
@@ -256,6 +267,7 @@ def test_a_small_fish_among_rulers_and_labels(shared):
     assert np.linalg.norm(result.to_moving(own) - other, axis=1).mean() < 0.04 * length
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::conformal_reg.ConformalWarning")
 def test_a_leaf_that_matches_in_two_poses_is_right_or_doubted(shared):
     folder = shared / "data" / "specimens" / "grapevine-leaves"

@@ -77,6 +77,7 @@ def test_a_loss_that_is_nan_for_one_pair():
     assert fixed.grad.isfinite().all()
 
 
+@pytest.mark.slow
 def test_compiled_and_diverged_it_gives_nan():
     objective = cr.RegistrationObjective(FIXED, MOVING)
     objective.end.data[1] = torch.nan

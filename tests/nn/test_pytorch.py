@@ -131,6 +131,7 @@ def solve_everything(device):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")]
 )
@@ -208,6 +209,7 @@ def test_tensor_paths_run_on_the_meta_device():
     assert all(output.is_meta for output in outputs)
 
 
+@pytest.mark.slow
 def test_layers_under_autocast_and_compile():
     x = (0.1 * torch.randn(2, 8, generator=torch.Generator().manual_seed(0))).requires_grad_()
     images = torch.tensor(PAIR.fixed).float().expand(2, 1, -1, -1)
@@ -226,6 +228,7 @@ def test_layers_under_autocast_and_compile():
     )
 
 
+@pytest.mark.slow
 def test_no_global_state_changes(tmp_path):
     program = """
 import random, sys, matplotlib, numpy, torch

@@ -59,6 +59,7 @@ def drag(tab, start, end):
     tab.mouse.up()
 
 
+@pytest.mark.slow
 def test_click_drag_undo_reload_save_and_read_back(opened, tab, photographs, tmp_path):
     opened()
     red, green, blue = (seen(tab, colour) for colour in SPOTS)
@@ -84,6 +85,7 @@ def test_click_drag_undo_reload_save_and_read_back(opened, tab, photographs, tmp
     assert "\n\"'=a" in (tmp_path / "marks.csv").read_text()
 
 
+@pytest.mark.slow
 def test_zoomed_in_a_click_is_within_half_a_pixel(opened, tab, tmp_path):
     opened("--points", "nose,=tail")
     tab.click("#skip")
@@ -98,6 +100,7 @@ def test_zoomed_in_a_click_is_within_half_a_pixel(opened, tab, tmp_path):
     np.testing.assert_allclose(record.points, [(np.nan, np.nan), SPOTS["green"]], atol=0.5)
 
 
+@pytest.mark.slow
 def test_it_goes_on_from_a_file(opened, tab, tmp_path):
     points = np.array([(10.25, 20), (np.nan, np.nan), (90, 50)])
     record = cr.LandmarkRecord("z", points, covariates={"sex": "f"}, box=(5, 5, 95, 55))
@@ -113,6 +116,7 @@ def test_it_goes_on_from_a_file(opened, tab, tmp_path):
     np.testing.assert_array_equal(cr.read_landmarks(saved(tab, "csv", tmp_path))[1].points, points)
 
 
+@pytest.mark.slow
 def test_work_outlives_a_rewritten_page_but_does_not_pass_to_other_landmarks(opened, tab, tmp_path):
     def start_from(shift):
         record = cr.LandmarkRecord("z", np.array([(10.0, 20), (90, 50)]) + shift)

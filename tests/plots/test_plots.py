@@ -87,6 +87,7 @@ def browse(tmp_path):
 PICTURES = "[...d.images].every(i => i.src.startsWith('data:') && i.naturalWidth > 0)"
 
 
+@pytest.mark.slow
 def test_the_comparison_page_in_a_browser(command, browse, tmp_path):
     fixed, moving = landmark_pair(MAPS["affine"], 10, 0.3)
     cr.write_landmarks(tmp_path / "a.csv", [cr.LandmarkRecord(HOSTILE, fixed)])
@@ -108,6 +109,7 @@ def test_the_comparison_page_in_a_browser(command, browse, tmp_path):
     assert found[1:] == [1, True, "affine", [0], [7]]
 
 
+@pytest.mark.slow
 def test_the_study_page_in_a_browser(command, browse, tmp_path):
     records = [
         cr.LandmarkRecord(

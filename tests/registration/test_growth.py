@@ -125,6 +125,7 @@ def test_a_large_growth_image_is_the_growth_at_its_pixels():
     np.testing.assert_allclose(image[::37, ::37], result.growth(points), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_shares_are_those_of_the_left_out_errors():
     found = cr.compare(*(Specimen(landmarks=p) for p in landmark_pair(MAPS["mobius"], noise=2)))
     share = 1 - (found.scores["mobius"] / found.scores["similarity"]) ** 2
@@ -145,6 +146,7 @@ def test_shares_from_pixels_split_a_planted_sum():
     assert found.explained["diffeomorphic"] > 0.97
 
 
+@pytest.mark.slow
 def test_the_inked_leaf(shared):
     folder = shared / "data/growth/inked-leaf"
     records = cr.read_landmarks(folder / "landmarks.csv")

@@ -58,6 +58,7 @@ def test_a_strip_may_curl_further_than_its_disc_could(group):
     assert on_disc.misfit > 10 * result.misfit
 
 
+@pytest.mark.slow
 def test_a_fish_bent_through_a_right_angle_from_pixels_both_ways():
     straight, bent = bent_fish()
     distances = []
@@ -80,6 +81,7 @@ def test_a_fit_against_the_discs_barrier_stays_finite():
     assert relative_error(result, bent[1], straight[1]) < 0.02
 
 
+@pytest.mark.slow
 def test_the_margin_round_the_specimen_does_not_matter():
     found = [
         cr.register(
@@ -159,6 +161,7 @@ def test_a_study_on_the_region(tmp_path):
     assert cr.study(forms[1:4], reference=1, folder=tmp_path).reused == 0
 
 
+@pytest.mark.slow
 def test_compare_on_the_region():
     found = cr.compare(
         *(Specimen(landmarks=xy(z)) for z in (STRIP, bend(STRIP, 4))), region="specimen"
@@ -177,6 +180,7 @@ def test_ransac_on_our_own_fish():
     assert cr.ConformalTransform.from_estimate(xy(STRIP), xy(STRIP**2)) is None
 
 
+@pytest.mark.slow
 def test_real_snails_hardly_depend_on_which_is_fixed(shared):
     a, b = sorted((shared / "data/photographs/snails").glob("*.jpg"))[:2]
     there, back = (cr.register(*pair, region="specimen") for pair in ((a, b), (b, a)))

@@ -93,6 +93,7 @@ def test_images_of_different_resolution(zoom):
     assert pair.error(cr.register(pair.fixed, pair.moving)) < 0.06 * max(zoom, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reverse", [False, True])
 def test_a_small_part_of_a_larger_scene(reverse):
     pair = planted(lambda z: np.exp(2j) * z + 0.8 - 0.6j, (100, 110), (300, 320))
@@ -148,6 +149,7 @@ def test_a_loss_that_gives_nan(pair):
     assert np.isfinite(result.to_moving(pair.points)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_alpha", [False, True])
 def test_what_is_masked_out_plays_no_part(pair, as_alpha):
     masks = [abs(pixels(pair.fixed.shape) - centre) < 58 for centre in (75 + 62j, 85 + 64j)]

@@ -61,6 +61,7 @@ def test_landmarks_predict_their_own_error_and_say_less_far_away():
     assert outside > between > 2 * np.median(result.uncertainty(ends[0]))
 
 
+@pytest.mark.slow
 def test_it_is_large_for_a_poor_match():
     with pytest.warns(cr.ConformalWarning):
         result = cr.register(texture(1)[:200, :200], texture(2)[:200, :200])

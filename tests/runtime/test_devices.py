@@ -17,6 +17,7 @@ from conformal_reg.runtime.contexts import solving
 PAIR = planted(lambda z: 0.95 * z + 0.05j * z**2 + 0.02, (48, 64))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_every_entry_point_on_a_second_device(precision):
     file = ROOT / "tests" / "on_second_device.py"
@@ -73,6 +74,7 @@ def test_the_precision_is_put_back_by_the_last_thread_out():
         torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs PyTorch 2.9")
 def test_a_precision_that_was_set_for_one_backend_is_put_back():
     program = """

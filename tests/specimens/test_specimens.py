@@ -45,6 +45,7 @@ def photograph(drawing, stage, seed):
     return image * light + 0.01 * np.random.default_rng(seed).normal(size=image.shape), landmarks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", STAGES)
 @pytest.mark.parametrize("kind", ["fish", "leaf"])
 def test_photographs_need_no_tuning(kind, stage):
@@ -57,6 +58,7 @@ def test_photographs_need_no_tuning(kind, stage):
     assert relative_error(result, points, truth) < 0.02
 
 
+@pytest.mark.slow
 def test_a_specimen_on_clutter():
     fixed, moving = drawings()["fish"]
     image, truth = staged(moving, (500, 512), 0.55, 2.2, 280 + 230j, texture(3)[:500, :, None])
@@ -67,6 +69,7 @@ def leaf_mask(drawing):
     return abs(drawing.image.astype(int) - drawing.image[0, 0]).sum(-1) > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", ["masks", "outlines", "mask and image", "loss"])
 def test_silhouettes_alone(given):
     fixed, moving = drawings()["leaf"]
@@ -94,6 +97,7 @@ def test_true_masks_with_images():
     assert relative_error(result, fixed.landmarks, moving.landmarks) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "images",
     [
@@ -110,6 +114,7 @@ def test_unrelated_images_are_a_poor_match(images):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["discs", "halves"])
 def test_masks_that_do_not_meet(shape):
     image, z = texture()[:200, :300], pixels((200, 300))
@@ -123,6 +128,7 @@ def test_masks_that_do_not_meet(shape):
     assert result.status == "poor_match"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fish", "texture"])
 def test_a_mirror_image_is_named_or_allowed(kind):
     if kind == "fish":
