@@ -36,7 +36,7 @@ SUITES = {
     "turns": matching.quarter_turns,
     "steadiness": regions.steadiness,
     "leaf": regions.inked_leaf,
-    "release": release.beside_release,
+    "release": lambda: release.beside_commit(options.commit),
     "warp": scaling.warp,
     "compile": scaling.compiled,
     "growth": scaling.growth,
@@ -47,7 +47,6 @@ SUITES = {
     "thompson": accuracy.thompson,
     "collections": accuracy.collections,
     "species": accuracy.species,
-    "leaves": release.study_beside_release,
     "transfer": accuracy.transfer,
     "honesty": accuracy.honesty,
 }
@@ -57,6 +56,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--device", help=f"such as cuda or mps, for {', '.join(ON_ANY_DEVICE)}")
+    parser.add_argument(
+        "--commit", default="HEAD", help="what release is timed beside (default: HEAD)"
+    )
     options = parser.parse_args()
     measure.DEVICE = options.device or "cpu"
     names = options.suites or list(ON_ANY_DEVICE if options.device else SUITES)
