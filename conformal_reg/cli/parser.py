@@ -142,7 +142,9 @@ def _study(parser: Any) -> None:
         "--images", type=Path, metavar="DIR", help="the images that go with a landmark file"
     )
     parser.add_argument(
-        "--reference", metavar="NAME", help="the specimen to register from (default: a central one)"
+        "--reference",
+        metavar="NAME",
+        help="the specimen to register from (default: that of an earlier run, or a central one)",
     )
     parser.add_argument(
         "--colour-by", "--color-by", metavar="COLUMN", help="a covariate, size or misfit"

@@ -165,4 +165,7 @@ def _through_pillow(file: Path, page: Any, stored: bool) -> Picture:
 def _needs_codecs(page: Any) -> str:
     """Return the error message saying that decoding this TIFF page needs imagecodecs."""
     name = getattr(page.compression, "name", page.compression)
-    return f"this {page.bitspersample}-bit {name} TIFF needs `pip install imagecodecs`"
+    return (
+        f"this {page.bitspersample}-bit {name} TIFF needs `pip install imagecodecs` "
+        "(the formats extra)"
+    )
