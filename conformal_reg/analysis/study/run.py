@@ -15,7 +15,6 @@ from ...registration.settings import Settings
 from ...runtime.devices import checked_device
 from ...specimens.points import as_xy
 from ..collection import Collection, Entry, ReadOptions, collect
-from ..compare.result import ENOUGH_LANDMARKS
 from ..runner.cache import set_aside
 from ..runner.jobs import first_few
 from ..runner.neighbours import through_neighbours
@@ -31,7 +30,7 @@ from .shares import variance_shares
 from .statistics import Metric, distance_matrix, principal_modes
 
 _WORTH_A_WORKER = {"images": 2, "landmarks": 150}
-_STAND_INS = 30  # points of the match, where there are no landmarks
+_ENOUGH_LANDMARKS, _STAND_INS = 8, 30  # for the shares; with fewer, points of the match stand in
 _FEWEST_LANDMARKS = 3  # for a shape
 
 
@@ -236,7 +235,7 @@ def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, fl
     matches.
     """
     matches = [outcome.match for outcome in outcomes if outcome.match]
-    if matches and (aligned is None or aligned.shape[1] < ENOUGH_LANDMARKS):
+    if matches and (aligned is None or aligned.shape[1] < _ENOUGH_LANDMARKS):
         assert matches[0].outline is not None
         z = matches[0].outline.spread(_STAND_INS)
         aligned = procrustes(np.array([match.at_array(z) for match in matches]), z, False)
