@@ -13,8 +13,8 @@ ENOUGH = 0.6
 TIE = 0.8
 """Another pose with this share of the best score may be the right one."""
 
-_CLEAR_LEAD = 3.0  # a larger lead says no more
-_ONE_KIND = 0.5  # nor does a larger resemblance; that of unrelated things is mostly under 0.3
+_CLEAR_LEAD = 3.0  # the lead is capped here
+_ONE_KIND = 0.5  # the resemblance is capped here; that of unrelated things is mostly under 0.3
 _LEAST_OUTLINE_SCORE = 0.7
 _LEAST_OVERLAP = 0.3
 _LEAST_WITH_LANDMARKS = 0.12  # mean correlation; landmarks are trusted with very unlike species

@@ -22,7 +22,7 @@ from ..specimens.roi import Roi
 SAME_POSE = 0.3
 """Two maps that are nearer than this, in radii, match the same parts with each other."""
 
-_UNMISTAKABLE = 0.8
+_UNMISTAKABLE = 0.8  # the correlation of contrast that chance does not reach
 _SAME_SCENE = 0.9  # the correlation of contrast that two individuals do not reach
 
 
@@ -95,10 +95,10 @@ class Match:
     map: Candidates
     score: float = 0.0  # what hypotheses are ranked by
     cue_score: float = 0.0  # the part of that which our own cues give, from 0 to 1
-    correlations: dict[str, float] = field(default_factory=dict)
-    overlap: float = 0.0
+    correlations: dict[str, float] = field(default_factory=dict)  # by the name of each cue
+    overlap: float = 0.0  # the larger of the two regions' shares that lie on the other
     points: int = 0  # of the lattice that it was fitted on
-    soft: SoftMatches | None = None
+    soft: SoftMatches | None = None  # of the learned features, if they were used
     inlier_ratio: float = 0.0  # the share of the learned features' own matches that agree with it
     whitening: Tensor | None = None  # see `Fit`
 

@@ -25,10 +25,10 @@ _NAMED, _SEARCHED = 0.6, 0.35
 _PIXELS_FAVOURED = 1.2  # real units must fit by this factor better
 _FAULTLESS = 0.01  # of the radius: landmarks that the match misses by less can do no harm
 _LEAST_FOR_SEARCH = 5  # fewer landmarks would fit some scale or crop by chance
-_BETTER_MATCH = 1.1  # as a ratio of likenesses
+_BETTER_MATCH = 1.1  # a match is clearly better if its cue score is this many times another's
 _NEAR = 0.06  # of the radius: a landmark this near to the specimen is on it
 _TRIED = 25  # scales, and shifts each way
-_LEAST_SPREAD = 0.15  # of the radius
+_LEAST_SPREAD = 0.15  # of the radius: landmarks that spread less are not tried as a crop
 _MOST_POINTS = 40
 
 _Y = (

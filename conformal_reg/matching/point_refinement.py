@@ -37,13 +37,12 @@ _EVIDENCE = {
     80: ((0, 0, 65), {}),
     300: ((70, 85, 100), {"edges": 30, "direction": 35}),
 }
-_MOST_ENLARGED = (
-    1.5  # or a window would hold too few of the image's own pixels to tell places apart
-)
+# An image is enlarged no more than this, or a window would hold too few of its own pixels.
+_MOST_ENLARGED = 1.5
 _LAYER_WINDOW, _CUE_WINDOW = 1, 4  # Gaussian widths, in their own samples
-_CHOOSINESS = 0.025  # a template's say at a point grows as this power of its best odds there
-_FIRMNESS, _SLACK = 25, 0.036  # of the pull to where a point was, which is Student's t
-_STILL_OPEN = 0.25  # the share of a rough point's variance that no window can vouch for
+_CHOOSINESS = 0.025  # a template's weight at a point is this power of its best odds there
+_FIRMNESS, _SLACK = 25, 0.036  # of the Student's t prior that pulls a point to where it was
+_STILL_OPEN = 0.25  # this share of a rough point's variance stays in the refined one's
 
 
 class MarkedImage(NamedTuple):
@@ -90,7 +89,8 @@ def refine_points(
         return specimen.points, errors
     frame = replace(Frame.round_points(specimen.points[known]), mirrored=specimen.mirrored)
     z = frame.to_disc(specimen.points)
-    turn = _term(z, usable[0])[0].similarity()[0, 1].sgn()  # the network sees it as it is usual
+    # Turn the specimen as the first template lies, which is likely the way up that ResNet knows.
+    turn = _term(z, usable[0])[0].similarity()[0, 1].sgn()
     z = z * turn
     warped = [_warp_template(z, template) for template in usable]
     sites = torch.stack([one.sites for one in warped])
@@ -210,7 +210,8 @@ def _correlations(image: Raster, z: Tensor, template: Raster, sites: Tensor, sig
 
     a, b = windows(template, sites, half), windows(image, z, half + reach)
     bell = (squared(_square(half, z)) / (-2 * sigma**2)).exp()
-    blank = 0.1 * bell.sum() * template.values.square().sum(0).mean() + 1e-12  # matches nothing
+    # This is added to each window's energy, so that a blank one matches nothing.
+    blank = 0.1 * bell.sum() * template.values.square().sum(0).mean() + 1e-12
     products = F.conv2d(b.flatten(0, 1)[None], a * bell, groups=len(z))[0, :, None]
     own = (a * a * bell).sum((1, 2, 3), keepdim=True) + blank
     other = F.conv2d(b.square().sum(1, keepdim=True), bell[None, None]) + blank

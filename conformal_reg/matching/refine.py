@@ -28,8 +28,8 @@ class Round(NamedTuple):
     waves: int  # of a diffeomorphic map
     n_terms: int  # of a polynomial
     passes: int  # each estimates the cues' gains and the soft matches afresh
-    evaluations: int
-    survivors: int
+    evaluations: int  # the most that one pass may take
+    survivors: int  # how many matches go on to the next round
 
 
 ROUNDS = [
@@ -41,10 +41,10 @@ _BENDING_CHARGE = 0.22  # of correlation, for each unit of the prior
 _BENDING_FACTOR = 0.5  # the same charge, on the logarithm of the score
 _LEARNED_SHARE = 0.6  # of the score's logarithm: the features rank better than our own cues
 _TRAILING = 0.7  # a hypothesis with less than this share of the best score drops out
-_MIRROR_ADVANTAGE = 1.5  # a specimen with two like sides is a little nearer one way or the other
+_MIRROR_ADVANTAGE = 1.5  # a mirrored map must win by this, as a symmetric specimen fits both
 _SURE = 0.85  # with this correlation, the features are not worth finding afresh for the last round
-_TWINS = 0.08  # of the radius: hypotheses nearer than this have met
-_RESTARTED_WITHIN = 0.002  # of the radius
+_TWINS = 0.08  # of the radius: two matches nearer than this count as one
+_RESTARTED_WITHIN = 0.002  # of the radius: how closely a restarted match follows the better map
 
 
 def diffeomorphic_on(
@@ -176,29 +176,29 @@ def fit_round(
     most, least = _coverage(level, warped)
     bending = candidates.group.prior(candidates.parameters, 1.0)[0]
     own = rho @ rho.new_tensor(loss.weights)
-    likeness = (own - _BENDING_CHARGE * bending).clamp(min=0) * most**0.5 * least**0.15
-    score, support = _odds(likeness) ** 0.5, likeness
+    cue_score = (own - _BENDING_CHARGE * bending).clamp(min=0) * most**0.5 * least**0.15
+    score, inliers = _odds(cue_score) ** 0.5, cue_score
     if soft:
-        agreeing, support = soft.agreement(candidates)
+        agreeing, inliers = soft.agreement(candidates)
         score = _odds(own.clamp(min=0.01)) ** (1 - _LEARNED_SHARE) * agreeing**_LEARNED_SHARE
         score = score * (-_BENDING_FACTOR * bending).exp() * most**0.5 * least**0.4
     score = torch.where(level.sign < 0, score / _MIRROR_ADVANTAGE, score)
-    rows = torch.stack([score, likeness, most, support], 1)
+    rows = torch.stack([score, cue_score, most, inliers], 1)
     rows = torch.cat([rows, rho], 1).nan_to_num(0, 0, 0)
     return [
         Match(
             rois,
             candidates.pick([i]),
             score,
-            likeness,
+            cue_score,
             dict(zip(loss.names, correlations, strict=True)),
             overlap,
             stage.points,
             soft and soft.pick(i),
-            support,
+            inliers,
             found.whitening[i],
         )
-        for i, (score, likeness, overlap, support, *correlations) in enumerate(rows.tolist())
+        for i, (score, cue_score, overlap, inliers, *correlations) in enumerate(rows.tolist())
     ]
 
 

@@ -38,9 +38,7 @@ class SpecimenPair:
     landmarks: Correspondences | None
     matched: MatchedPair | None = None
     locators: tuple[SpecimenLocator, ...] = ()  # of the two images, as they were matched
-    unchecked: bool = (
-        False  # whether the images match only with the landmarks, and so not check them
-    )
+    unchecked: bool = False  # whether the images failed to match without their landmarks
 
     @property
     def failure(self) -> Failure | None:

@@ -14,7 +14,7 @@ from .target import FitTarget, Solution
 _WAVES = 151  # of a diffeomorphic map
 _STRONG = 0.7  # with a mean correlation above this, our own cues need no learned features
 _STRAY = 0.1  # in radii: how much further from the match a pixel loss may lead than it began
-_PRICE = 50  # of a term, in samples: about what noise alone would gain from it
+_PRICE = 50  # a term is kept if it explains more than this many samples' worth of noise
 
 
 class _Schedule(NamedTuple):

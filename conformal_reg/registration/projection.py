@@ -77,7 +77,7 @@ def tried_on_images(target: FitTarget, start: Candidates) -> Projection:
     if target.region:  # the match is refitted there, so that both are judged on the same pixels
         match, allowed = refitted(match, match.map), _ON_REGION
     if 1 - own.correlation < _BETTER * (1 - match.correlation):
-        # Or the misfit and the uncertainty would be measured from a match that this map beats.
+        # Improve the match too, since the misfit and the uncertainty are measured from it.
         target = target.with_match(restarted(target.match, own))
     explains = 1 - own.correlation <= allowed * (1 - match.correlation)
     return Projection(target, own if explains else as_given, explains)

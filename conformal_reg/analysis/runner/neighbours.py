@@ -14,10 +14,8 @@ from .cache import ResultCache, Values
 from .workers import Workers
 
 _NEIGHBOURS = 3  # that are tried for a specimen in each round
-_MENDABLE = (
-    Cause.NO_MATCH,
-    Cause.SEVERAL_SPECIMENS,
-)  # no neighbour mends a mirror image or bad input
+# The failures that a neighbour may mend. A mirror image and bad input are not among them.
+_MENDABLE = Cause.NO_MATCH, Cause.SEVERAL_SPECIMENS
 
 
 class Attempt(Protocol):

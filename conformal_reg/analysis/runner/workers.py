@@ -105,9 +105,8 @@ def _process_count(wanted: int | None, worthwhile: int) -> int:
     count = (
         min(cores or 1, worthwhile) if wanted is None else whole_number("workers", wanted, 1, 4096)
     )
-    if (
-        multiprocessing.current_process().daemon
-    ):  # as a DataLoader's worker, it may have no children
+    # A daemon, such as a DataLoader's worker, may have no children.
+    if multiprocessing.current_process().daemon:
         return 1
     return min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
 

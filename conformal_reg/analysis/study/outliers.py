@@ -7,8 +7,8 @@ import numpy as np
 from .procrustes import aligned, distances
 
 _FEWEST = 5  # specimens, and landmarks
-# A specimen's distance from the median shape is far out if it is so many times what nine in ten
-# stay within: when one landmark is most of it, and otherwise. With two swapped, once is enough.
+# An outlier's distance from the median shape is this many times what nine in ten stay within:
+# the first if one landmark causes most of it, and else the second. If two are swapped, it is 1.
 _FAR = 1.8, 3.0
 _LEAST = 0.03  # as a share of the size; any less is no slip
 _MENDS = 0.6  # landmarks are the cause if mending them leaves this share of the distance

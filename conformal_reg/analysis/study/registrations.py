@@ -164,7 +164,7 @@ class Registrar(NamedTuple):
             pair = pair_specimens(
                 fixed, moving, search, self.device, one_subject=True, guides=guides
             )
-            # Each step was checked, and the two ends need have little in common.
+            # Both steps passed the check, so the direct match is believed even if it is weak.
             pair = replace(pair, matched=pair.matched and replace(pair.matched, failure=None))
             (outcome,) = _outcomes([fit_target(pair, self.settings)])
             if not outcome.failure:

@@ -92,7 +92,8 @@ def study(
     >>> study([np.stack([w.real, w.imag], 1) for w in forms])
     Study(3 specimens, 0 left out, reference '2')
     """
-    # Its maps all go one way, and only their differences from each other matter.
+    # A study's maps all start at the reference, and only their differences matter. So they need
+    # not agree with the reverse match, and a slide that they all share does no harm.
     settings = Settings(
         alpha=alpha,
         sigma=sigma,
@@ -110,7 +111,7 @@ def study(
     device = None if device is None else checked_device(device)
     kind = "images" if any(entry.has_pixels for entry in entries) else "landmarks"
     if any(entry.image is not None for entry in entries):
-        settings.backbone.fetch()  # before the workers start, or each would
+        settings.backbone.fetch()  # now, or each worker would download the weights
     worthwhile, devices = len(entries) // _WORTH_A_WORKER[kind], [device, *entries.devices]
     with working(executor, workers, worthwhile, devices, progress) as pool:
         chosen, named = choose_reference(entries, reference, settings, folder, pool, device)

@@ -67,7 +67,7 @@ def transfer(
     devices = sources.devices + entries.devices
     device = checked_device(device or next(iter(devices), "cpu"))
     backbone = Backbone()
-    backbone.fetch()  # before the workers start, or each would
+    backbone.fetch()  # now, or each worker would download the weights
     made_by = method_name(backbone)
     common = f"{made_by} allow_mirror={bool(allow_mirror)} "
     common += " ".join(entry.fingerprint() for entry in sources)
