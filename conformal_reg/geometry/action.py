@@ -52,9 +52,11 @@ def discrete_action(path: Any, alpha: float = 1.0, *, region: Any = None) -> Ten
 
 
 def corner_term(path: Tensor, alpha: float, region: Any) -> Tensor | float:
-    """Zero, with the action's first derivatives in a user's corners if those need a gradient.
+    """Return zeros (...) that carry the action's gradient in a user's corners of a region.
 
-    Moving the rim outwards adds the action's density there, times the area swept.
+    Added to the action of a `path`, they make it differentiable in those corners: moving the rim
+    outwards adds the action's density there, times the area swept. It is 0.0 if they need no
+    gradient.
     """
     if not (isinstance(region, Tensor) and region.requires_grad):
         return 0.0

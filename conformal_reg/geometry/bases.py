@@ -35,7 +35,7 @@ class Arnoldi(NamedTuple):
     values: np.ndarray  # of the P_k at the nodes
 
     def at(self, z: Tensor, n: int) -> Tensor:
-        """The first `n` polynomials (n, P) at points (P,)."""
+        """Return the values (n, P) of the first `n` polynomials at points z (P,)."""
         recurrence, z = from_array(self.recurrence[:n, :n], z), z - self.centre
         values = z.new_ones(n, len(z))
         for k in range(n - 1):
@@ -44,26 +44,27 @@ class Arnoldi(NamedTuple):
         return values
 
     def fitted(self, values: np.ndarray, n: int) -> np.ndarray:
-        """The polynomial of `n` terms that is nearest to some values at the nodes."""
+        """Return the `n` coefficients, in this basis, of the best fit to some values at the nodes."""
         return self.values[:n].conj() @ (self.weights * values)
 
     def norms(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """For `n` terms, the Gram matrices of the polynomials and of their derivatives."""
+        """Return the Gram matrices (n, n) of the first `n` polynomials, and of their derivatives."""
         gram, derivative = self.gram[:n, :n], self.derivative[:n, :n]
         return gram, derivative @ gram @ derivative.conj().T
 
 
 def arnoldi(region: Region, n_terms: int) -> Arnoldi:
-    """With room for the product of two polynomials of `n_terms`."""
+    """Return a region's `Arnoldi` basis, large enough for products of polynomials of `n_terms`."""
     within_limit("terms of a map of a region", n_terms, MAX_REGION_TERMS)
     within_limit("corners of region x terms²", len(region.corners) * n_terms**2, MAX_REGION_SIZE)
     return _arnoldi(region, 2 * _SIZES_SHARED * -(-n_terms // _SIZES_SHARED))
 
 
 def held_terms(region: Region, n_terms: int, like: Tensor) -> int:
-    """Of `n_terms`, how many a map of the region can have as Taylor coefficients like `like`.
+    """Return how many of `n_terms` Taylor coefficients a map of a region can usefully have.
 
-    On a thin region, or one far from 0, those of a high term cancel until rounding is all of it.
+    On a thin region, or one far from 0, the coefficients of a high term cancel until nothing is
+    left but rounding. The precision is that of `like`.
     """
     taylor = abs(arnoldi(region, n_terms).to_taylor[:n_terms, :n_terms])
     sizes = taylor @ abs(region.corners).max() ** np.arange(n_terms)
@@ -72,6 +73,7 @@ def held_terms(region: Region, n_terms: int, like: Tensor) -> int:
 
 @lru_cache(maxsize=8)
 def _arnoldi(region: Region, size: int) -> Arnoldi:
+    """Return a region's `Arnoldi` basis of `size` polynomials. Recent ones are cached."""
     nodes, dz = region.quadrature(size)
     weights, z = abs(dz) / abs(dz).sum(), nodes - region.centroid
     values = np.ones((size, len(z)), complex)
@@ -126,7 +128,7 @@ class Modes(NamedTuple):
 
 @lru_cache(maxsize=8)
 def modes(region: Region, n: int) -> Modes:
-    """For polynomials of `n` terms."""
+    """Return a region's `Modes` for polynomials of `n` terms. Recent ones are cached."""
     from scipy import linalg
 
     basis, size = arnoldi(region, n), 2 * n - 1

@@ -51,12 +51,14 @@ def geodesic_distance(
 
 
 def _by_action(distance: Tensor) -> Tensor:
+    """Return the derivative of a distance in its action, which is 1/distance; 0 at distance 0."""
     return torch.where(distance > 0, 1 / distance, 0)
 
 
 class _Distance(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, start: Tensor, end: Tensor, geodesic: Geodesic) -> Tensor:
+        """Return the length of the solved `geodesic`, as a function of its ends."""
         distance = geodesic.distance
         ctx.save_for_backward(geodesic.path, distance)
         ctx.alpha, ctx.region = geodesic.alpha, geodesic.domain
@@ -65,6 +67,7 @@ class _Distance(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        """Return the gradients in the two ends, which come from the path's momenta there."""
         path, distance = ctx.saved_tensors
         with solving():
             first, last = lagrangian_on(ctx.region, path, ctx.alpha).end_gradients(path)

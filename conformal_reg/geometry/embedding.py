@@ -16,7 +16,11 @@ _MAPS_AT_ONCE = 128  # of a region
 
 
 def is_embedding(c: Tensor, region: Region | None = None) -> Tensor:
-    """For coefficients (..., n): φ' has no zero, even on the rim, and the rim does not cross."""
+    """Return whether each map φ with coefficients c (..., n) is an embedding, as booleans (...).
+
+    That is so if φ' has no zero on the closed disc, or on `region`, and the image of its rim does
+    not cross itself.
+    """
     flat = c.detach().reshape(-1, c.shape[-1])
     if region is not None:
         parts = [_embeds(part, region) for part in flat.split(_MAPS_AT_ONCE)]
@@ -30,14 +34,15 @@ def is_embedding(c: Tensor, region: Region | None = None) -> Tensor:
 
 
 def path_is_embedded(path: Tensor, region: Region | None = None) -> Tensor:
-    """For paths (..., N + 1, n): every map is an embedding, and none collapses between two steps.
+    """Return whether each path (..., N + 1, n) stays among the embeddings, as booleans (...).
 
-    Between steps φ' moves on a straight line, so it can only pass near 0 by turning far. A quarter
-    turn in one step counts as a collapse: that is the limit for the maps cz at α = 0, whose
-    geodesics are straight lines in c². By the maximum principle the rim decides for the inside.
+    Every map must be one, and none may collapse between two steps. Between steps φ' moves on a
+    straight line, so it can only pass near 0 by turning far. A quarter turn in one step counts as a
+    collapse: that is the limit for the maps cz at α = 0, whose geodesics are straight lines in c².
+    By the maximum principle the rim decides for the inside.
 
-    A minimiser that shrinks through a point may also stop just short of it, wherever the time
-    steps happen to fall. So shrinking to under a tenth of the smaller end counts too.
+    A minimiser that shrinks through a point may also stop just short of it, wherever the time steps
+    happen to fall. So shrinking to under a tenth of the smaller end counts too.
     """
     slope = differentiate(path)
     if region is None:
@@ -57,7 +62,10 @@ def path_is_embedded(path: Tensor, region: Region | None = None) -> Tensor:
 
 
 def has_critical_point(c: Tensor) -> Tensor:
-    """Whether φ' vanishes on the closed disc, by the Schur-Cohn recursion."""
+    """Return whether φ' is 0 anywhere on the closed disc, for maps φ with coefficients c (..., n).
+
+    The answer is booleans (...), by the Schur-Cohn recursion.
+    """
     p = differentiate(c)
     clear = p[..., 0].abs() > 0
     while p.shape[-1] > 1:
@@ -68,11 +76,15 @@ def has_critical_point(c: Tensor) -> Tensor:
 
 
 def _samples(n: int, per_term: int) -> int:
+    """Return how many points to put on a rim for n terms: a power of 2, and at least 64."""
     return 1 << math.ceil(math.log2(max(64, per_term * n)))
 
 
 def _in_half_plane(slope: Tensor) -> Tensor:
-    """Re(φ'/φ'(0)) > 0 on the disc, which is enough (Noshiro-Warschawski) and usually true."""
+    """Return whether Re(φ'/φ'(0)) > 0 on the disc (B,), for the coefficients (B, n) of φ'.
+
+    That is enough for φ to be an embedding (Noshiro-Warschawski), and is usually true.
+    """
     ratio = slope / slope[:, :1]
     count = _samples(slope.shape[-1], 4)
     between_samples = (ratio.abs() * degrees(ratio) ** 2).sum(-1) * (math.pi / count) ** 2 / 2
@@ -81,7 +93,7 @@ def _in_half_plane(slope: Tensor) -> Tensor:
 
 
 def _rim_crosses(c: Tensor) -> Tensor:
-    """Whether two sides of a fine polygon through the image of the unit circle cross."""
+    """Return whether the image of the unit circle under each map (B, n) crosses itself (B,)."""
     count, found = max(512, _samples(c.shape[-1], 8)), []
     for one in c:
         corner = on_circle(torch.cat([one[:1] * 0, one[1:] / one[1]]), count)
@@ -91,21 +103,25 @@ def _rim_crosses(c: Tensor) -> Tensor:
 
 
 def winds(values: Tensor) -> Tensor:
-    """Whether a holomorphic function has a zero in a region, from values (..., M) round its rim."""
+    """Return whether a holomorphic function has a zero in a region (...), by the argument principle.
+
+    `values` (..., M) are the function's values round the region's rim, in order.
+    """
     return _turns(values).sum(-1).abs() > math.pi
 
 
 def _turns(values: Tensor) -> Tensor:
-    """The angle from each value to the next."""
+    """Return the angle (..., M) from each complex value to the next, and from the last to the first."""
     ratio = values.roll(-1, -1) * values.conj()
     return torch.atan2(ratio.imag.contiguous(), ratio.real.contiguous())
 
 
 def _embeds(c: Tensor, region: Region) -> Tensor:
-    """Most maps are settled by φ' staying in a half plane on the region's convex hull.
+    """Return whether each map (B, n) is an embedding of a region, as booleans (B,).
 
-    Most of the rest are settled by Kaplan's test: with no zero of φ' inside it, a rim that never
-    turns back by a half turn is simple.
+    Most maps are settled by φ' staying in a half plane on the region's convex hull. Most of the
+    rest are settled by Kaplan's test: with no zero of φ' inside it, a rim that never turns back by
+    a half turn is simple.
     """
     count, slope = max(512, _samples(c.shape[-1], 8)), differentiate(c)
     hull = slope @ powers(from_array(_hull(region).rim(count), c), slope.shape[-1])
@@ -127,4 +143,5 @@ def _embeds(c: Tensor, region: Region) -> Tensor:
 
 @lru_cache(maxsize=8)
 def _hull(region: Region) -> Region:
+    """Return the convex hull of a region."""
     return Region.hull(region.corners, 0)

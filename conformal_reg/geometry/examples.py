@@ -31,7 +31,10 @@ _FIFTH = (
 
 
 def _integrated(printed: tuple[complex, ...]) -> tuple[complex, ...]:
-    """Read c_k, k >= 1, as coefficients of φ'. As printed, φ' has six zeros in the disc."""
+    """Return the coefficients of φ, taking the paper's printed c_k, k >= 1, as those of φ'.
+
+    Taken as they are printed, they give a map whose derivative has six zeros in the disc.
+    """
     return tuple(c / max(k, 1) for k, c in enumerate(printed))
 
 

@@ -78,7 +78,7 @@ class Geodesic(RenamedAttributes):
             return lagrangian.start_velocity(self.path, ways)
 
     def at(self, t: float) -> ConformalMap:
-        """The map at time `t` in [0, 1], linear between two steps."""
+        """Return the map at time `t` in [0, 1], interpolated linearly between two steps."""
         if real_number("t", t) > 1:
             raise InputError(f"t must lie in [0, 1], got {t!r}")
         n_steps = self.path.shape[-2] - 1
@@ -89,7 +89,7 @@ class Geodesic(RenamedAttributes):
 
     @property
     def _confined(self) -> bool:
-        """To the Möbius maps. With two terms there are no others."""
+        """Whether the path was kept among the Möbius maps. With two terms there are no others."""
         return self.group == "mobius" and self.path.shape[-1] > 2
 
     def __repr__(self) -> str:
@@ -115,7 +115,11 @@ def conclude(
     alpha: float,
     region: Region | None,
 ) -> Geodesic:
-    """Give each path its status. Leaving the embeddings is reported before stopping short."""
+    """Return solved paths (..., N + 1, n) as a `Geodesic`, with a status for each.
+
+    `action`, `converged` and `evaluations` are (...). A path that leaves the embeddings is reported
+    as that, whether or not the solver converged.
+    """
     finite = (action + 0 * path.sum((-2, -1)).abs()).isfinite()
     code = torch.where(finite, torch.where(path_is_embedded(path, region), converged.long(), 2), 3)
     order = [Status.MAX_ITERATIONS, Status.CONVERGED, Status.NOT_EMBEDDED, Status.NON_FINITE]
@@ -127,7 +131,7 @@ def conclude(
 
 
 def warn_if_failed(geodesic: Geodesic) -> Geodesic:
-    """Issue one warning for the whole result, unless every item converged."""
+    """Issue one warning if any path of a geodesic has not converged, and return the geodesic."""
     statuses = np.array(geodesic.status, dtype=object).ravel().tolist()
     warn_of_statuses(statuses, "geodesics" if len(statuses) > 1 else "", "geodesic", ADVICE)
     return geodesic
@@ -136,7 +140,10 @@ def warn_if_failed(geodesic: Geodesic) -> Geodesic:
 def warn_of_statuses(
     statuses: list[Status], plural: str, single: str, advice: dict[Status, str]
 ) -> None:
-    """One warning for all that failed. They are counted if there is a `plural` to call them."""
+    """Issue one warning if any of some statuses is not converged, with the `advice` for each kind.
+
+    It begins "2 of 5 `plural`"; or if `plural` is empty, with the words `single`.
+    """
     if failed := [status for status in statuses if status != Status.CONVERGED]:
         which = f"{len(failed)} of {len(statuses)} {plural}" if plural else single
         warn(f"{which} " + ". ".join(f"{s}: {advice[s]}" for s in dict.fromkeys(failed)))

@@ -15,7 +15,10 @@ _POINTS_AT_ONCE = 2**14
 
 
 def disc_seeds(like: Tensor, rings: int = 8, spokes: int = 48) -> Tensor:
-    """Points spread over the unit disc, closer together near the rim, where maps bend most."""
+    """Return complex points (1 + rings * spokes,) spread over the unit disc, starting with 0.
+
+    The rings are closer together near the rim, where maps bend most.
+    """
     dtype, device = like.real.dtype, like.device
     radius = (torch.arange(1, rings + 1, dtype=dtype, device=device) / rings).sqrt() * 0.99
     angle = torch.arange(spokes, dtype=dtype, device=device) * (2 * torch.pi / spokes)
@@ -25,11 +28,12 @@ def disc_seeds(like: Tensor, rings: int = 8, spokes: int = 48) -> Tensor:
 def invert(
     jet: Jet, w: Tensor, seeds: Tensor, reach: float = torch.inf, noise: float = 1
 ) -> Tensor:
-    """Solve f(z) = w for points (P,) with |z| <= `reach`; NaN where that fails.
+    """Return the z (P,) with f(z) = w (P,) and |z| <= `reach`; NaN where none is found.
 
-    Each point starts from the seed whose image is nearest. Across a narrow gap in the image that
-    can be the wrong side, so points that fail start again from the next nearest seeds. The
-    rounding errors of f may be `noise` times the usual ones.
+    `jet` gives f and its derivatives. Newton's method starts each point from the one of the `seeds`
+    whose image is nearest. Across a narrow gap in the image that can be the wrong side, so points
+    that fail start again from the next nearest seeds. The rounding errors of f may be `noise` times
+    the usual ones.
     """
     images = jet(seeds)[0]
     size = (images - images[0]).abs().amax()
@@ -54,7 +58,10 @@ def invert(
 
 
 def with_gradient(jet: Jet, w: Tensor, z: Tensor) -> Tensor:
-    """One more Newton step from the roots z, which carries the implicit function's gradient."""
+    """Return the roots z (P,) of f(z) = w again, now differentiable in w and in f's parameters.
+
+    It takes one more Newton step, which carries the implicit function's gradient.
+    """
     lost = z.isnan()
     root = z.masked_fill(lost, 0)
     value, a, b = jet(root)
@@ -65,13 +72,17 @@ def with_gradient(jet: Jet, w: Tensor, z: Tensor) -> Tensor:
 
 
 def newton_step(error: Tensor, a: Tensor, b: Tensor | None) -> Tensor:
-    """The solution d of a d + b d̄ = error."""
+    """Return the d that solves a d + b d̄ = error, at each point. A `b` of None stands for 0."""
     if b is None:
         return error / a
     return (a.conj() * error - b * error.conj()) / (squared(a) - squared(b))
 
 
 def _newton(jet: Jet, w: Tensor, z: Tensor, size: Tensor, reach: float) -> Tensor:
+    """Solve f(z) = w (P,) by damped Newton steps from z; return the roots, or NaN on failure.
+
+    `size` is the scale of f's values, which sets the tolerance. No root has |z| above `reach`.
+    """
     eps = torch.finfo(z.real.dtype).eps
     result = torch.full_like(z, complex(torch.nan, torch.nan))
     left = torch.arange(len(z), device=z.device)

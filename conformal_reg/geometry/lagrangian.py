@@ -18,7 +18,7 @@ _FEW_TERMS = 24  # up to here, small matrices do the transforms faster than FFT 
 
 
 def split(path: Tensor) -> tuple[Tensor, Tensor]:
-    """The midpoints and velocities of a path's steps."""
+    """Return the midpoints and the velocities, each (..., N, n), of the steps of a path."""
     before, after = path[..., :-1, :], path[..., 1:, :]
     return (before + after) / 2, (after - before) * before.shape[-2]
 
@@ -42,27 +42,32 @@ class Lagrangian:
         )
 
     def inward(self, taylor: Tensor) -> Tensor:
+        """Return Taylor coefficients (..., n) in the metric's basis."""
         return taylor
 
     def outward(self, c: Tensor) -> Tensor:
+        """Return coefficients (..., n) in the metric's basis as Taylor coefficients."""
         return c
 
     def growth(self, c: Tensor) -> Tensor:
-        """The mean of |φ'|²."""
+        """Return the mean of |φ'|² (...) over the disc or region, for maps c (..., n)."""
         return (squared(c) * degrees(c)).sum(-1)
 
     def of_path(self, path: Tensor) -> Tensor:
-        """The action of a path of Taylor coefficients."""
+        """Return the action (...) of a path (..., N + 1, n) of Taylor coefficients."""
         return self.action(*map(self.inward, split(path)))
 
     def action(self, m: Tensor, v: Tensor) -> Tensor:
-        """The mean of ℓ over steps (..., N, n), differentiable by autograd."""
+        """Return the mean of ℓ (...) over steps with midpoints m and velocities v (..., N, n).
+
+        It is differentiable by autograd.
+        """
         spectrum = torch.fft.fft(differentiate(m), n=self.size) * torch.fft.fft(v, n=self.size)
         kinetic = (squared(torch.fft.ifft(spectrum)) * self.area).sum(-1)
         return (kinetic + (squared(v) * self.stiffness).sum(-1)).mean(-1) / 2
 
     def gradients(self, m: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """∂ℓ/∂m and ∂ℓ/∂v, with no graph. As ℓ is quadratic in v, 2ℓ = Re <v, ∂ℓ/∂v>."""
+        """Return ∂ℓ/∂m and ∂ℓ/∂v, with no graph. As ℓ is quadratic in v, 2ℓ = Re <v, ∂ℓ/∂v>."""
         n, size = self.n, self.size
         if n <= _FEW_TERMS and has_values(v):
             return self._from_tables(m, v, _dense(n, v.dtype, v.device))
@@ -75,6 +80,7 @@ class Lagrangian:
     def _from_tables(
         self, m: Tensor, v: Tensor, tables: tuple[Tensor, ...]
     ) -> tuple[Tensor, Tensor]:
+        """Return the `gradients` by matrix products, with `tables` in place of the FFTs."""
         values, slopes, weigh, from_values, from_slopes = tables
         a, b = m @ slopes, v @ values
         weighted = (a * b) @ weigh
@@ -82,14 +88,15 @@ class Lagrangian:
         return weighted.mul_(b.conj()) @ from_slopes, by_v.addcmul_(v, self._stiffness)
 
     def end_gradients(self, path: Tensor) -> tuple[Tensor, Tensor]:
-        """The action's gradients in the Taylor coefficients of a path's two ends."""
+        """Return the action's gradients (..., n) in the Taylor coefficients of a path's two ends."""
         first, last = self.end_momenta(path)
         return -first, last
 
     def start_velocity(self, path: Tensor, ways: Tensor | None = None) -> Tensor:
-        """The momentum at a path's start, with its index raised: as Taylor coefficients.
+        """Return the velocity (..., n) at the start of a path, as Taylor coefficients.
 
-        It is raised within the span of the rows of `ways` (..., k, n), if those are given.
+        It is the v with metric @ v = momentum. If `ways` (..., k, n) are given, it is the nearest
+        such v in the span of their rows.
         """
         metric = self.metric(self.inward(path[..., 0, :]))
         momentum = self.end_momenta(path)[0][..., None]
@@ -100,23 +107,26 @@ class Lagrangian:
         return (mix * ways).sum(-2)
 
     def end_momenta(self, path: Tensor) -> tuple[Tensor, Tensor]:
-        """The momenta at the two ends of a path of Taylor coefficients."""
+        """Return the momenta (..., n) at the two ends of a path of Taylor coefficients."""
         m, v = map(self.inward, split(path))
         by_m, by_v = self.gradients(m[..., [0, -1], :], v[..., [0, -1], :])
         by_m /= 2 * v.shape[-2]
         return by_v[..., 0, :] - by_m[..., 0, :], by_v[..., 1, :] + by_m[..., 1, :]
 
     def metric(self, m: Tensor) -> Tensor:
-        """The Hermitian matrix M (..., n, n) with 2ℓ(m, v) = v* M v."""
+        """Return the Hermitian matrix M (..., n, n) at the map m, with 2ℓ(m, v) = v* M v."""
         product = self._multiplier(differentiate(m))
         return adjoint(product) @ (self._area[:, None] * product) + torch.diag(self._stiffness)
 
     def diagonal(self, growth: Tensor) -> Tensor:
-        """The metric's diagonal (..., n) at a map cz with |c|² = `growth` (...)."""
+        """Return the metric's diagonal (..., n) at a map cz with |c|² = `growth` (...)."""
         return growth[..., None] * self.area[: self.n] + self.stiffness
 
     def linearised(self, m: Tensor, v: Tensor, h: float) -> tuple[Tensor, Tensor]:
-        """P and Q: with m = φ + (h/2) v, ∂ℓ/∂v - (h/2) ∂ℓ/∂m changes by P dv + Q conj(dv)."""
+        """Return the matrices P and Q (..., n, n) that linearise one step of shooting.
+
+        With m = φ + (h/2) v, a change dv changes ∂ℓ/∂v - (h/2) ∂ℓ/∂m by P dv + Q conj(dv).
+        """
         k = degrees(v)
         by_slope = self._multiplier(differentiate(m))  # dv -> m' dv
         by_velocity = (h / 2) * self._multiplier(v).roll(1, -1) * k  # dv -> (h/2) v dv'
@@ -128,14 +138,14 @@ class Lagrangian:
         return p + torch.diag(self.stiffness), q
 
     def _multiplier(self, c: Tensor) -> Tensor:
-        """The matrix (..., 2n, n) of multiplication by the polynomial `c`."""
+        """Return the matrix (..., 2n, n) of multiplication by the polynomial `c`."""
         index = torch.arange(self.size, device=c.device)
         padded = torch.cat([c, c.new_zeros(*c.shape[:-1], self.size - c.shape[-1])], -1)
         return padded[..., (index[:, None] - index[: self.n]) % self.size]
 
 
 class RegionLagrangian(Lagrangian):
-    """The same on a region, in the basis of its `Modes`."""
+    """The `Lagrangian` with its norms taken over a region, in the basis of that region's `Modes`."""
 
     def __init__(self, like: Tensor, alpha: float, basis: Modes) -> None:
         self.n, self.basis = like.shape[-1], basis
@@ -184,7 +194,7 @@ class RegionLagrangian(Lagrangian):
 
 
 def lagrangian_on(region: Region | None, like: Tensor, alpha: float) -> Lagrangian:
-    """On a region, or on the unit disc if there is none."""
+    """Return the `Lagrangian` on a region, or on the unit disc for None, for maps like `like`."""
     if region is None:
         return (
             _on_disc(like.shape[-1], like.dtype, like.device, alpha)
@@ -197,13 +207,14 @@ def lagrangian_on(region: Region | None, like: Tensor, alpha: float) -> Lagrangi
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)  # it may be used again where gradients are taken
 def _on_disc(n: int, dtype: torch.dtype, device: torch.device, alpha: float) -> Lagrangian:
+    """Return the disc's `Lagrangian` for maps of n terms. Recent ones are cached."""
     return Lagrangian(torch.empty(n, dtype=dtype, device=device), alpha)
 
 
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)
 def _dense(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    """Matrices to a polynomial's values and slopes on the circle, to weigh a product, and back."""
+    """Return the matrices that stand in for the FFTs of `Lagrangian.gradients`, for n terms."""
     fourier = torch.fft.fft(torch.eye(2 * n, dtype=dtype, device=device))
     k = degrees(fourier)[:, None]
     values, slopes = fourier[:n], (k * fourier.roll(1, 0))[:n]

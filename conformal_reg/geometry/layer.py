@@ -39,7 +39,7 @@ class EmbeddingLayer(nn.Module):
         self.in_features = 2 * self.n_terms
 
     def forward(self, x: Tensor) -> Tensor:
-        """The coefficients: complex128 for float64 input, and otherwise complex64."""
+        """Return the maps' coefficients (..., n): complex128 for float64 input, else complex64."""
         if x.is_complex() or x.shape[-1:] != (self.in_features,):
             raise InputError(
                 f"x must be real (..., {self.in_features}), got {x.dtype} {tuple(x.shape)}"

@@ -69,7 +69,10 @@ def _descend(
     tolerance: float,
     max_evaluations: int,
 ) -> list[Tensor]:
-    """Each item's point, value, residual, evaluations, and scaled gradient."""
+    """Run LBFGS for `minimise`; return each item's point, value, residual, count and last step.
+
+    The count is of evaluations, and the step is the gradient times the estimated inverse curvature.
+    """
     value, gradient = objective(x, *context)
     value, residual = value[:, None], vector_norm(gradient, dim=1, keepdim=True)
     # As tensors, since each operation with a Python number would first make one of it.
@@ -145,17 +148,23 @@ def _descend(
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the dot product (B, 1) of each pair of rows."""
     return (a * b).sum(1, keepdim=True)
 
 
 def _store(whole: list[Tensor] | None, places: Tensor, part: list[Tensor]) -> list[Tensor]:
+    """Return the tensors of the `whole` batch, with those of its `part` put in at rows `places`."""
     if whole is None:
         return part
     return [old.index_copy(0, places, new) for old, new in zip(whole, part, strict=True)]
 
 
 def _direction(gradient: Tensor, moves: Tensor, changes: Tensor, scale: Tensor) -> Tensor:
-    """The two-loop recursion, as two triangular solves (Byrd, Nocedal and Schnabel, 1994)."""
+    """Return the LBFGS estimate of the inverse Hessian times each `gradient` (B, D).
+
+    `moves` and `changes` (B, memory, D) are the last steps and their changes of gradient. It is the
+    two-loop recursion, done as two triangular solves (Byrd, Nocedal and Schnabel, 1994).
+    """
     if moves.shape[1] == 0:
         return gradient.clone()
     gram = torch.bmm(moves, changes.mT)

@@ -68,23 +68,23 @@ class ConformalMap:
         )
 
     def __call__(self, z: Any) -> Any:
-        """φ(z)."""
+        """Return φ(z) at complex points of any shape."""
         return self._at(z, evaluate)
 
     def derivative(self, z: Any) -> Any:
-        """φ'(z): its modulus is the local growth, and its argument the local turn."""
+        """Return φ'(z). Its modulus is the local growth, and its argument the local turn."""
         return self._at(z, lambda c, z: evaluate(differentiate(c), z))
 
     def inverse(self, w: Any) -> Any:
-        """The z in the closed disc with φ(z) = w, or NaN where there is none.
+        """Return the z in the closed disc with φ(z) = w, or NaN where there is none.
 
-        A polynomial has no inverse in closed form, so this is Newton's method. It is
-        differentiable in `w` and in the coefficients.
+        A polynomial has no inverse in closed form, so this is Newton's method. It is differentiable
+        in `w` and in the coefficients.
         """
         return self._at(w, _preimages)
 
     def is_embedding(self, region: Any = None) -> Any:
-        """Whether φ is one-to-one with φ' ≠ 0: a bool; for a batch, a tensor.
+        """Return whether φ is one-to-one with φ' ≠ 0: a bool, or for a batch a tensor.
 
         That is on the closed disc, or on the polygon with the corners `region`.
         """
@@ -96,6 +96,7 @@ class ConformalMap:
         return f"ConformalMap({self.coefficients!r})"
 
     def _at(self, points: Any, function: Callable[[Tensor, Tensor], Tensor]) -> Any:
+        """Return `function`(coefficients, points), as a tensor if the points are one, or an array."""
         c = self.coefficients
         z = as_complex(points, "points", c)
         dtype = torch.promote_types(c.dtype, z.dtype) if has_double(z.device) else z.dtype
@@ -105,6 +106,7 @@ class ConformalMap:
 
 
 def _call_on(f: Callable[[Any], Any], z: np.ndarray) -> Any:
+    """Return a user's function at points z: called on an array, a tensor, or one at a time."""
     try:
         with np.errstate(all="ignore"):
             return f(z)
@@ -116,6 +118,7 @@ def _call_on(f: Callable[[Any], Any], z: np.ndarray) -> Any:
 
 
 def _preimages(c: Tensor, w: Tensor) -> Tensor:
+    """Return the points (..., P) of the disc that maps c (..., n) take to w (P,); NaN if none."""
     if c.ndim > 1:
         return torch.stack([_preimages(one, w) for one in c])
     slope = differentiate(c)

@@ -10,14 +10,17 @@ _TOLERANCES = {torch.complex128: 1e-6, torch.complex64: 1e-4}  # of |b|
 
 
 def series(chart: Tensor, n: int) -> Tensor:
-    """The first `n` coefficients (..., n) of the maps whose first three are a, b and bc."""
+    """Return the first `n` Taylor coefficients (..., n) of Möbius maps a + bz/(1 - cz).
+
+    `chart` (..., 3) holds their first three coefficients, which are a, b and bc.
+    """
     a, b, bc = chart[..., :3].split(1, -1)
     c = (bc / torch.where(b == 0, 1, b))[..., 0]
     return torch.cat([a, b * powers(c, n - 1).movedim(0, -1)], -1)
 
 
 def tangents(chart: Tensor, n: int) -> Tensor:
-    """The derivatives (..., 3, n) of `series` in the chart."""
+    """Return the derivatives (..., 3, n) of `series` with respect to a, b and bc."""
     k = torch.arange(n, device=chart.device)
     c = powers(chart[..., 2] / chart[..., 1], n).movedim(0, -1)
     by_b, by_bc = (2 - k) * c.roll(1, -1) * (k > 0), (k - 1) * c.roll(2, -1) * (k > 1)
@@ -25,7 +28,7 @@ def tangents(chart: Tensor, n: int) -> Tensor:
 
 
 def check_mobius(c: Tensor, name: str) -> None:
-    """Refuse coefficients that are not the start of a Möbius map's series."""
+    """Raise `InputError` unless the coefficients c (..., n) are the start of a Möbius map's series."""
     c = pad(c.detach(), max(c.shape[-1], 3))
     size = c[..., 1].abs()
     off = (c - series(c, c.shape[-1])).abs().amax(-1) / size

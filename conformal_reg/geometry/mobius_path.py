@@ -25,7 +25,11 @@ def among_mobius(
     max_evaluations: int,
     region: Region | None,
 ) -> Geodesic:
-    """The same action and whitening, for a path that bends only in the chart of the Möbius maps."""
+    """Return the shortest path that stays among the Möbius maps, between two of them (..., n).
+
+    The action is the usual one, and the unknowns are the first three coefficients of each map. The
+    arguments are those of `solve_geodesic`, already checked.
+    """
     batch, n = end.shape[:-1], end.shape[-1]
     start, end = start.reshape(-1, n), end.reshape(-1, n)
     lagrangian, first, chord = lagrangian_on(region, end, alpha), start[:, :3], (end - start)[:, :3]

@@ -83,13 +83,13 @@ class GeodesicPath(nn.Module):
             return bent_path(lagrangian, start, end, bends, self.scales)
 
     def forward(self) -> Tensor:
-        """The discrete action, (...)."""
+        """Return the discrete action of each path, (...)."""
         path = self.path
         with self._exactly():
             return self._lagrangian(path).of_path(path)
 
     def solve(self) -> Geodesic:
-        """Move the inner maps to the geodesic between the present ends, by LBFGS.
+        """Move the maps between the two ends onto the geodesic, by LBFGS, and return that.
 
         A free end stays where it is: only your own term can say where it belongs.
         """
@@ -106,15 +106,17 @@ class GeodesicPath(nn.Module):
         return warn_if_failed(geodesic)
 
     def _exactly(self) -> Any:
-        """Only on a region are there matrix products."""
+        """Return a context for exact matrix products, of which there are any only on a region."""
         return nullcontext() if self._basis is None else full_precision(self.bends.device)
 
     def _lagrangian(self, like: Tensor) -> Lagrangian:
+        """Return the metric on the module's disc or region, for maps like `like`."""
         if self._basis is None:
             return Lagrangian(like, self.alpha)
         return RegionLagrangian(like, self.alpha, self._basis)
 
     def _scales(self, start: Tensor, end: Tensor, n_steps: int) -> Tensor:
+        """Return the `term_scales` (..., n) for a path between two ends."""
         lagrangian = self._lagrangian(end)
         return term_scales(lagrangian, lagrangian.inward(start), lagrangian.inward(end), n_steps)
 

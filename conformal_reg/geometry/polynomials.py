@@ -22,7 +22,10 @@ def as_coefficients(value: Any, name: str, like: Tensor | None = None) -> Tensor
 
 
 def as_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Tensor, Tensor]:
-    """Two sets of coefficients with one dtype, device and batch shape. None is the identity."""
+    """Check two maps, and return their coefficients with one dtype, device and batch shape.
+
+    A `second` of None is the identity. `names` are what error messages call the two.
+    """
     # A map that was made from plain numbers follows a tensor, as the numbers themselves would.
     if any(isinstance(v, Tensor) or getattr(v, "_from_tensor", False) for v in (first, second)):
         first, second = (
@@ -53,7 +56,7 @@ def as_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Tensor, Te
 
 
 def with_terms(c: Tensor, n_terms: int, name: str) -> Tensor:
-    """Give `c` exactly `n_terms` terms, refusing to drop any that is not zero."""
+    """Return coefficients padded or cut to `n_terms`. Cutting any that is not 0 is an error."""
     if c.shape[-1] > n_terms and has_values(c) and c[..., n_terms:].ne(0).any():
         needed = int(c.reshape(-1, c.shape[-1]).ne(0).any(0).nonzero().max()) + 1
         raise InputError(
@@ -64,28 +67,28 @@ def with_terms(c: Tensor, n_terms: int, name: str) -> Tensor:
 
 
 def pad(c: Tensor, n: int) -> Tensor:
-    """Append zeros up to `n` terms, or cut to `n`."""
+    """Return coefficients (..., n), with zeros appended or with the highest terms cut off."""
     missing = n - c.shape[-1]
     return c[..., :n] if missing <= 0 else torch.cat([c, c.new_zeros(*c.shape[:-1], missing)], -1)
 
 
 def identity(n: int, like: Tensor) -> Tensor:
-    """The coefficients of z."""
+    """Return the `n` coefficients of the map z, in the dtype and on the device of `like`."""
     return (torch.arange(n, device=like.device) == 1).to(like.dtype)
 
 
 def degrees(c: Tensor) -> Tensor:
-    """0, 1, ..., n - 1 in the real dtype of `c`."""
+    """Return 0, 1, ..., n - 1 for coefficients c (..., n), in their real dtype."""
     return torch.arange(c.shape[-1], dtype=c.real.dtype, device=c.device)
 
 
 def differentiate(c: Tensor) -> Tensor:
-    """The n - 1 coefficients of the derivative."""
+    """Return the coefficients (..., n - 1) of the derivatives of polynomials c (..., n)."""
     return (c * degrees(c))[..., 1:]
 
 
 def evaluate(c: Tensor, z: Tensor) -> Tensor:
-    """Horner's rule for coefficients (..., n) at points (..., P). It forms no power of z = 0."""
+    """Return the values (..., P) of polynomials c (..., n) at points z (..., P), by Horner's rule."""
     terms = c.unsqueeze(-2).unbind(-1)
     value = terms[-1] + torch.zeros_like(z)
     for term in reversed(terms[:-1]):
@@ -94,7 +97,7 @@ def evaluate(c: Tensor, z: Tensor) -> Tensor:
 
 
 def powers(z: Tensor, n: int) -> Tensor:
-    """z^k for k < n, on a new first axis."""
+    """Return z^k for k < n, stacked on a new first axis."""
     rows = [torch.ones_like(z)]
     for _ in range(n - 1):
         rows.append(rows[-1] * z)
@@ -102,5 +105,8 @@ def powers(z: Tensor, n: int) -> Tensor:
 
 
 def on_circle(c: Tensor, count: int) -> Tensor:
-    """Values at `count` evenly spaced points of the unit circle; `count` is at least n."""
+    """Return the values (..., count) of polynomials c (..., n) round the unit circle.
+
+    The points are evenly spaced and start at 1. `count` must be at least n.
+    """
     return torch.fft.ifft(c, n=count, norm="forward")

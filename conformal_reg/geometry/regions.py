@@ -24,7 +24,10 @@ class Region:
 
     @classmethod
     def checked(cls, value: Any, name: str = "region") -> "Region":
-        """From a user's corners, in either order. The last may repeat the first."""
+        """Return the region with a user's corners, or raise an `InputError` that calls it `name`.
+
+        They may run either way round, and the last may repeat the first.
+        """
         corners = as_array(as_corners(value, name)).astype(np.complex128)
         if not np.isfinite(corners).all():
             raise InputError(f"{name} must be finite, got NaN or infinite corners")
@@ -43,7 +46,7 @@ class Region:
 
     @classmethod
     def hull(cls, points: np.ndarray, margin: float) -> "Region":
-        """The convex hull of complex points, widened by `margin`."""
+        """Return the convex hull of complex points, widened by `margin`."""
         from scipy.spatial import ConvexHull
 
         centre = points.mean()
@@ -58,15 +61,17 @@ class Region:
 
     @property
     def sides(self) -> np.ndarray:
-        """From each corner to the next."""
+        """The complex step (M,) from each corner to the next."""
         return np.roll(self.corners, -1) - self.corners
 
     @cached_property
     def area(self) -> float:
+        """The area inside the polygon."""
         return float(((self.corners - self.corners[0]).conj() * self.sides).imag.sum() / 2)
 
     @cached_property
     def centroid(self) -> complex:
+        """The centre of that area."""
         z = self.corners - self.corners[0]
         moment = ((z.conj() * self.sides).imag * (2 * z + self.sides)).sum() / 6
         return complex(self.corners[0] + moment / self.area)
@@ -77,7 +82,7 @@ class Region:
         return float(abs(self.corners - self.centroid).max())
 
     def rim(self, count: int) -> np.ndarray:
-        """The corners, and points between them that make the spacing that of `count` or finer."""
+        """Return at least `count` points round the rim, in order and with all the corners."""
         lengths = abs(self.sides)
         parts = np.ceil(lengths / lengths.sum() * count).astype(int)
         side = np.repeat(np.arange(len(parts)), parts)
@@ -85,7 +90,10 @@ class Region:
         return self.corners[side] + along * self.sides[side]
 
     def quadrature(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points z and steps dz along the rim, exact for degrees below 2 `order` in z and z̄."""
+        """Return points z and steps dz for integrals round the rim.
+
+        They are exact for polynomials in z and z̄ of degree below 2 `order`.
+        """
         along, weights = gauss(order)
         sides = self.sides[:, None]
         return (self.corners[:, None] + sides * along).ravel(), (sides * weights).ravel()
@@ -100,7 +108,7 @@ class Region:
         return z if len(z) > 10 else self.rim(50)
 
     def spread(self, count: int) -> np.ndarray:
-        """Some of the seeds, each as far as can be from those before it."""
+        """Return `count` of the seeds, each as far as can be from those before it."""
         chosen, away = [], abs(self.seeds - self.centroid)
         for _ in range(min(count, len(away))):
             chosen.append(self.seeds[away.argmax()])
@@ -108,7 +116,7 @@ class Region:
         return np.array(chosen)
 
     def distance(self, z: Tensor) -> Tensor:
-        """From points of any shape to the rim; negative inside, and NaN for NaN."""
+        """Return the distance to the rim from complex points of any shape; negative inside."""
         corners, sides = (from_array(array, z) for array in (self.corners, self.sides))
         parts = []
         for part in z.flatten().split(_PAIRS_AT_ONCE // len(corners)):
@@ -123,12 +131,12 @@ class Region:
 
 
 def as_region(value: Any) -> Region | None:
-    """A user's `region`: None stands for the unit disc."""
+    """Return a user's `region` argument as a checked `Region`; None stands for the unit disc."""
     return value if value is None or isinstance(value, Region) else Region.checked(value)
 
 
 def as_corners(value: Any, name: str = "region") -> Tensor:
-    """A user's corners as a complex tensor (M,), with their graph."""
+    """Return a user's corners, real (M, 2) or complex (M,), as a differentiable tensor (M,)."""
     paired = not (value.is_complex() if isinstance(value, Tensor) else _is_complex(value))
     corners = as_complex(value, name)
     if corners.ndim != 1 + paired or (paired and corners.shape[1] != 2):
@@ -141,6 +149,7 @@ def as_corners(value: Any, name: str = "region") -> Tensor:
 
 
 def _is_complex(value: Any) -> bool:
+    """Return whether a value that is not a tensor holds complex numbers."""
     try:
         return bool(np.iscomplexobj(value))
     except (TypeError, ValueError, RuntimeError):  # `as_complex` says what is wrong
@@ -148,13 +157,13 @@ def _is_complex(value: Any) -> bool:
 
 
 def gauss(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and weights of Gauss's rule on [0, 1]."""
+    """Return the `order` nodes and weights of Gauss-Legendre quadrature on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
 
 
 def crosses(corner: Tensor, slack: float = 1e-4) -> bool:
-    """Whether two sides of a polygon (M,) meet, within `slack` of their lengths.
+    """Return whether two sides of a polygon (M,) meet, to within `slack` of their lengths.
 
     The images of symmetric regions cross exactly at corners, so some slack is needed.
     """

@@ -20,7 +20,10 @@ _ALIGNMENTS = 3  # the length is stationary in the pose, so each about squares t
 
 
 def nearest_polynomial(region: Region, f: Map, n_terms: int) -> tuple[np.ndarray, complex, complex]:
-    """The Taylor coefficients nearest to `f` on a region, and the nearest a + bz: (c, a, b)."""
+    """Fit a polynomial to a function `f` on a region; return (c, a, b).
+
+    c (n_terms,) are its Taylor coefficients, and a + bz is the similarity that is nearest to it.
+    """
     basis = arnoldi(region, n_terms)
     fitted, gram = basis.fitted(f(basis.nodes), n_terms), basis.gram[:n_terms, :2]
     a, b = fitted @ gram @ np.linalg.inv(gram[:2]) @ basis.to_taylor[:2, :2]
@@ -28,7 +31,10 @@ def nearest_polynomial(region: Region, f: Map, n_terms: int) -> tuple[np.ndarray
 
 
 def shape_geodesic(region: Region, f: Map, alpha: float, n_terms: int, n_steps: int) -> Geodesic:
-    """From a region to its image under `f`, each of area π, with the shortest shift and turn."""
+    """Return the geodesic whose length is the shape distance from a region to its image under `f`.
+
+    Both are scaled to area π, and the image is shifted and turned to make the geodesic shortest.
+    """
     centre, size = region.centroid, math.sqrt(region.area / math.pi)
     unit = Region((region.corners - centre) / size)
     taylor, a, b = nearest_polynomial(unit, lambda z: f(centre + size * z), n_terms)

@@ -69,7 +69,11 @@ def shoot(
 def _step(
     lagrangian: Lagrangian, here: Tensor, v: Tensor, momentum: Tensor, h: float, going: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Solve ∂ℓ/∂v - (h/2) ∂ℓ/∂m = momentum for v by Newton's method; return the next momentum."""
+    """Take one time step from the map `here`: solve ∂ℓ/∂v - (h/2) ∂ℓ/∂m = momentum for v.
+
+    Newton's method starts from the given v, for the items that are still `going`. Returns v, the
+    next momentum, which items were solved, and how many evaluations each took.
+    """
     tolerance = 200 * torch.finfo(v.real.dtype).eps * momentum.norm(dim=-1)
     count = going.long()
     for _ in range(_NEWTON_STEPS):
@@ -89,7 +93,7 @@ def _step(
 
 
 def _jacobian(lagrangian: Lagrangian, m: Tensor, v: Tensor, h: float) -> Tensor:
-    """The real (2n, 2n) derivative of that equation."""
+    """Return the real derivative (..., 2n, 2n) of ∂ℓ/∂v - (h/2) ∂ℓ/∂m with respect to v."""
     p, q = lagrangian.linearised(m, v, h)
     top, bottom = [(p + q).real, (q - p).imag], [(p + q).imag, (p - q).real]
     return torch.cat([torch.cat(top, -1), torch.cat(bottom, -1)], -2)

@@ -51,7 +51,7 @@ def solve_geodesic(
     region: Any = None,
     group: str = "conformal",
 ) -> Geodesic:
-    """Minimise the discrete action over the inner maps, from a straight path.
+    """Find the shortest path of maps from `start` to `end`, by minimising the discrete action.
 
     Parameters
     ----------
@@ -61,7 +61,7 @@ def solve_geodesic(
     alpha : float
         The weight α of the derivative in the H¹_α metric. A larger one gives straighter paths.
     n_terms, n_steps : int
-        The paper's n and N.
+        The number of terms n of each map, and of time steps N. The path has N + 1 maps.
     tolerance : float, optional
         The error allowed in the path, as a share of its length: 1e-9, or 1e-5 in single precision.
     max_evaluations : int
@@ -108,9 +108,11 @@ def checked_ends(
     names: tuple[str, str] = ("end", "start"),
     least: int = 16,
 ) -> tuple[Tensor, Tensor, float, int]:
-    """Check the arguments that all geodesic functions share: (start, end, alpha, n_steps).
+    """Check the arguments that all geodesic functions share; return (start, end, alpha, n_steps).
 
-    With `n_terms` None, the path has as many terms as the ends have, and at least `least`.
+    The ends come back as coefficients (..., n_terms). With `n_terms` None, they have as many terms
+    as the longer has, and at least `least`. `names` are what error messages call the end and the
+    start.
     """
     alpha = real_number("alpha", alpha)
     n_steps = whole_number("n_steps", n_steps, 1, MAX_STEPS)
@@ -124,7 +126,11 @@ def checked_ends(
 
 
 def checked_region(value: Any, end: Tensor) -> Region | None:
-    """A user's `region`, on which a path with the terms and the precision of `end` can be held."""
+    """Return a user's `region` argument as a `Region`, or None for the disc.
+
+    Raises `InputError` if maps with the terms and precision of `end` would be lost to rounding on
+    it.
+    """
     region, n = as_region(value), end.shape[-1]
     if region is not None and (most := held_terms(region, n, end)) < n:
         raise InputError(
@@ -145,7 +151,11 @@ def connect(
     *,
     region: Region | None = None,
 ) -> tuple[Geodesic, Tensor]:
-    """Solve checked ends of one shape, with no warning. Also return the whitened variables."""
+    """Solve the geodesics between checked ends (..., n), with no warning if any fails.
+
+    Returns the `Geodesic`, and its `bends` (..., N, n): the solver's variables, from which a later
+    call can start.
+    """
     with solving(end.numel() * n_steps < _SMALL), torch.inference_mode():
         found = shortest_paths(
             start, end, alpha, n_steps, bends, tolerance, max_evaluations, region
@@ -176,7 +186,11 @@ def shortest_paths(
     max_evaluations: int,
     region: Region | None,
 ) -> Paths:
-    """From straight paths, or from the `bends` of an earlier solve. Call it while `solving`."""
+    """Minimise the action between ends (..., n), and return the paths, not yet given a status.
+
+    It starts from straight paths, or from the `bends` of an earlier solve. Call it within
+    `solving`.
+    """
     batch, n = end.shape[:-1], end.shape[-1]
     tolerance = tolerance or TOLERANCE[end.dtype]
     start, end = start.reshape(-1, n), end.reshape(-1, n)
@@ -222,9 +236,10 @@ def shortest_paths(
 
 
 def _symmetric_terms(start: Tensor, end: Tensor) -> Tensor:
-    """The terms z^(1 + jm) that keep the m-fold symmetry of two maps of the disc.
+    """Return which terms (B, n) a geodesic between two maps (B, n) of the disc can have.
 
-    The others stay zero in exact arithmetic. Left free, they can grow from rounding errors.
+    If both have m-fold symmetry, those are the z^(1 + jm). The others stay zero in exact
+    arithmetic, but left free they can grow from rounding errors.
     """
     offsets = torch.arange(-1, end.shape[-1] - 1, device=end.device)
     order = offsets * start.logical_or(end)

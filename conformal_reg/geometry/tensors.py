@@ -11,7 +11,10 @@ from ..runtime.devices import has_double
 
 
 def as_complex(value: Any, name: str, like: Tensor | None = None) -> Tensor:
-    """A complex tensor. A tensor keeps its precision; the rest follow `like` or are double."""
+    """Return a user's numbers as a complex tensor, or raise an `InputError` that calls them `name`.
+
+    A tensor keeps its precision and device. Anything else takes those of `like`, or is double.
+    """
     if isinstance(value, Tensor):
         if value.is_complex():
             return value.resolve_conj()
@@ -34,24 +37,24 @@ def as_complex(value: Any, name: str, like: Tensor | None = None) -> Tensor:
 
 
 def as_array(value: Any) -> np.ndarray:
-    """A tensor on any device, or an array, as an array."""
+    """Return a tensor on any device, or anything like an array, as a NumPy array."""
     return value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
 
 
 def from_array(array: np.ndarray, like: Tensor) -> Tensor:
-    """A real or complex array, in the precision and on the device of `like`."""
+    """Return a real or complex array as a tensor, in the precision and on the device of `like`."""
     single = like.real.dtype != torch.float64
     kinds = (np.complex128, np.complex64) if np.iscomplexobj(array) else (np.float64, np.float32)
     return torch.from_numpy(array.astype(kinds[single])).to(like.device)
 
 
 def pairs(values: Tensor) -> list:
-    """Complex numbers as nested lists of [real, imaginary]."""
+    """Return a complex tensor as nested lists that end in [real, imaginary]."""
     return torch.view_as_real(values).tolist()
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether the values can be read: not while compiling, and not on meta or fake tensors."""
+    """Return whether a tensor's values can be read: not while compiling, nor if it is meta or fake."""
     return not torch.compiler.is_compiling() and not tensor.is_meta and type(tensor) in _PLAIN
 
 
@@ -59,27 +62,33 @@ _PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def squared(z: Tensor) -> Tensor:
-    """|z|², with a finite gradient at 0 and no square root."""
+    """Return |z|². Unlike the square of `abs`, it has a finite gradient at 0."""
     return (z * z.conj()).real
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Re <a, b> for each item of a batch (B, ...)."""
+    """Return Re Σ a conj(b) for each item (B,) of two complex batches (B, ...)."""
     return torch.linalg.vecdot(torch.view_as_real(a).flatten(1), torch.view_as_real(b).flatten(1))
 
 
 def adjoint(matrix: Tensor) -> Tensor:
-    """`mH`, worked out: some releases for Apple GPUs ignore a lazy conjugate in a product."""
+    """Return a matrix's conjugate transpose, with the conjugate carried out and not left lazy.
+
+    Some releases for Apple GPUs ignore a lazy conjugate in a product.
+    """
     return matrix.mH.resolve_conj()
 
 
 def times_adjoint(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows @ `adjoint`(matrix), with no copy of the matrix."""
+    """Return rows @ `adjoint`(matrix), with no copy of the matrix."""
     return (rows.conj().resolve_conj().to(matrix.dtype) @ matrix.mT).conj().resolve_conj()
 
 
 def solve_complex(matrix: Tensor, right: Tensor) -> Tensor:
-    """Solve matrix @ x = right, with no wait for a check. Apple GPUs solve only real systems."""
+    """Return the x with matrix @ x = right, with no check that would make the host wait.
+
+    On Apple GPUs, which solve only real systems, it solves the real one of twice the size.
+    """
     matrix, right = matrix.resolve_conj(), right.resolve_conj()
     if not matrix.is_mps:
         return torch.linalg.solve_ex(matrix, right)[0]

@@ -13,25 +13,38 @@ from .tensors import dot, squared
 
 
 def term_scales(lagrangian: Lagrangian, start: Tensor, end: Tensor, n_steps: int) -> Tensor:
-    """The velocity (..., n) that a unit of each variable stands for; all in the metric's basis."""
+    """Return the velocity (..., n) that a unit of each of the solver's variables stands for.
+
+    The ends `start` and `end`, and the answer, are in the metric's basis.
+    """
     growth = (lagrangian.growth(start) + lagrangian.growth(end)) / 2
     diagonal = lagrangian.diagonal(torch.where(growth > 0, growth, 1))
     return (n_steps / diagonal).sqrt()
 
 
 def chord_length(chord: Tensor, scales: Tensor, n_steps: int) -> Tensor:
-    """In units of this a tolerance is relative, however short the path."""
+    """Return the approximate length (...) of the straight path along `chord`; 1 if that is 0.
+
+    The solver's variables are divided by it, so that a tolerance is relative however short the
+    path.
+    """
     length = ((squared(chord) / scales**2).sum(-1) * n_steps).sqrt()
     return torch.where(length > 0, length, 1)
 
 
 def velocities(bends: Tensor, chord: Tensor, scales: Tensor) -> Tensor:
-    """Velocities (..., N, n) with mean `chord` (..., n); `bends` = 0 is the straight path."""
+    """Return the steps' velocities (..., N, n) for the solver's variables `bends` (..., N, n).
+
+    Their mean is `chord` (..., n), the end less the start. Bends of 0 give the straight path.
+    """
     return torch.addcmul(chord[..., None, :], bends - bends.mean(-2, True), scales[..., None, :])
 
 
 def integrate(start: Tensor, v: Tensor, end: Tensor | None = None) -> Tensor:
-    """The path (..., N + 1, n) with these velocities. A given `end` is kept to the last bit."""
+    """Return the path (..., N + 1, n) from `start` whose steps have velocities v (..., N, n).
+
+    If `end` is given, the last map is exactly that.
+    """
     first = start[..., None, :]
     later = first + v.cumsum(-2) / v.shape[-2]
     if end is None:
@@ -42,7 +55,7 @@ def integrate(start: Tensor, v: Tensor, end: Tensor | None = None) -> Tensor:
 def bent_path(
     lagrangian: Lagrangian, start: Tensor, end: Tensor, bends: Tensor, scales: Tensor
 ) -> Tensor:
-    """The path of Taylor coefficients between two ends that has these bends."""
+    """Return the path (..., N + 1, n) of Taylor coefficients between two ends, for some `bends`."""
     swerve = lagrangian.outward((bends - bends.mean(-2, True)) * scales[..., None, :])
     return integrate(start, (end - start)[..., None, :] + swerve, end)
 
@@ -50,9 +63,10 @@ def bent_path(
 def action_and_gradients(
     lagrangian: Lagrangian, start: Tensor, v: Tensor, scales: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For a batch (B, N, n): the action, and its gradients in the bends and the chord.
+    """Return the action (B,) of paths with velocities v (B, N, n), and two of its gradients.
 
-    The gradient in the bends is scaled by `scales`, which should be their units over N.
+    The first is in the bends (B, N, n), scaled by `scales`, which should be their units divided by
+    N. The second is in the chord (B, n), the end less the start.
     """
     h = 1 / v.shape[1]
     m = torch.add(start[:, None], v.cumsum(1).sub_(v, alpha=0.5), alpha=h)
