@@ -62,7 +62,11 @@ def warn(message: str) -> None:
 
 
 def warn_of_any(notes: dict[str, Any]) -> None:
-    """Issue one warning with each of some notes whose value is true; or none, if none is."""
+    """Join the keys of `notes` whose values are true, and issue them as a single warning.
+
+    Each key is a sentence, and its value says whether it applies. If none does, there is no
+    warning.
+    """
     if any(notes.values()):
         warn(". ".join(note for note, applies in notes.items() if applies))
 

@@ -95,7 +95,7 @@ class Correspondences:
 
     @cached_property
     def _widths(self) -> list[float]:
-        """The fixed and the moving set's spread across its long axis, over its whole spread."""
+        """Each set's spread across its long axis, as a share of its whole spread."""
         lengthwise = torch.stack([(z * z).sum() for z in self._standard]).abs()
         return ((1 - lengthwise) / 2).clamp(min=0).sqrt().tolist()
 

@@ -1,6 +1,6 @@
 """Cues: feature images of a specimen that change little with its lighting, stain or colour.
 
-Each has zero mean over plain regions, so that neither shrinking a map onto a blank patch nor
+Each has zero mean over plain areas, so that neither shrinking a map onto a blank patch nor
 sliding off the image can look like a match.
 """
 
@@ -81,7 +81,7 @@ class Patch:
 
 
 def _contrast(patch: Patch) -> Tensor:
-    """Return the grey level minus its local mean, over its local spread, as (1, h, w)."""
+    """Return the grey level minus its local mean, divided by its local spread, as (1, h, w)."""
     detail = patch.detail(patch.roi.grey(patch.colours)[None])
     energy = detail * detail
     return detail / (blur(energy, _WINDOW) + 0.5 * energy.mean() + 1e-12).sqrt()

@@ -54,7 +54,7 @@ class SoftMatches(NamedTuple):
     weight: Tensor  # (P,)
     seen: Tensor  # (K, P): the weight where the moving image reaches
     partners: Tensor  # (K, P, W), on the moving disc
-    logits: Tensor  # (K, P, W): the descriptors' cosine similarity, over the temperature
+    logits: Tensor  # (K, P, W): the descriptors' cosine similarity, divided by the temperature
     chances: Tensor  # (K, P, W): the probability that cell and partner choose each other
     matched: Tensor  # (K, P): the sum of those chances over the whole picture
 

@@ -108,7 +108,7 @@ class Custom(Squares):
 class Shading(Loss):
     """Squared differences after a smoothly varying gain and offset: the most precise of the losses.
 
-    Regions that fit badly, such as a label in one image, count for less.
+    Areas that fit badly, such as a label in one image, count for less.
     """
 
     name = "shading"

@@ -44,11 +44,11 @@ class Arnoldi(NamedTuple):
         return values
 
     def fitted(self, values: np.ndarray, n: int) -> np.ndarray:
-        """Return the `n` coefficients, in this basis, of the best fit to some values at the nodes."""
+        """Return the `n` coefficients, in this basis, of the best fit to values at the nodes."""
         return self.values[:n].conj() @ (self.weights * values)
 
     def norms(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Gram matrices (n, n) of the first `n` polynomials, and of their derivatives."""
+        """Return the Gram matrices (n, n) of the first `n` polynomials and their derivatives."""
         gram, derivative = self.gram[:n, :n], self.derivative[:n, :n]
         return gram, derivative @ gram @ derivative.conj().T
 

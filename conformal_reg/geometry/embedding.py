@@ -103,7 +103,7 @@ def _rim_crosses(c: Tensor) -> Tensor:
 
 
 def winds(values: Tensor) -> Tensor:
-    """Return whether a holomorphic function has a zero in a region (...), by the argument principle.
+    """Return whether a holomorphic function has a zero in a region, by the argument principle.
 
     `values` (..., M) are the function's values round the region's rim, in order.
     """
@@ -111,7 +111,7 @@ def winds(values: Tensor) -> Tensor:
 
 
 def _turns(values: Tensor) -> Tensor:
-    """Return the angle (..., M) from each complex value to the next, and from the last to the first."""
+    """Return the angle (..., M) from each complex value of a closed loop to the next."""
     ratio = values.roll(-1, -1) * values.conj()
     return torch.atan2(ratio.imag.contiguous(), ratio.real.contiguous())
 

@@ -88,7 +88,7 @@ class Lagrangian:
         return weighted.mul_(b.conj()) @ from_slopes, by_v.addcmul_(v, self._stiffness)
 
     def end_gradients(self, path: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the action's gradients (..., n) in the Taylor coefficients of a path's two ends."""
+        """Return the action's gradients (..., n) in the Taylor coefficients of a path's ends."""
         first, last = self.end_momenta(path)
         return -first, last
 
@@ -145,7 +145,7 @@ class Lagrangian:
 
 
 class RegionLagrangian(Lagrangian):
-    """The `Lagrangian` with its norms taken over a region, in the basis of that region's `Modes`."""
+    """The `Lagrangian` with its norms taken over a region, in the basis of its `Modes`."""
 
     def __init__(self, like: Tensor, alpha: float, basis: Modes) -> None:
         self.n, self.basis = like.shape[-1], basis

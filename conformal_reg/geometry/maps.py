@@ -96,7 +96,7 @@ class ConformalMap:
         return f"ConformalMap({self.coefficients!r})"
 
     def _at(self, points: Any, function: Callable[[Tensor, Tensor], Tensor]) -> Any:
-        """Return `function`(coefficients, points), as a tensor if the points are one, or an array."""
+        """Return `function`(coefficients, points), as a tensor or an array like the points."""
         c = self.coefficients
         z = as_complex(points, "points", c)
         dtype = torch.promote_types(c.dtype, z.dtype) if has_double(z.device) else z.dtype

@@ -28,7 +28,7 @@ def tangents(chart: Tensor, n: int) -> Tensor:
 
 
 def check_mobius(c: Tensor, name: str) -> None:
-    """Raise `InputError` unless the coefficients c (..., n) are the start of a Möbius map's series."""
+    """Raise `InputError` unless coefficients c (..., n) are the start of a Möbius map's series."""
     c = pad(c.detach(), max(c.shape[-1], 3))
     size = c[..., 1].abs()
     off = (c - series(c, c.shape[-1])).abs().amax(-1) / size

@@ -88,7 +88,7 @@ def differentiate(c: Tensor) -> Tensor:
 
 
 def evaluate(c: Tensor, z: Tensor) -> Tensor:
-    """Return the values (..., P) of polynomials c (..., n) at points z (..., P), by Horner's rule."""
+    """Return the values (..., P) of polynomials c (..., n) at z (..., P), by Horner's rule."""
     terms = c.unsqueeze(-2).unbind(-1)
     value = terms[-1] + torch.zeros_like(z)
     for term in reversed(terms[:-1]):

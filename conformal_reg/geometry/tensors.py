@@ -54,7 +54,7 @@ def pairs(values: Tensor) -> list:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Return whether a tensor's values can be read: not while compiling, nor if it is meta or fake."""
+    """Return whether a tensor's values can be read: not while compiling, nor if meta or fake."""
     return not torch.compiler.is_compiling() and not tensor.is_meta and type(tensor) in _PLAIN
 
 

@@ -92,7 +92,8 @@ def warp(
 def _grid(c: Tensor, shape: tuple[int, int], source: tuple[int, int]) -> Tensor:
     """Return the `grid_sample` grid (B, H, W, 2) of the polynomials with coefficients c (B, n).
 
-    `shape` is the output's (H, W), and `source` is that of the image to be sampled.
+    `shape` is the output's (H, W), and `source` is that of the image to be sampled. The polynomials
+    go from the unit disc through the output's corners to that through the source's.
     """
     (height, width), frame, n = shape, Frame.round_image(shape), c.shape[-1]
     diameter = 2 * Frame.round_image(source).radius

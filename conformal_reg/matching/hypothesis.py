@@ -1,4 +1,4 @@
-"""The values that the stages of matching hand to each other: settings, regions and matches."""
+"""The values that the stages of matching hand to each other: settings, ROIs and matches."""
 
 import cmath
 import operator
@@ -41,7 +41,7 @@ class RoiPair:
 
     `loss` correlates our own cues, and `pairs` are any corresponding landmarks. The network's
     features are compared too if it is `learned`. `resemblance` is the cosine between the two
-    regions' global descriptors, or 1 if either has none.
+    ROIs' global descriptors, or 1 if either has none.
     """
 
     fixed: Roi
@@ -64,7 +64,7 @@ class RoiPair:
 
     @cached_property
     def identical(self) -> bool:
-        """Whether the two regions have the same disc and pixels, and there are no landmarks."""
+        """Whether the two ROIs have the same disc and pixels, and there are no landmarks."""
         fixed, moving = self.fixed, self.moving
         same = fixed.frame == moving.frame and fixed.base.values.equal(moving.base.values)
         return same and not self.pairs
@@ -86,7 +86,7 @@ class RoiPair:
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """One candidate map from the fixed region's disc to the moving one's, and how well it fits.
+    """One candidate map from the fixed ROI's disc to the moving one's, and how well it fits.
 
     The scores are 0 until `fit_round` has fitted it.
     """
@@ -96,7 +96,7 @@ class Match:
     score: float = 0.0  # what hypotheses are ranked by
     cue_score: float = 0.0  # the part of that which our own cues give, from 0 to 1
     correlations: dict[str, float] = field(default_factory=dict)  # by the name of each cue
-    overlap: float = 0.0  # the larger of the two regions' shares that lie on the other
+    overlap: float = 0.0  # the larger of the two ROIs' shares that lie on the other
     points: int = 0  # of the lattice that it was fitted on
     soft: SoftMatches | None = None  # of the learned features, if they were used
     inlier_ratio: float = 0.0  # the share of the learned features' own matches that agree with it
@@ -114,7 +114,7 @@ class Match:
 
     @property
     def loss(self) -> Correlation:
-        """The correlation of cues that the two regions are compared by."""
+        """The correlation of cues that the two ROIs are compared by."""
         return self.rois.loss
 
     @property

@@ -102,7 +102,7 @@ def _match_subjects(
 
 
 def _is_part(roi: Roi, side: SpecimenLocator) -> bool:
-    """Return whether a region is an object in under half of its picture, and so is no rig."""
+    """Return whether an ROI is an object in under half of its picture, and so is no rig."""
     return roi.extent is not None and roi.area < side.whole.area / 2
 
 
@@ -132,7 +132,7 @@ def _outlined(side: SpecimenLocator) -> list[Subject]:
 def _roi_pair(
     own: Roi, other: Roi, search: Search, pairs: Correspondences | None, outlines_alone: bool
 ) -> RoiPair:
-    """Pair two regions, to be compared by the cues that both have and by any learned features."""
+    """Pair two ROIs, to be compared by the cues that both have and by any learned features."""
     if outlines_alone:
         return RoiPair(own, other, Correlation(("outline",)), pairs, search)
     cues = tuple(cue for cue in search.cues if cue != "outline" or (own.crisp and other.crisp))

@@ -133,7 +133,7 @@ def _term(z: Tensor, template: MarkedImage) -> tuple[LandmarkTerm, Frame]:
 
 
 def _warp_template(z: Tensor, template: MarkedImage) -> _WarpedTemplate:
-    """Warp a template so that its landmarks lie near the points z (P,) of the specimen's disc."""
+    """Return a template warped so that its landmarks lie near the points z (P,) of the disc."""
     term, frame = _term(z, template)
     cells = _cells(z[z.isfinite()], _MARGIN / 4)
     group = Diffeomorphic(1.0, (complex(cells[0, 0]), complex(cells[-1, -1])))
@@ -239,7 +239,7 @@ def _posterior(odds: Tensor, has: Tensor, variance: Tensor) -> tuple[Tensor, Ten
 
 
 def _square(half: int, like: Tensor) -> Tensor:
-    """Return the lattice of whole complex numbers that reach `half` from 0 in x and in y."""
+    """Return the grid (2 half + 1, 2 half + 1) of x + iy, for integers |x|, |y| <= `half`."""
     return lattice((2 * half + 1,) * 2, like, -half * (1 + 1j))
 
 

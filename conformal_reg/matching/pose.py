@@ -24,7 +24,7 @@ _TRIALS = 400
 _AGREEING = 0.07  # of that side: a vote this near to a map agrees with it
 _GROWTH = 12  # steps in which a pose is stretched and bent to reach further votes
 _REACH = 1.5  # in those tolerances: a vote this far from it then has a quarter of its weight
-_STIFFNESS = 0.005  # the charge for stretching and bending, against the votes' mean square miss
+_STIFFNESS = 0.005  # the penalty for stretching and bending, against the votes' mean square miss
 
 
 class Start(NamedTuple):
@@ -62,11 +62,11 @@ class _View(NamedTuple):
 
 
 def from_votes(rois: RoiPair) -> list[Start]:
-    """Return the start that most votes agree with, for each of eight ways of showing two regions.
+    """Return the start that most votes agree with, for each of eight ways of showing two ROIs.
 
     The eight are the four quarter turns, plain and mirrored. A start's score is the weight of the
-    votes that agree with its similarity, as a share of what two identical regions would give. The
-    list is empty if the regions are not compared by learned features.
+    votes that agree with its similarity, as a share of what two identical ROIs would give. The
+    list is empty if the ROIs are not compared by learned features.
     """
     fixed, moving, extractor = rois.fixed, rois.moving, rois.learned and rois.search.backbone.coarse
     if not extractor:
@@ -117,18 +117,18 @@ def _robust_fit(z: Tensor, w: Tensor, weight: Tensor, trust: Tensor, tolerance: 
     nearness to the last map, and so reaches a little further along the specimen.
     """
     basis = torch.stack([torch.ones_like(z), z, z.conj(), z * z], 1)
-    charge = z.new_tensor([1e-6, 1e-6, _STIFFNESS, _STIFFNESS]).diag()
+    penalty = z.new_tensor([1e-6, 1e-6, _STIFFNESS, _STIFFNESS]).diag()
     for _ in range(_GROWTH):
         rows = basis.mH * (trust / trust.sum())
-        coefficients = torch.linalg.solve((rows @ basis + charge).cpu(), (rows @ w).cpu()).to(z)
+        coefficients = torch.linalg.solve((rows @ basis + penalty).cpu(), (rows @ w).cpu()).to(z)
         trust = weight / (1 + squared(basis @ coefficients - w) / (_REACH * tolerance) ** 2) ** 2
     return coefficients.tolist()
 
 
 def _view(roi: Roi, extractor: Extractor, turns: int, mirrored: bool) -> _View:
-    """Return the network's descriptors of a region after some quarter turns, and perhaps a mirror.
+    """Return the network's descriptors of an ROI after some quarter turns, and perhaps a mirror.
 
-    The cells are listed in the same order in every view. The answer is cached on the region.
+    The cells are listed in the same order in every view. The answer is cached on the ROI.
     """
     key = extractor, turns, mirrored
     if key not in roi.features:

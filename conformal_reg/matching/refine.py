@@ -37,8 +37,8 @@ ROUNDS = [
     Round(2400, 680, 25, 6, 2, 14, 2),
     Round(10_000, 1150, 61, 10, 2, 10, 0),
 ]
-_BENDING_CHARGE = 0.22  # of correlation, for each unit of the prior
-_BENDING_FACTOR = 0.5  # the same charge, on the logarithm of the score
+_BENDING_PENALTY = 0.22  # of correlation, for each unit of the prior
+_BENDING_FACTOR = 0.5  # the same penalty, on the logarithm of the score
 _LEARNED_SHARE = 0.6  # of the score's logarithm: the features rank better than our own cues
 _TRAILING = 0.7  # a hypothesis with less than this share of the best score drops out
 _MIRROR_ADVANTAGE = 1.5  # a mirrored map must win by this, as a symmetric specimen fits both
@@ -50,7 +50,7 @@ _RESTARTED_WITHIN = 0.002  # of the radius: how closely a restarted match follow
 def diffeomorphic_on(
     roi: Roi, alpha: float, base: tuple[Group, Tensor] | None = None, region: Region | None = None
 ) -> Diffeomorphic:
-    """Return the diffeomorphic group over the part of a region's disc that lies on its image.
+    """Return the diffeomorphic group over the part of an ROI's disc that lies on its image.
 
     `base` and `region` are as for `Diffeomorphic`.
     """
@@ -59,7 +59,7 @@ def diffeomorphic_on(
 
 
 def restricted_to(match: Match, region: Region) -> Match:
-    """Return the match as a map of a region of its disc, so that later fits see only that part."""
+    """Return the match as a map of a polygon on its disc, so that later fits see only that."""
     group = diffeomorphic_on(match.fixed, match.rois.search.alpha, None, region)
     soft = match.soft and match.soft.within(region)
     return replace(match, map=replace(match.map, group=group), soft=soft)
@@ -74,7 +74,7 @@ def match_through_points(rois: RoiPair, term: LandmarkTerm, mirrored: bool) -> M
 
 
 def refitted(match: Match, candidates: Candidates) -> Match:
-    """Fit another map to the same two regions, at the level that `match` reached; return its match.
+    """Fit another map to the same two ROIs, at the level that `match` reached; return its match.
 
     The two are then scored alike, and so can be compared.
     """
@@ -148,11 +148,11 @@ def fit_round(
     soft: SoftMatches | None,
     held: Sequence[Term] = (),
 ) -> list[Match]:
-    """Fit a batch of maps to two regions at one level, and return a scored `Match` for each.
+    """Fit a batch of maps to two ROIs at one level, and return a scored `Match` for each.
 
     They are fitted to our own cues, to any landmarks, to the learned features' `soft` matches if
     there are any, and to the `held` terms. A score is the agreement of those cues and features,
-    less a charge for bending, times a factor for how much of the two specimens overlap. So a small
+    less a penalty for bending, times a factor for how much of the two specimens overlap. So a small
     patch that happens to agree does not win.
     """
     loss, marks = rois.loss, rois.landmark_terms(candidates.mirrored)
@@ -176,7 +176,7 @@ def fit_round(
     most, least = _coverage(level, warped)
     bending = candidates.group.prior(candidates.parameters, 1.0)[0]
     own = rho @ rho.new_tensor(loss.weights)
-    cue_score = (own - _BENDING_CHARGE * bending).clamp(min=0) * most**0.5 * least**0.15
+    cue_score = (own - _BENDING_PENALTY * bending).clamp(min=0) * most**0.5 * least**0.15
     score, inliers = _odds(cue_score) ** 0.5, cue_score
     if soft:
         agreeing, inliers = soft.agreement(candidates)
@@ -210,8 +210,8 @@ def _odds(correlation: Tensor) -> Tensor:
 def _coverage(level: Level, warped: Warped) -> tuple[Tensor, Tensor]:
     """Return, for K maps, the larger (K,) and the smaller (K,) of two shares of overlap.
 
-    One is the share of the fixed region that lands on the moving one, and the other the share of
-    the moving region that is covered.
+    One is the share of the fixed ROI that lands on the moving one, and the other the share of
+    the moving ROI that is covered.
     """
     fixed, moving = level.rois
     of_fixed = warped.weight.sum(1) / level.valid.sum()

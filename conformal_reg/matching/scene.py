@@ -77,10 +77,10 @@ def has_odd_patch(match: Match, marks: np.ndarray) -> bool:
 
 
 def without_shared_dust(fixed: Roi, moving: Roi) -> tuple[Roi, Roi]:
-    """Return two regions with any dust of the camera's sensor painted out.
+    """Return two ROIs with any dust of the camera's sensor painted out.
 
     Dust is specks that stay at the same pixels while the scene moves, and it would hold a match at
-    the identity. The regions are returned as they are if they have none, or differ in size.
+    the identity. The ROIs are returned as they are if they have none, or differ in size.
     """
     own, other = fixed.base, moving.base
     same_camera = own.box == other.box and own.shape == other.shape

@@ -86,7 +86,7 @@ def pair_specimens(
     one_subject: bool = False,
     guides: Correspondences | None = None,
 ) -> SpecimenPair:
-    """Pair two specimens' landmarks and match their images, as far as both have them.
+    """Return two specimens with their shared landmarks, and with the match of any two images.
 
     To read and search an image only once for several pairs, pass a cached `locator_of` as `locate`.
     With `one_subject`, the fixed disc does not depend on the moving specimen. `guides` are points

@@ -26,7 +26,7 @@ _SCALE_STEP = 1.22
 
 
 class Template:
-    """A tiny copy of one region's cues at every turn, plain and mirrored, to slide over another."""
+    """A tiny copy of one ROI's cues at every turn, plain and mirrored, to slide over another."""
 
     def __init__(self, roi: Roi, loss: Correlation) -> None:
         self.roi, self.loss = roi, loss
@@ -86,7 +86,7 @@ class Template:
     def _scores(self, window: Tensor) -> Tensor:
         """Return the correlation (turns, places) of the template with each part of some cues.
 
-        `window` (C, h, w) holds the other region's cues. The correlation is a weighted mean over
+        `window` (C, h, w) holds the other ROI's cues. The correlation is a weighted mean over
         them.
         """
         cues, footprint = self.loss.cues, self.footprint
@@ -104,7 +104,7 @@ class Template:
 
 
 def from_templates(rois: RoiPair) -> list[Start]:
-    """Return the best starts by template matching, with the two regions at about one size.
+    """Return the best starts by template matching, with the two ROIs at about one size.
 
     If only one has a user's box, that box is also looked for at smaller sizes in the other image,
     down to the size that it has in its own.
@@ -118,7 +118,7 @@ def from_templates(rois: RoiPair) -> list[Start]:
 
 
 def from_parts(rois: RoiPair) -> list[Start]:
-    """Return the best starts for each region as a part of the other, down to 1/3.3 of its size."""
+    """Return the best starts for each ROI as a part of the other, down to 1/3.3 of its size."""
     return [
         start
         for forward in (True, False)
@@ -127,9 +127,9 @@ def from_parts(rois: RoiPair) -> list[Start]:
 
 
 def _slide_at_scales(rois: RoiPair, forward: bool, powers: range) -> list[Start]:
-    """Slide one region over the other at some scales; return starts from the fixed to the moving.
+    """Slide one ROI over the other at some scales; return starts from the fixed to the moving.
 
-    The fixed region is the template if `forward`. The scales are those `powers` of the scale step,
+    The fixed ROI is the template if `forward`. The scales are those `powers` of the scale step,
     times the scale at which the two are of one size.
     """
     own, other = (rois.fixed, rois.moving)[:: 1 if forward else -1]

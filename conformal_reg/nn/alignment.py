@@ -77,9 +77,11 @@ def align(
 ) -> Alignment:
     """Fit a conformal map to each pair of images, and return a result that gradients pass through.
 
-    `start` holds the first coefficients: (B, n), or (n,) for one pair whose result is to have no
-    batch axis. The images are first blurred by `blur` fixed pixels. `levels` limits the depth of
-    the pyramid, unless it is None. Warns once if any pair does not converge.
+    `start` holds the coefficients to start from: (B, n), or (n,) for one pair whose result is to
+    have no batch axis. The images are first blurred by `blur` fixed pixels. The objective is the
+    action, with the metric's weight `alpha` and the geodesic that `path` describes, plus the
+    mismatch divided by `sigma`². `levels` limits the depth of the pyramid, unless it is None. Warns
+    once if any pair does not converge.
     """
     finite = images.fixed.isfinite().flatten(1).all(1) & images.moving.isfinite().flatten(1).all(1)
     keep = finite[:, None, None, None]

@@ -155,7 +155,7 @@ class _Level:
         )
 
     def value(self, p: Tensor) -> Tensor:
-        """Return the mismatch (B,) of the maps p (B, n), each over its own overlapping pixels."""
+        """Return the mismatch (B,) of maps p (B, n), on the pixels that each keeps on the image."""
         w = p @ self.basis
         warped = self.sampler.sample(self.sampler.grid(w))
         return self.images.within(self._overlap(w)).mismatch(warped.view_as(self.images.fixed))

@@ -69,7 +69,7 @@ def _mapping(solution: Solution) -> Mapping:
 def _path_end(target: FitTarget, mapping: Mapping) -> Tensor:
     """Return the coefficients (n,) of the end of a conformal map's geodesic.
 
-    That is the map without its pose, unless the pose is charged.
+    That is the map without its pose if the pose is free, and otherwise with it.
     """
     taylor, cost = mapping.group.taylor(mapping.parameters), target.path_cost
     assert taylor is not None

@@ -27,10 +27,12 @@ class _Schedule(NamedTuple):
 
 
 def fit_images(target: FitTarget, name: str) -> Solution:
-    """Fit the named group to the match, and then to the pixels if the group explains the images.
+    """Return the named group's map, fitted to two images whose match is known.
 
-    If it does not, a pixel loss would be led by long lines that are half aligned, and would put
-    corresponding points further apart. So the fit then stays with the match's anchor points.
+    It is first fitted to the match. If it then correlates the images about as well as the match
+    does, it is said to explain them, and is refined on their pixels. If not, it is fitted to the
+    match's anchor points alone: a pixel loss would be led by long lines that are half aligned, and
+    would put corresponding points further apart.
     """
     projection = project(target, name)
     if projection.explains:
@@ -41,7 +43,7 @@ def fit_images(target: FitTarget, name: str) -> Solution:
 
 
 def _fit_anchors(target: FitTarget, start: Candidates) -> Solution:
-    """Fit a map of `start`'s group to the match's anchor points and to any landmarks."""
+    """Return a map of `start`'s group, fitted to the match's anchor points and any landmarks."""
     group, parameters = start.group, start.parameters
     if target.region:  # afresh, since the nearest member may lie against the barrier
         parameters = group.with_n_terms(parameters[:, :2], parameters.shape[1])
@@ -51,7 +53,7 @@ def _fit_anchors(target: FitTarget, start: Candidates) -> Solution:
 
 
 def _fit_pixels(projection: Projection, match: Match) -> Solution:
-    """Fit a projected map to the pixels of the two regions of `match`, coarse to fine."""
+    """Return a projected map refined on the pixels of the two ROIs of `match`, coarse to fine."""
     target, start = projection.target, projection.match.map
     group, (loss, lattices, n_terms, sigma) = start.group, _schedule(target, projection.match)
     learned = match.soft if loss is match.loss and match.correlation < _STRONG else None

@@ -18,7 +18,7 @@ _SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 16)  # the numbers of terms that are tried
 _MOST_WAVES = 120  # of a diffeomorphic map
 _TOLERANCE = 1e-3
 _PATHLESS_ROUNDS = 6
-_STEPS_IN_BULK = 4  # of the path that a fit is charged; more move it by less than the tolerance
+_STEPS_IN_BULK = 4  # of the path in a batch; more would move a fit by less than the tolerance
 _SIMPLER_BASE = 0.7  # a conformal base must have this share of the affine one's error, or less
 _MOST_FOR_CHOOSING = 400  # landmarks; of more, an even sample chooses the smoothness
 
@@ -100,7 +100,7 @@ def _group_and_smoothness(
     def best(group: Group, sizes: list[int]) -> tuple[Group, Smoothness]:
         if settings.sigma is not None:
             return group, _smoothness_at_sigma(target, group, sample, sizes[-1])[0]
-        # A charged pose would be held back with the shape, so the degree must do the smoothing.
+        # A ridge would also shrink a pose that is not free, so then the degree must smooth.
         ridges = _RIDGES if settings.free_pose or not group.polynomial else _RIDGES[:9:-1]
         return group, choose_smoothness(
             group, sample, sizes, ridges if group.rounds else _RIDGES[-1:]

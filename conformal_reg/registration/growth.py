@@ -13,7 +13,7 @@ _KNOTS = 200  # to a radius: growth is linear between them in an image
 class Growth:
     """The growth of a fitted map: the square root of its local change of area.
 
-    It is `absolute` if both pixel sizes are known, or if the pose was charged, which takes the two
+    It is `absolute` if both pixel sizes are known, or if the pose was not free, which takes the two
     images' pixels to be of one size. Otherwise it is relative to the growth of the whole specimen.
     `whole` is that growth, and `unit` converts a ratio of pixels to the units of this class.
     """

@@ -56,7 +56,7 @@ def register(
         tensors (1, C, h, w) and returns a differentiable number; if it has a third argument, that
         gets the weights (1, 1, h, w) of the pixels.
     free_pose : bool
-        Whether position, turn and size cost nothing. False charges them to the geodesic, for
+        Whether position, turn and size cost nothing. False counts them in the geodesic, for
         calibrated growth series.
     alpha : float
         The weight α of the derivative in the H¹_α metric.
@@ -73,7 +73,7 @@ def register(
         A backbone of your own, in place of the published networks' features. It takes an RGB tensor
         (1, 3, H, W) in [0, 1], with sides that 16 divides, to a tensor (1, C, h, w) that covers it.
     region : {"disc", "specimen"}
-        Where the fit, its prior and its barrier are posed: on the whole disc, or on the specimen's
+        Where the map is fitted, and kept from folding: on the whole disc, or on the specimen's
         own region, `Registration.outline`, of which any embedding is then allowed.
 
     Returns
@@ -143,7 +143,7 @@ def target_of(
 
 
 def fit_group(target: FitTarget, name: str) -> Solution:
-    """Fit the named group to the images if both specimens have one, or else to the landmarks."""
+    """Return the named group's map: fitted to the images if both have one, else the landmarks."""
     if target.matched is None and target.pair.landmarks is not None:
         return fit_landmarks(target, name, target.pair.landmarks)
     return fit_images(target, name)

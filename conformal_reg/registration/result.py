@@ -88,7 +88,7 @@ class Registration(RenamedAttributes):
 
     @property
     def distance(self) -> float | None:
-        """The length of the geodesic, over the disc or the region that the fit was posed on."""
+        """The length of the geodesic, over the disc or the region that the map was fitted on."""
         return None if self.geodesic is None else float(self.geodesic.distance)
 
     @cached_property
@@ -114,7 +114,7 @@ class Registration(RenamedAttributes):
 
     @property
     def region(self) -> str:
-        """Where the fit was posed: ``"disc"`` or ``"specimen"``."""
+        """Where the map was fitted: ``"disc"`` or ``"specimen"``."""
         return "specimen" if self.mapping.on_outline else "disc"
 
     @property
@@ -168,7 +168,7 @@ class Registration(RenamedAttributes):
         return move_points(points, self.mapping.backward)
 
     def uncertainty(self, points: Any) -> Any:
-        """The expected error (P,) of `to_moving` at fixed points (P, 2), in moving pixels.
+        """Return the expected error (P,) of `to_moving` at fixed points (P, 2), in moving pixels.
 
         It is how far the true partner of a point is likely to lie from where the map puts it. It
         is large where nothing pins the map: along a bare outline, far from the landmarks, off the
@@ -186,10 +186,11 @@ class Registration(RenamedAttributes):
         return errors[..., 0]
 
     def growth(self, points: Any) -> Any:
-        """By how much lengths are multiplied (P,) at fixed points (P, 2); NaN off the specimen.
+        """Return the factor (P,) by which small lengths grow at fixed points (P, 2).
 
-        It is the root of the change of area. It is absolute if both specimens had a `scale`, or
-        if the pose was charged; and otherwise it is relative to the whole specimen's.
+        It is the square root of the change of area, and is NaN off the specimen. It is absolute if
+        both specimens had a `scale`, or with `free_pose=False`. Otherwise it is relative to the
+        whole specimen's.
         """
         return move_points(points, lambda pixels: self.growth_field.at(pixels) + 0j)[..., 0]
 
@@ -238,7 +239,7 @@ class Registration(RenamedAttributes):
         write_values(path, to_values(self))
 
     def displacement_field(self, *, shape: Any = None, moving_shape: Any = None) -> np.ndarray:
-        """Where each fixed pixel p goes, less p: float64 (H, W, 2), holding (dx, dy).
+        """Return how far each fixed pixel moves, as float64 (H, W, 2) that holds (dx, dy).
 
         `shape` is needed if the fixed specimen had no image. A fit to points that count y up is
         flipped, as in `pull`: give `moving_shape` if the moving image's (H, W) is another.

@@ -32,7 +32,7 @@ class FitTarget:
     pair: SpecimenPair
     settings: Settings
     matched: MatchedPair | None  # the pair's, on the region if there is one; None without images
-    region: Region | None = None  # where the fit is posed; None for the disc
+    region: Region | None = None  # where the map is fitted; None for the disc
 
     @property
     def match(self) -> Match:
@@ -75,9 +75,9 @@ class FitTarget:
 
     @cached_property
     def path_cost(self) -> PathCost:
-        """What a fit needs in order to charge a map the action of its geodesic.
+        """What a fit needs in order to add the action of a map's geodesic to its objective.
 
-        That is the geodesic's numbers of terms and steps; and if the pose is charged, the
+        That is the geodesic's numbers of terms and steps. Unless the pose is free, it is also the
         similarity that takes the moving disc into the fixed disc's units, with the two images'
         centres at one place.
         """
@@ -104,10 +104,10 @@ class FitTarget:
         sigma: Tensor | float,
         tolerance: float,
     ) -> Fit:
-        """Fit a group's parameters to some terms, from `start` until they have converged.
+        """Return a group's parameters fitted to some terms, from `start` until they converge.
 
-        A polynomial is charged the action of its whole geodesic here, where the earlier fits charge
-        only the second-order approximation to it.
+        For a polynomial, the objective here includes the action of its whole geodesic. The earlier
+        fits include only the second-order approximation to that.
         """
         path = self.path_cost if group.polynomial else None
         return fit_to_convergence(group, start, terms, sigma, tolerance, path)
@@ -125,9 +125,9 @@ class Solution(NamedTuple):
 
 
 def fit_target(pair: SpecimenPair, settings: Settings) -> FitTarget:
-    """Pose a pair on the disc, or on the fixed specimen's region if the settings ask for that.
+    """Return a pair ready for fitting: on the disc, or if the settings say so, on its region.
 
-    A thin region lowers `n_terms` to as many as rounding allows there.
+    On a thin region, `n_terms` is lowered to as many as rounding allows there.
     """
     if settings.region == "disc":
         return FitTarget(pair, settings, pair.matched)

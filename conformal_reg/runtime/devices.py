@@ -19,7 +19,7 @@ def checked_device(device: str | torch.device) -> torch.device:
 
 
 def has_double(device: torch.device) -> bool:
-    """Whether a device can hold float64. Apple's GPUs cannot."""
+    """Return whether a device can hold float64. Apple's GPUs cannot."""
     if device.type in ("cpu", "cuda", "meta"):
         return True
     try:

@@ -33,7 +33,7 @@ class Attention(NamedTuple):
 
 
 def attend(frame: Roi) -> Attention:
-    """Run DINOv2 on the region `frame`, and return its attention and features for each patch.
+    """Run DINOv2 on the ROI `frame`, and return its attention and features for each patch.
 
     The class token attends only to a subject's most distinctive parts. Sharing its attention among
     patches that look alike spreads it over the whole subject.

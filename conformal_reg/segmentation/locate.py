@@ -1,4 +1,4 @@
-"""Finding the subjects of one image, which are the regions that may be the specimen.
+"""Finding the subjects of one image, which are the ROIs that may be the specimen.
 
 No other image is looked at.
 """
@@ -38,7 +38,7 @@ _TRACED = 1.5  # a mask traces the specimen if the image's edges are this much s
 
 
 class Subject(NamedTuple):
-    """A region that may be the specimen.
+    """An ROI that may be the specimen.
 
     `weight` rates it against the image's other subjects, by attention or else by area. `descriptor`
     is a unit vector that is alike for things of one kind, or None with no network.
@@ -51,7 +51,7 @@ class Subject(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SpecimenLocator:
-    """Finds the regions of one image that may be the specimen ("subjects"), on first use.
+    """Finds the ROIs of one image that may be the specimen ("subjects"), on first use.
 
     A user's box has already cropped the image. A mask or an outline is the only subject. Landmarks
     rule out the subjects that they do not lie on. If they are `paired` with another specimen's, and
@@ -87,7 +87,7 @@ class SpecimenLocator:
 
     @cached_property
     def whole(self) -> Roi:
-        """The region that covers the whole image or the user's box, less any blank padding."""
+        """The ROI that covers the whole image or the user's box, less any blank padding."""
         pixels, valid = self.image.overview
         low, high = self.image.source.box
         frame = Frame((low + high) / 2, abs(high - low + self.image.source.step * (1 + 1j)) / 2)
@@ -115,7 +115,7 @@ class SpecimenLocator:
 
     @cached_property
     def subjects(self) -> list[Subject]:
-        """The regions that may be the specimen, likeliest first; never empty.
+        """The ROIs that may be the specimen, likeliest first; never empty.
 
         The whole image (`frame`) is among them, unless a mask, `paired` or `single` rules it out.
         """
@@ -160,7 +160,7 @@ class SpecimenLocator:
         )
 
     def roi_around(self, places: Tensor | np.ndarray) -> Roi:
-        """Return the region round the complex pixels `places`, with no background masked out."""
+        """Return the ROI round the complex pixels `places`, with no background masked out."""
         return self._roi_on_disc("landmarks", Frame.round_points(places))
 
     @cached_property
@@ -201,7 +201,7 @@ class SpecimenLocator:
     def _trace_objects(self, rough: Raster) -> list[Roi]:
         """Return a region, with a silhouette, for each object under the approximate mask `rough`.
 
-        If no silhouette can be traced, return one region made from `rough` itself; or [] if there
+        If no silhouette can be traced, return one ROI made from `rough` itself; or [] if there
         are too few pixels.
         """
         error = max(rough.step, _ROUGH * _disc(rough).radius)
@@ -225,7 +225,7 @@ class SpecimenLocator:
         return rois
 
     def _object_roi(self, extent: Raster, counts: np.ndarray) -> Roi:
-        """Return the region round the object whose mask is `extent`.
+        """Return the ROI round the object whose mask is `extent`.
 
         Only the pixels in `counts`, a boolean mask on the same lattice, count in matching.
         """
@@ -236,7 +236,7 @@ class SpecimenLocator:
         return replace(self._roi_on_disc("object", disc, keep), extent=extent, context=context)
 
     def _mask_roi(self) -> Roi:
-        """Return the region round the user's mask or outline, with that mask as its silhouette.
+        """Return the ROI round the user's mask or outline, with that mask as its silhouette.
 
         The silhouette is `crisp`, and so is matched, only if the image shows an edge along it or
         there is no image.
@@ -250,9 +250,9 @@ class SpecimenLocator:
         return replace(roi, extent=valid, silhouette=Pyramid(valid), crisp=traced)
 
     def _widened(self, roi: Roi) -> Roi:
-        """Return `roi`, or a region with a wider disc if that is needed to hold the landmarks.
+        """Return `roi`, or an ROI with a wider disc if that is needed to hold the landmarks.
 
-        A region with no `extent`, such as the whole image, is never widened.
+        An ROI with no `extent`, such as the whole image, is never widened.
         """
         frame = self._with_marks(roi.frame)
         if frame == roi.frame or roi.extent is None:
@@ -261,7 +261,7 @@ class SpecimenLocator:
         return replace(wider, extent=roi.extent, silhouette=roi.silhouette, crisp=roi.crisp)
 
     def _roi_on_disc(self, kind: str, frame: Frame, keep: Raster | None = None) -> Roi:
-        """Cut out the pixels round the disc `frame`, enlarged by a margin, and return their region.
+        """Cut out the pixels round the disc `frame`, enlarged by a margin, and return their ROI.
 
         `kind` becomes `Roi.kind`. If the mask `keep` is given, only pixels within it count.
         """
@@ -331,7 +331,7 @@ def _descriptor(mask: Raster | None, attention: Attention) -> Tensor:
 def _holds_landmarks(roi: Roi, marks: np.ndarray) -> bool:
     """Return whether most of the landmarks `marks`, in complex pixels, lie on or near `roi`.
 
-    This is always true of a region with no `extent`, such as the whole image.
+    This is always true of an ROI with no `extent`, such as the whole image.
     """
     if roi.extent is None:
         return True

@@ -21,7 +21,7 @@ _SKETCH = 48  # samples across the small copy on which areas and means are taken
 class Roi:
     """A region of interest: a disc on an image, with multi-resolution copies of the pixels there.
 
-    `kind` says where the region came from: "frame" (the whole image), "box", "mask", "object" or
+    `kind` says where the ROI came from: "frame" (the whole image), "box", "mask", "object" or
     "landmarks". `frame` is the disc. `valid` is how much each pixel counts in matching, from 0 to
     1, or None if all count. `pixels` is None if there is only a mask. It is zero where `valid` is
     zero, and a value of 1 in it is `unit` times the image's full scale. `extent` is a mask of what
@@ -59,7 +59,7 @@ class Roi:
 
     @cached_property
     def area(self) -> float:
-        """The region's area in square pixels, which is `valid_area` unless it comes from a mask.
+        """The ROI's area in square pixels, which is `valid_area` unless it comes from a mask.
 
         For a mask it is the area of the disc on the image, but at most ten times `valid_area`.
         """
@@ -80,7 +80,7 @@ class Roi:
 
     @property
     def share(self) -> float:
-        """The region's `area` as a fraction of the whole image's area, at most 1."""
+        """The ROI's `area` as a fraction of the whole image's area, at most 1."""
         size = self.image_box[1] - self.image_box[0] + self.step * (1 + 1j)
         return min(self.area / (size.real * size.imag), 1)
 
@@ -104,7 +104,7 @@ class Roi:
 
     @cached_property
     def upright(self) -> complex:
-        """The quarter turn (1, i, -1 or -i) that shows the region with its brighter side up.
+        """The quarter turn (1, i, -1 or -i) that shows the ROI with its brighter side up.
 
         The network is shown this view, because its features change when an image is turned and a
         registration should not.
@@ -117,7 +117,7 @@ class Roi:
         return max(_TURNS, key=lambda turn: (down / turn).imag)
 
     def grey(self, colours: Tensor) -> Tensor:
-        """Convert colours (C, h, w) from this region to grey (h, w), letting no channels cancel."""
+        """Convert colours (C, h, w) from this ROI to grey (h, w), letting no channels cancel."""
         return to_grey(colours, self._signs)
 
     def upright_order(self, raster: Raster) -> Tensor:
@@ -146,7 +146,7 @@ class Roi:
         return (low + high) / 2 + turn * lattice((h, w), self.base.values, first, step)
 
     def pictures(self, cells: Tensor, patch: int) -> tuple[Tensor, Tensor]:
-        """Draw the region through lattices (K, h, w) of complex pixels, which may be bent.
+        """Draw the ROI through lattices (K, h, w) of complex pixels, which may be bent.
 
         Returns RGB pictures (K, 3, patch h, patch w) in [0, 1], in which each point of a lattice
         is the centre of a square of `patch` pixels; and how much each of those cells counts.
@@ -206,7 +206,7 @@ class Roi:
         return self.base.resized(_SKETCH, values=False)
 
     def _sketched(self, pyramid: Pyramid) -> Tensor:
-        """Return a pyramid's values (C, h, w), smoothed and sampled on the coarse `_sketch`."""
+        """Return a pyramid's values (C, h, w), reduced to about 48 samples across the ROI."""
         return pyramid.on(self._sketch, 0.5 * self._sketch.step)
 
     def _area(self, share: Tensor | float) -> float:

@@ -83,7 +83,7 @@ class Entry:
         )
 
     def load(self) -> Specimen:
-        """Read and check the specimen. Raises `InputError` if it cannot be used."""
+        """Read it, and return it as a checked `Specimen`. Raises `InputError` if it is unusable."""
         specimen = Specimen(**self._arguments(), name=self.name)
         file, scale = self.file or specimen.file, specimen.scale or self.scale
         return specimen.replaced(file=file, scale=scale, covariates=self.covariates)

@@ -44,9 +44,11 @@ def landmark_table(
 
 
 def with_common_curves(entries: Collection) -> Collection:
-    """Return the collection without its curves, and warn, unless all have curves of one layout.
+    """Return the collection, with its curves only if they correspond between all the specimens.
 
-    Maps that were fitted to different curves could not be compared.
+    They do if every specimen has the same number of curves, with the same numbers of points.
+    Otherwise they are dropped with a warning, since maps that were fitted to different curves could
+    not be compared.
     """
     layouts = [[len(curve) for curve in entry.curves] for entry in entries]
     usual = list(Counter(map(tuple, layouts)).most_common(1)[0][0])

@@ -18,7 +18,8 @@ def outliers(named: dict[str, np.ndarray], labels: list[str], mirror: bool) -> d
     """Return the specimens that lie far from the median shape, each with its likely fault in words.
 
     `named` has each specimen's complex landmarks (P,), with NaN for missing ones, and `labels` are
-    the landmarks' names. With `mirror`, a mirror image counts as the same shape.
+    the landmarks' names. With `mirror`, a mirror image counts as the same shape. Specimens with
+    fewer than four landmarks are skipped, and none is named if fewer than five are left.
     """
     names = [name for name, z in named.items() if np.isfinite(z).sum() >= _FEWEST - 1]
     shapes = np.array([named[name] for name in names])

@@ -173,7 +173,7 @@ class Registrar(NamedTuple):
 
 
 def _outcomes(targets: list[FitTarget]) -> list[Outcome]:
-    """Fit conformal maps to one pair of images, or to a batch of landmark sets, and judge them."""
+    """Fit conformal maps to one pair of images or a batch of landmark sets; return the outcomes."""
     first = targets[0]
     solutions = [fit_images(first, "conformal")] if first.matched else fit_landmark_batch(targets)
     outcomes = []

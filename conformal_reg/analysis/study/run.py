@@ -83,7 +83,7 @@ def study(
         As for `Specimen` and `register`, except that one σ serves the whole collection. The
         results are on the CPU.
     region : {"disc", "specimen"}
-        With "specimen", the fits, the distances and the modes are posed on the reference's region.
+        With "specimen", the fits, the distances and the modes are taken on the reference's region.
 
     Examples
     --------

@@ -84,12 +84,15 @@ class Placer(NamedTuple):
         return [self._placed(entry, []).values() for entry in entries]
 
     def leave_out(self, entries: Sequence[Entry]) -> list[Values]:
-        """Do as `place` does for entries that are templates, but from the other templates alone."""
+        """Return what `place` does for entries that are templates, from the other templates."""
         others = [one for one in self.templates if one.entry.name not in {e.name for e in entries}]
         return self._replace(templates=others).place(entries)
 
     def place_through(self, entry: Entry, routes: list[tuple[Entry, Placed]]) -> Values | None:
-        """Place the landmarks on an entry from neighbours that have theirs; None if that fails."""
+        """Place an entry's landmarks with finished neighbours as its templates.
+
+        Returns the values of its `Placed`, or None if that fails too.
+        """
         neighbours = [
             Template(neighbour, route.points, route.mirrored, errors=route.errors)
             for neighbour, route in routes
@@ -100,7 +103,7 @@ class Placer(NamedTuple):
 
     @torch.inference_mode()  # spares each of its many small operations some bookkeeping
     def _placed(self, entry: Entry, neighbours: list[Template]) -> Placed:
-        """Place an entry's landmarks by the neighbours' votes, or else the templates'."""
+        """Return an entry's landmarks, as voted by any `neighbours`, or else by the templates."""
         specimen, templates = without_points(entry), self._voters(entry)
         if specimen.image is None or specimen.shape is None:
             raise InputError("it has no image")
