@@ -17,7 +17,7 @@ _TURNS = (1, 1j, -1, -1j)
 _SKETCH = 48  # samples across the small copy on which areas and means are taken
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Roi:
     """A region of interest: a disc on an image, with multi-resolution copies of the pixels there.
 
