@@ -87,8 +87,11 @@ class Group(ABC):
         return squared_norms(k, self.alpha)
 
     def taylor(self, p: Tensor) -> Tensor | None:
-        """Return the Taylor coefficients of the map p (n,), or None for a non-conformal group."""
-        return p if self.conformal else None
+        """Return the Taylor coefficients of the map p (n,), or None for a non-conformal group.
+
+        A conformal group whose parameters are not a polynomial's coefficients must override this.
+        """
+        return p if self.polynomial else None
 
     def standard_form(self, p: Tensor) -> tuple["Group", Tensor]:
         """Return a group and parameters for the map p (n,) that can be saved without the region."""
