@@ -76,9 +76,9 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
     `masked` says that the user gave a mask, which changes the advice.
     """
     found = _choose(ranked)
-    match, pairs = found.match, found.match.rois.pairs
-    if pairs is not None and match.rois.pinned:
-        return replace(found, failure=failure_of_landmarks(pairs, match))
+    match, landmarks = found.match, found.match.rois.landmarks
+    if landmarks is not None and match.rois.pinned:
+        return replace(found, failure=failure_of_landmarks(landmarks, match))
     if not ranked[0].allowed and evidence(ranked[0], tried) > ENOUGH:
         return replace(found, failure=Failure(Cause.MIRROR_IMAGE, _MIRRORED))
     if (amount := evidence(match, tried)) > ENOUGH:
@@ -115,17 +115,17 @@ def evidence(match: Match, tried: list[Match]) -> float:
     return match.inlier_ratio * lead**0.5 * min(max(match.rois.resemblance, 0) / _ONE_KIND, 1)
 
 
-def failure_of_landmarks(pairs: Correspondences, match: Match | None) -> Failure | None:
+def failure_of_landmarks(landmarks: Correspondences, match: Match | None) -> Failure | None:
     """Return why corresponding landmarks look wrong, or None if they do not.
 
     They may be mirrored, or in different orders; or, given the `match` through them, not belong to
     the images.
     """
-    if pairs.looks_mirrored and not pairs.mirrored:
+    if landmarks.looks_mirrored and not landmarks.mirrored:
         return Failure(
             Cause.MIRROR_IMAGE, f"{_MIRRORED}; if one file counts y upwards, set y_up (--y-axis)"
         )
-    if pairs.affine_misfit > _MOST_LANDMARK_MISFIT:
+    if landmarks.affine_misfit > _MOST_LANDMARK_MISFIT:
         return Failure(
             Cause.BAD_INPUT,
             "the two sets of landmarks have little in common: check that they are in one order",

@@ -39,7 +39,7 @@ class Search(NamedTuple):
 class RoiPair:
     """A region of interest in each image, and the means to compare the two.
 
-    `loss` correlates our own cues, and `pairs` are any corresponding landmarks. The network's
+    `loss` correlates our own cues, and `landmarks` are any corresponding landmarks. The network's
     features are compared too if it is `learned`. `resemblance` is the cosine between the two
     ROIs' global descriptors, or 1 if either has none.
     """
@@ -47,7 +47,7 @@ class RoiPair:
     fixed: Roi
     moving: Roi
     loss: Correlation
-    pairs: Correspondences | None
+    landmarks: Correspondences | None
     search: Search
     learned: bool = False
     resemblance: float = 1.0
@@ -60,25 +60,25 @@ class RoiPair:
     @property
     def pinned(self) -> bool:
         """Whether there are two or more corresponding landmarks, which settle the pose."""
-        return self.pairs is not None and len(self.pairs) > 1
+        return self.landmarks is not None and len(self.landmarks) > 1
 
     @cached_property
     def identical(self) -> bool:
         """Whether the two ROIs have the same disc and pixels, and there are no landmarks."""
         fixed, moving = self.fixed, self.moving
         same = fixed.frame == moving.frame and fixed.base.values.equal(moving.base.values)
-        return same and not self.pairs
+        return same and not self.landmarks
 
     def landmark_terms(self, mirrored: Sequence[bool]) -> list[LandmarkTerm]:
         """Return the landmarks' term for a batch of maps, in a list that is empty without them.
 
         `mirrored` says of each map whether it goes to the mirrored moving disc.
         """
-        if self.pairs is None:
+        if self.landmarks is None:
             return []
         like = self.fixed.base.values.new_zeros(()) * 1j
         terms = [
-            replace(self.pairs, mirrored=one).term(self.fixed.frame, self.moving.frame, like)
+            replace(self.landmarks, mirrored=one).term(self.fixed.frame, self.moving.frame, like)
             for one in mirrored
         ]
         return [LandmarkTerm(terms[0].z, torch.cat([t.target for t in terms]), terms[0].weight)]

@@ -57,9 +57,9 @@ class Reading(NamedTuple):
     advice: str
 
 
-def landmark_error(match: Match, pairs: Correspondences) -> float:
+def landmark_error(match: Match, landmarks: Correspondences) -> float:
     """Return how far a match misses corresponding landmarks, as a share of their radius."""
-    return float(_errors(match, *_points(pairs))[0])
+    return float(_errors(match, *_points(landmarks))[0])
 
 
 def in_likeliest_units(
@@ -72,16 +72,18 @@ def in_likeliest_units(
     """
 
     def error(both: tuple[Specimen, Specimen]) -> float:
-        pairs = shared_landmarks(*both, like, False, 1)
-        assert pairs is not None
-        return landmark_error(free, pairs) * (1 if both == (fixed, moving) else _PIXELS_FAVOURED)
+        landmarks = shared_landmarks(*both, like, False, 1)
+        assert landmarks is not None
+        return landmark_error(free, landmarks) * (
+            1 if both == (fixed, moving) else _PIXELS_FAVOURED
+        )
 
     own, other = ([s, s.converted_to_pixels()] if s.may_be_real else [s] for s in (fixed, moving))
     return min(itertools.product(own, other), key=error)
 
 
 def misreading(
-    free: Match, held: Match, pairs: Correspondences, specimens: list[Specimen]
+    free: Match, held: Match, landmarks: Correspondences, specimens: list[Specimen]
 ) -> Failure | None:
     """Return a failure with advice if another reading of the landmarks is clearly better, or None.
 
@@ -89,20 +91,20 @@ def misreading(
     may rightly choose another of two like poses or specimens, so nothing is said if `held` is in
     another pose and is about as good.
     """
-    given = landmark_error(free, pairs)
+    given = landmark_error(free, landmarks)
     other_choice = (
         free.distance_to(held) > SAME_POSE and free.cue_score < _BETTER_MATCH * held.cue_score
     )
-    z, w = _points(pairs)
+    z, w = _points(landmarks)
     if not given - _off_specimen(free, z)[0] > _FAULTLESS or other_choice:
         return None
     best = min(_flipped_or_turned(free, z, w, specimens))
     # Faint fins put a part of the right points off the specimen, which all readings pay for alike.
     shared = min(_off_specimen(free, points)[0] for points in (z, _flipped(z, specimens[0])))
-    if len(pairs) >= _LEAST_FOR_SEARCH:
+    if len(landmarks) >= _LEAST_FOR_SEARCH:
         searched, cropped = _scaled(free, z, w, specimens), _cropped(free, z, w, specimens)
         # A crop has more freedom, and a small enough cluster of points fits anywhere.
-        spread = radius_of(pairs.fixed) > _LEAST_SPREAD * radius_of(free.fixed.seeds)
+        spread = radius_of(landmarks.fixed) > _LEAST_SPREAD * radius_of(free.fixed.seeds)
         searched = cropped if spread and cropped.error < _NAMED * searched.error else searched
         if searched.error / _SEARCHED < min(best.error / _NAMED, given):
             return Failure(Cause.BAD_INPUT, searched.advice)
@@ -110,9 +112,9 @@ def misreading(
     return Failure(Cause.BAD_INPUT, best.advice) if better else None
 
 
-def _points(pairs: Correspondences) -> tuple[np.ndarray, np.ndarray]:
+def _points(landmarks: Correspondences) -> tuple[np.ndarray, np.ndarray]:
     """Return an even sample of the fixed and the moving landmarks, as complex arrays (1, P)."""
-    z, w = (p.numpy(force=True).astype(complex) for p in (pairs.fixed, pairs.moving))
+    z, w = (p.numpy(force=True).astype(complex) for p in (landmarks.fixed, landmarks.moving))
     return z[None, :: 1 + len(z) // _MOST_POINTS], w[None, :: 1 + len(z) // _MOST_POINTS]
 
 

@@ -9,24 +9,26 @@ from .hypothesis import Match, RoiPair
 from .pose import Start
 from .refine import diffeomorphic_on, match_through_points
 
-Source = Callable[[RoiPair], list[Start]]
+PoseSource = Callable[[RoiPair], list[Start]]
 
 _BASIN = 0.36  # of the radius: how far apart two starts must be to count as two
 _MOST = 3  # starts from one source
 _TRAILING = 0.6  # a start with less than this share of its source's best score is dropped
 
 
-def hypotheses(rois: RoiPair, sources: Iterable[Source]) -> list[Match]:
+def hypotheses(rois: RoiPair, sources: Iterable[PoseSource]) -> list[Match]:
     """Return the matches to refine: the best few starts of each source, at least one not mirrored.
 
     If there are two or more landmarks, the only match is the one through them, and the sources are
     not asked. The maps are diffeomorphic, so that a change that is not conformal does not mislead
     them.
     """
-    fixed, pairs = rois.fixed, rois.pairs
-    if pairs is not None and rois.pinned:
+    fixed, landmarks = rois.fixed, rois.landmarks
+    if landmarks is not None and rois.pinned:
         return [
-            match_through_points(rois, rois.landmark_terms([pairs.mirrored])[0], pairs.mirrored)
+            match_through_points(
+                rois, rois.landmark_terms([landmarks.mirrored])[0], landmarks.mirrored
+            )
         ]
     # A symmetric specimen matches itself in several poses, and the one wanted is where it lies.
     sources = () if rois.identical else sources
@@ -47,7 +49,7 @@ def _best(rois: RoiPair, found: list[Start]) -> list[Start]:
     A starfish has more good poses than those few, so the one that turns least is kept too if it
     ties.
     """
-    found = [_shifted_to_landmark(rois, start) for start in found] if rois.pairs else found
+    found = [_shifted_to_landmark(rois, start) for start in found] if rois.landmarks else found
     found = sorted(found, key=lambda start: -start.score)
     found = _distinct(start for start in found if start.score >= _TRAILING * found[0].score)
     plain, mirrored = ([s for s in found if s.mirrored == side] for side in (False, True))

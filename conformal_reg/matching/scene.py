@@ -17,7 +17,7 @@ from ..imaging.pyramid import Pyramid, blur
 from ..imaging.specks import without_dust
 from ..specimens.roi import Roi
 from .hypothesis import Match, RoiPair
-from .propose import Source, hypotheses
+from .propose import PoseSource, hypotheses
 from .refine import ROUNDS, coarse_to_fine, fit_round
 
 _PROMISING = 0.7  # a lower correlation on the coarsest level is not one scene seen twice
@@ -27,7 +27,7 @@ _ODD = 0.4  # the share of the cues' variance that a map leaves unexplained in a
 _PATCH = 0.008  # the least share of a picture that such a patch takes
 
 
-def match_scene(rois: RoiPair, source: Source) -> list[Match]:
+def match_scene(rois: RoiPair, source: PoseSource) -> list[Match]:
     """Match two whole images from the starts of `source`, and return the matches, best first.
 
     The list is empty unless the best is so good that they must show one scene.

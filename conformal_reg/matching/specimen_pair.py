@@ -19,8 +19,8 @@ from ..specimens.region import region_of
 from ..specimens.specimen import Specimen
 from .check import MatchedPair, failure_of_landmarks
 from .hypothesis import SAME_POSE, Match, Search
+from .image_pair import match_pair
 from .landmark_check import in_likeliest_units, misreading
-from .pair import match_pair
 from .refine import restricted_to
 
 

@@ -17,7 +17,7 @@ from .conclude import conclude
 from .fit_images import fit_images
 from .fit_landmarks import fit_landmarks
 from .settings import GROUPS, Settings
-from .target import FitTarget, Solution, fit_target
+from .target import FitTarget, Solution, prepare_target
 
 
 def register(
@@ -111,7 +111,7 @@ def register(
     for index, (own, other) in enumerate(zip(*sides, strict=True)):
         try:
             with solving(small=True):
-                target = target_of(own, other, settings, device, locate)
+                target = match_specimens(own, other, settings, device, locate)
                 results += conclude([fit_group(target, group)])
         except InputError as error:
             raise (InputError(f"pair {index}: {error}") if sizes else error) from None
@@ -126,7 +126,7 @@ def register(
     return results if sizes else results[0]
 
 
-def target_of(
+def match_specimens(
     fixed: Specimen,
     moving: Specimen,
     settings: Settings,
@@ -139,7 +139,7 @@ def target_of(
     """
     if (fixed.scale is None) != (moving.scale is None):
         warn("only one specimen has a scale, so it is not used: give both one")
-    return fit_target(pair_specimens(fixed, moving, settings.search, device, locate), settings)
+    return prepare_target(pair_specimens(fixed, moving, settings.search, device, locate), settings)
 
 
 def fit_group(target: FitTarget, name: str) -> Solution:

@@ -24,7 +24,7 @@ from .settings import GROUPS, Settings
 
 @dataclass(frozen=True, eq=False)
 class FitTarget:
-    """All that a fit needs and that does not depend on the group. Made by `fit_target`.
+    """All that a fit needs and that does not depend on the group. Made by `prepare_target`.
 
     Nothing changes it, so any number of groups can be fitted to it in any order.
     """
@@ -124,7 +124,7 @@ class Solution(NamedTuple):
     left_out: float = 0.0  # for landmarks alone, the leave-one-out error, on the moving disc
 
 
-def fit_target(pair: SpecimenPair, settings: Settings) -> FitTarget:
+def prepare_target(pair: SpecimenPair, settings: Settings) -> FitTarget:
     """Return a pair ready for fitting: on the disc, or if the settings say so, on its region.
 
     On a thin region, `n_terms` is lowered to as many as rounding allows there.

@@ -35,18 +35,18 @@ class HeldOut(NamedTuple):
     unit: str
 
 
-def left_out_landmarks(target: FitTarget, pairs: Correspondences, groups: list[str]) -> HeldOut:
+def left_out_landmarks(target: FitTarget, landmarks: Correspondences, groups: list[str]) -> HeldOut:
     """Fit each group without each landmark in turn, and return how far it then misses that one.
 
     The smoothness is chosen afresh each time. More than 24 landmarks are left out in 24 folds.
     """
-    fold = torch.arange(len(pairs), device=pairs.fixed.device) % _MOST_LANDMARK_FOLDS
-    z, (w,) = target.pair.on_discs(pairs)
+    fold = torch.arange(len(landmarks), device=landmarks.fixed.device) % _MOST_LANDMARK_FOLDS
+    z, (w,) = target.pair.on_discs(landmarks)
     errors = {name: torch.zeros_like(z.real) for name in groups}
-    for k in range(min(len(pairs), _MOST_LANDMARK_FOLDS)):
+    for k in range(min(len(landmarks), _MOST_LANDMARK_FOLDS)):
         out = fold == k
         for name in groups:
-            _, group, found, *_ = fit_landmarks(target, name, pairs.subset(~out))
+            _, group, found, *_ = fit_landmarks(target, name, landmarks.subset(~out))
             errors[name][out] = (
                 100 * (group.jet(found.parameters, z[out])[0][0] - w[out]).abs() / radius_of(w)
             )

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...checks import one_of
 from ...errors import InputError, warn
 from ...registration.conclude import conclude
-from ...registration.register import fit_group, target_of
+from ...registration.register import fit_group, match_specimens
 from ...registration.settings import GROUPS, Settings
 from ...runtime.contexts import solving
 from ...specimens.specimen import as_specimen
@@ -53,7 +53,7 @@ def compare(
     settings = Settings(alpha=alpha, allow_mirror=allow_mirror, region=region)
     names = named_groups(groups)
     with solving(small=True):
-        target = target_of(
+        target = match_specimens(
             as_specimen(fixed, "fixed"), as_specimen(moving, "moving"), settings, device
         )
         count = len(target.pair.landmarks or ())

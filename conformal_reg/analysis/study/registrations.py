@@ -25,7 +25,7 @@ from ...registration.stored import (
     to_values,
     write_values,
 )
-from ...registration.target import FitTarget, fit_target
+from ...registration.target import FitTarget, prepare_target
 from ...specimens.points import present_points
 from ..collection import Entry
 from ..runner.cache import ResultCache, Values, method_name
@@ -126,7 +126,7 @@ class Registrar(NamedTuple):
                 pair = pair_specimens(fixed, entry.load(), search, self.device, one_subject=True)
                 z = None if pair.matched or not pair.landmarks else pair.landmarks.fixed
                 key = i if z is None else (pair.frames[0], z.dtype, *z.tolist())
-                target = fit_target(pair, self.settings)
+                target = prepare_target(pair, self.settings)
             except InputError as error:
                 answers[i] = Failure(Cause.BAD_INPUT, str(error))
             else:
@@ -166,7 +166,7 @@ class Registrar(NamedTuple):
             )
             # Both steps passed the check, so the direct match is believed even if it is weak.
             pair = replace(pair, matched=pair.matched and replace(pair.matched, failure=None))
-            (outcome,) = _outcomes([fit_target(pair, self.settings)])
+            (outcome,) = _outcomes([prepare_target(pair, self.settings)])
             if not outcome.failure:
                 return outcome._replace(through=neighbour.name).values()
         return None

@@ -149,11 +149,11 @@ def _through_pillow(file: Path, page: Any, stored: bool) -> Picture:
     planar = page.planarconfig == 2 and page.samplesperpixel > 1
     swapped = page.parent.byteorder == ">" and page.dtype != np.uint16
     if page.is_subifd or (deep and (planar or swapped or page.photometric == _CMYK)):
-        raise InputError(_needs_codecs(page))
+        raise InputError(_codecs_message(page))
     try:
         picture = decode_page(file, page.index)
     except OSError as error:
-        raise InputError(f"damaged ({error}), or {_needs_codecs(page)}") from None
+        raise InputError(f"damaged ({error}), or {_codecs_message(page)}") from None
     orientation = page.tags.valueof(ORIENTATION)  # which Pillow has applied
     pixels = upright(picture.pixels, _INVERSE_ORIENTATION.get(orientation, orientation))
     pixels = pixels.astype(page.dtype) if deep else pixels
@@ -162,7 +162,7 @@ def _through_pillow(file: Path, page: Any, stored: bool) -> Picture:
     return Picture(pixels, picture.palette, opaque=set(page.extrasamples) == {_UNSPECIFIED})
 
 
-def _needs_codecs(page: Any) -> str:
+def _codecs_message(page: Any) -> str:
     """Return the error message saying that decoding this TIFF page needs imagecodecs."""
     name = getattr(page.compression, "name", page.compression)
     return (

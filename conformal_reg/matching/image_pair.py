@@ -25,11 +25,14 @@ _TEMPERATURE = 0.1  # subjects whose cosine is higher by this are e times as lik
 
 @torch.inference_mode()  # spares each of its many small operations some bookkeeping
 def match_pair(
-    fixed: SpecimenLocator, moving: SpecimenLocator, search: Search, pairs: Correspondences | None
+    fixed: SpecimenLocator,
+    moving: SpecimenLocator,
+    search: Search,
+    landmarks: Correspondences | None,
 ) -> MatchedPair:
     """Return the best diffeomorphic match between two images, with any reason to doubt it.
 
-    `pairs` are corresponding landmarks, if there are any. Two views of one scene, such as two
+    `landmarks` are corresponding landmarks, if there are any. Two views of one scene, such as two
     stains of a section, are matched whole, by our own cues. Otherwise the likeliest subject of each
     image is found, and those are matched. If that fails, one image is tried as a part of the
     other's scene.
@@ -37,24 +40,27 @@ def match_pair(
     A rig is a box or a stage that is the same in both pictures. It looks like one scene, but what
     is wanted is the specimen on it.
     """
-    scenes, rig = _scenes(fixed, moving, search, pairs), None
+    scenes, rig = _scenes(fixed, moving, search, landmarks), None
     if scenes and (matches := match_scene(scenes, from_templates)):
         if not is_rig(matches[0], fixed.marks):
             return check(matches, matches)
         rig = matches
-    found = _match_subjects(fixed, moving, search, pairs, on_rig=bool(rig))
+    found = _match_subjects(fixed, moving, search, landmarks, on_rig=bool(rig))
     if rig and (found.failure or not _is_part(found.match.fixed, fixed)):
         found = check(rig, rig)
         return (
             replace(found, failure=ODD_PART) if has_odd_patch(found.match, fixed.marks) else found
         )
-    if scenes and found.failure and not pairs and (matches := match_scene(scenes, from_parts)):
+    if scenes and found.failure and not landmarks and (matches := match_scene(scenes, from_parts)):
         return check(matches, matches)
     return found
 
 
 def _scenes(
-    fixed: SpecimenLocator, moving: SpecimenLocator, search: Search, pairs: Correspondences | None
+    fixed: SpecimenLocator,
+    moving: SpecimenLocator,
+    search: Search,
+    landmarks: Correspondences | None,
 ) -> RoiPair | None:
     """Return the two whole images as a `RoiPair`, or None if they cannot be views of one scene.
 
@@ -66,7 +72,7 @@ def _scenes(
     if fixed.shows_objects and moving.shows_objects:
         return None
     return RoiPair(
-        *without_shared_dust(fixed.scene, moving.scene), Correlation(cues), pairs, search
+        *without_shared_dust(fixed.scene, moving.scene), Correlation(cues), landmarks, search
     )
 
 
@@ -74,7 +80,7 @@ def _match_subjects(
     fixed: SpecimenLocator,
     moving: SpecimenLocator,
     search: Search,
-    pairs: Correspondences | None,
+    landmarks: Correspondences | None,
     on_rig: bool,
 ) -> MatchedPair:
     """Choose the subject of each image, and return their match after refining and checking it.
@@ -91,12 +97,12 @@ def _match_subjects(
             for side, subjects in zip((fixed, moving), choices, strict=True)
         ]
     own, other = max(itertools.product(*choices), key=lambda both: _odds(*both))
-    rois = _roi_pair(own.roi, other.roi, search, pairs, outlines_alone)
+    rois = _roi_pair(own.roi, other.roi, search, landmarks, outlines_alone)
     if search.backbone.function is None:  # a user's features may see a likeness that ours do not
         rois = replace(rois, resemblance=_resemblance(own, other))
     first, *_, matches = coarse_to_fine(hypotheses(rois, SOURCES))
     found = check(matches, first, masked=bool(fixed.image.mask or moving.image.mask))
-    if not pairs and (fixed.has_twin(own) or moving.has_twin(other)):
+    if not landmarks and (fixed.has_twin(own) or moving.has_twin(other)):
         return replace(found, failure=found.failure or TWINS, evidence=0.0)
     return found
 
@@ -130,13 +136,13 @@ def _outlined(side: SpecimenLocator) -> list[Subject]:
 
 
 def _roi_pair(
-    own: Roi, other: Roi, search: Search, pairs: Correspondences | None, outlines_alone: bool
+    own: Roi, other: Roi, search: Search, landmarks: Correspondences | None, outlines_alone: bool
 ) -> RoiPair:
     """Pair two ROIs, to be compared by the cues that both have and by any learned features."""
     if outlines_alone:
-        return RoiPair(own, other, Correlation(("outline",)), pairs, search)
+        return RoiPair(own, other, Correlation(("outline",)), landmarks, search)
     cues = tuple(cue for cue in search.cues if cue != "outline" or (own.crisp and other.crisp))
-    rois = RoiPair(own, other, Correlation(cues), pairs, search)
+    rois = RoiPair(own, other, Correlation(cues), landmarks, search)
     return replace(rois, learned=not rois.identical and search.backbone.coarse is not None)
 
 
