@@ -22,10 +22,11 @@ def test_no_file_imports_a_private_name():
 
 def test_the_contributors_page_names_what_is_there():
     page, package = (ROOT / "docs" / "contributing.md").read_text("utf-8"), ROOT / "conformal_reg"
-    steps = re.findall(r"^\|[ \d]+\| `(\S+\.py)` \| `(\w+)` \|", page, re.MULTILINE)
+    steps = re.findall(r"^\|[ \d.]+\| `(\S+\.py)` \| `(\w+)` \|", page, re.MULTILINE)
     assert len(steps) > 8
     for file, function in steps:
         assert f"\ndef {function}(" in (package / file).read_text("utf-8")
-    files = [path.as_posix() for top in (package, ROOT / "scripts") for path in top.rglob("*.py")]
+    tops = package, ROOT / "scripts", ROOT / "tests"
+    files = [path.as_posix() for top in tops for path in top.rglob("*.py")]
     for named in re.findall(r"`([\w/]+\.py)`", page):
         assert any(file.endswith(f"/{named}") for file in files), named
