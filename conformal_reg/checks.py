@@ -48,7 +48,7 @@ def real_number(name: str, value: Any, *, positive: bool = False) -> float:
 def within_limit(what: str, count: int, limit: int) -> None:
     """Raise `InputError` if a count of `what` is past its limit."""
     if count > limit:
-        raise InputError(f"{what}: {count:,} is past the limit of {limit:,}")
+        raise InputError(f"{what}: {count:,} is past the limit of {limit:,}; give fewer")
 
 
 def one_of(name: str, value: Any, table: Mapping[str, T]) -> T:

@@ -49,7 +49,10 @@ def specimens(options: Namespace) -> tuple[Specimen, Specimen]:
     """Read the fixed and the moving specimen that a command's options name."""
     fixed, moving = _specimen(options, "fixed"), _specimen(options, "moving")
     if (fixed.landmarks is None) != (moving.landmarks is None) and fixed.shape and moving.shape:
-        warn("only one specimen has landmarks, so they only say where it lies")
+        warn(
+            "only one specimen has landmarks, so they are used just to find that specimen in its "
+            "image: to match points, give landmarks for both"
+        )
     return fixed, moving
 
 

@@ -28,7 +28,10 @@ def run(options: Namespace) -> bool:
         raise InputError(f"{options.images[0]} holds no PNG, JPEG or TIFF images")
     name, count = Counter(path.name for path in paths).most_common(1)[0]
     if count > 1:
-        raise InputError(f"{count} images are called {name}, and a landmark file knows only names")
+        raise InputError(
+            f"{count} images are called {name}, and a landmark file could not tell them apart: "
+            "rename them, or mark each folder on its own"
+        )
     marked = _marked(options, paths)
     entries = Collection(
         marked.get(e.image_path, e) for e in collect(paths, None, read_options(options))

@@ -24,7 +24,7 @@ _MIRRORED = (
     "the moving specimen looks like a mirror image of the fixed one. If it was photographed from "
     "the other side, pass allow_mirror=True (--allow-mirror)"
 )
-_BOX = "give a box round the specimen (box=, --fixed-box)"
+_BOX = "give a box round the specimen (box=, --fixed-box or --moving-box)"
 _TIED = (
     "the specimens match about as well in another pose, and the one that turns least was taken: "
     "one landmark on each settles it"

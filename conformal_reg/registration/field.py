@@ -36,7 +36,10 @@ def pixel_sizes(spacing: Any, specimens: tuple[Specimen | None, Specimen | None]
     if np.shape(spacing) != (2,):
         raise InputError(f'spacing must be (fixed, moving) or "files", got {spacing!r}')
     if spacing is UNIT_SPACING and (in_files != 1).any():
-        warn('ITK will not read these images with pixels of size 1: pass spacing="files"')
+        warn(
+            "ITK gives these images pixels of another size than 1, so the field will not fit "
+            'them: pass spacing="files"'
+        )
     return np.array([[real_number("spacing", size, positive=True)] * 2 for size in spacing])
 
 

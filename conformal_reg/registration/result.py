@@ -312,8 +312,8 @@ class Registration(RenamedAttributes):
         size = tuple(pixels.shape[1:])
         if expected is not None and size != expected:
             raise InputError(
-                f"the image must have the (H, W) of the {'moving' if pull else 'fixed'} frame "
-                f"that it comes from, {expected}, got {size}"
+                f"the image must have the height and width of the {'moving' if pull else 'fixed'} "
+                f"frame that it comes from, {expected}, got {size}"
             )
         shape = checked_shape((own_shape or size) if shape is None else shape)
         where = on_images(move, (output_up, input_up), (shape[0], size[0]))

@@ -4,7 +4,7 @@ import torch
 
 from ..errors import Status
 from ..fitting.terms import LandmarkTerm
-from ..geometry.geodesic import ADVICE, Geodesic
+from ..geometry.geodesic import Geodesic
 from ..matching.refine import coarse_to_fine
 from .projection import nearest_member, tried_on_images
 from .target import FitTarget, Solution
@@ -17,6 +17,10 @@ _STRAYED = (
     "the loss ({}) led far from where the images match: they may differ in brightness or depth, "
     'which loss="auto" allows for'
 )
+_NO_GEODESIC = (
+    "the map, or the shortest path to it, folds or could not be solved, so its distance is not to "
+    "be trusted: try a larger sigma or alpha"
+)
 _FREE_THE_POSE = ", or free_pose=True: a large turn or shift has no geodesic"
 _UNSETTLED = "the fit was still improving; try a larger sigma, or a simpler group"
 _UNCHECKED = (
@@ -24,7 +28,7 @@ _UNCHECKED = (
     "look in the figure that they lie where you placed them"
 )
 _OUTLINES_ALONE = (
-    "outlines alone leave the gradient of growth undetermined, since one can slide along the "
+    "outlines alone leave the pattern of growth undetermined, since one can slide along the "
     "other{}: one inner landmark on each specimen mends that"
 )
 _IN_LINE = (
@@ -48,7 +52,7 @@ def judge(solution: Solution, geodesic: Geodesic | None) -> tuple[Status, str]:
         return Status.POOR_MATCH, _STRAYED.format(solution.loss)
     if geodesic is not None and geodesic.status != Status.CONVERGED:
         hint = "" if target.settings.free_pose else _FREE_THE_POSE
-        return geodesic.status, ADVICE[geodesic.status] + hint
+        return geodesic.status, _NO_GEODESIC + hint
     if not group.unfolded(solution.fit.parameters[0].to(pair.like)):
         return Status.NOT_EMBEDDED, "the map folds; try a larger sigma"
     if not solution.fit.converged:

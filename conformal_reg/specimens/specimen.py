@@ -234,7 +234,7 @@ class Specimen:
         shapes = [tuple(as_channels(v, k).shape[1:]) for k, v in given.items() if v is not None]
         if len(set(shapes)) > 1:
             raise InputError(
-                f"the mask must have the (H, W) of {self.path or 'its image'}, "
+                f"the mask must have the height and width of {self.path or 'its image'}, "
                 f"{shapes[0]}, got {shapes[1]}"
             )
         return (shapes[0][0], shapes[0][1]) if shapes else None

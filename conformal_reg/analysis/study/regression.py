@@ -107,7 +107,8 @@ def as_covariate(
         given = dict(given.items())
         if strays := [key for key in given if key not in names and key not in left_out]:
             raise InputError(
-                f"covariate names {strays[0]!r}, and the specimens are {names[0]!r}, ..."
+                f"covariate has a value for {strays[0]!r}, which is no specimen's name: "
+                f"those are {names[0]!r}, ..."
             )
         given = [given.get(name) for name in names]
     listed = isinstance(given, list | tuple)
@@ -157,8 +158,9 @@ def regress(
         raise InputError(f"{title} must have at least 2 different values, got {levels.tolist()}")
     if len(y) <= (2 if numeric else len(levels)):
         raise InputError(
-            f"{title} would fit any shapes: there are only {len(y)} specimens with a value"
+            f"{title} would fit any shapes exactly, as only {len(y)} specimens have a value"
             + f", in {len(levels)} groups" * (not numeric)
+            + ": the regression needs more specimens"
         )
     centre = y.mean(0)
     y, order = y - centre, np.argsort(-counts, kind="stable")

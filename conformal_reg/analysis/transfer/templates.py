@@ -132,8 +132,8 @@ def checked_templates(
         templates.append(Template(entry, points, pairs.looks_mirrored))
     if few := [t.entry.name for t in templates if 2 * np.isfinite(t.points).sum() < len(first)]:
         warn(
-            f"{', '.join(few)}: fewer than half of the landmarks are placed. That makes it a "
-            "template, whose other points are not filled in: finish it, or remove its points"
+            f"{', '.join(few)}: fewer than half of the landmarks are placed. A specimen with any "
+            "point is a template, and gets no more: finish it, or remove its points"
         )
     if absent := np.flatnonzero(~np.isfinite([one.points for one in templates]).any(0)).tolist():
         lacking = ", ".join(labels[k] if labels else str(k + 1) for k in absent)

@@ -51,8 +51,8 @@ def chosen_planes(tiff: Any, page: int | None, frame: int | None) -> Planes:
         )
     if frame and len(pictures) == 1 < len(pictures[0].indices):
         raise InputError(
-            f"frame must be 0, as its {len(pictures[0].indices)} planes are marked as the channels "
-            "of one picture: page=N (--page N) takes one of them"
+            f"frame must be 0: the file says that it is one picture, of {len(pictures[0].indices)} "
+            "channels. To take one of those, give page=N (--page N)"
         )
     return pictures[chosen_page(frame, len(pictures), "frame")]
 

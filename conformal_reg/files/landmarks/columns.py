@@ -129,7 +129,10 @@ def read_heading(cells: list[str]) -> Columns | None:
         return None
     for label, found in by_label.items():
         if label not in whole and label.isdigit():
-            raise InputError(f"the heading {cells[next(iter(found.values()))]!r} has no partner")
+            raise InputError(
+                f"the heading {cells[next(iter(found.values()))]!r} has no partner: each landmark "
+                "needs both an x and a y column"
+            )
     labels = in_order(list(whole))
     pairs = [(whole[label]["x"], whole[label]["y"]) for label in labels]
     depth = [found["z"] for found in whole.values() if "z" in found]

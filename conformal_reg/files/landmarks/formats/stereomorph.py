@@ -43,7 +43,9 @@ def read_stereomorph(source: Source) -> list[LandmarkRecord]:
     ]
     if not (marks or traced):
         solid = blocks("landmarks")  # what a stereo pair is reconstructed to
-        raise InputError(THREE_DIMENSIONS if solid else "it has no landmarks.pixel or curves.pixel")
+        raise InputError(
+            THREE_DIMENSIONS if solid else "nothing has been digitised in this StereoMorph file"
+        )
     named = [(line, *_label_and_point(content)) for line, content in marks]
     points = to_points([(line, point) for line, _, point in named], source.decimal)
     curves = [
