@@ -214,7 +214,12 @@ def _on_disc(n: int, dtype: torch.dtype, device: torch.device, alpha: float) -> 
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)
 def _dense(n: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    """Return the matrices that stand in for the FFTs of `Lagrangian.gradients`, for n terms."""
+    """Return the five matrices that stand in for the FFTs of `Lagrangian.gradients`.
+
+    Two (n, 2n) take n coefficients to a polynomial's values, and to its slopes, at 2n points of the
+    circle. One (2n, 2n) applies the L² norm to a product's values. The last two (2n, n) are the
+    adjoints of the first two.
+    """
     fourier = torch.fft.fft(torch.eye(2 * n, dtype=dtype, device=device))
     k = degrees(fourier)[:, None]
     values, slopes = fourier[:n], (k * fourier.roll(1, 0))[:n]

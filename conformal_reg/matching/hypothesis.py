@@ -141,7 +141,10 @@ class Match:
 
     @property
     def same_scene(self) -> bool:
-        """Whether the two images are alike enough to be compared pixel by pixel."""
+        """Whether the images are alike enough to be compared pixel by pixel in the last fit.
+
+        This is stricter than `unmistakable`, which is enough for two images to be matched whole.
+        """
         return self.correlations.get("contrast", 0) > _SAME_SCENE
 
     @property

@@ -129,7 +129,11 @@ class Mapping:
 
     @cached_property
     def pose(self) -> complex:
-        """The overall turn and scale of ψ, as one complex factor between the two discs."""
+        """The factor b of the similarity a + bz that best stands for ψ: its turn and its scale.
+
+        On the disc it is the group's own `pose`. On a region it is that of the nearest similarity
+        there, or for a map that is not conformal the mean of ∂ψ/∂z.
+        """
         if self.region is None or self.group.affine:
             return self.group.pose(self.parameters)
         if not self.group.conformal:

@@ -34,9 +34,11 @@ class Projection(NamedTuple):
 
 
 def project(target: FitTarget, name: str) -> Projection:
-    """Return the named group's map that is nearest to the target's match.
+    """Return the named group's map that is nearest to the target's match, as a `Projection`.
 
-    The group is not put to the test if the user has asked for a loss on the raw pixels.
+    Whether it explains the images is tested by `tried_on_images`. The test is skipped, and the
+    answer is yes, for the diffeomorphic group and if the user has asked for a loss on the raw
+    pixels.
     """
     if GROUPS[name] is Diffeomorphic:
         return _with_simpler_base(target)
@@ -61,9 +63,13 @@ def nearest_member(target: FitTarget, group: Group, pose: Tensor | None = None) 
 
 
 def tried_on_images(target: FitTarget, start: Candidates) -> Projection:
-    """Refit a map to the images, and say whether it explains them about as well as the match does.
+    """Return a map as a `Projection`: whether it explains the images about as well as the match.
 
-    If it does not, it is returned as it was given.
+    A map that is very near the match of one scene does, and one that is far from the match of two
+    individuals does not; either is returned as it was given. Any other is refitted to the images,
+    and is returned refitted if its correlation comes near the match's. If it beats the match, the
+    returned target has an improved one. Two bare outlines give no test, so the map is just fitted
+    to them.
     """
     match = target.match
     if match.rois.outlines_alone:

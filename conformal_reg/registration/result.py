@@ -119,7 +119,10 @@ class Registration(RenamedAttributes):
 
     @property
     def outline(self) -> np.ndarray | None:
-        """The corners (M, 2) of the specimen's region in fixed pixels; None if none was saved."""
+        """The corners (M, 2) of the polygon round the fixed specimen, in its pixels.
+
+        It is None only for a loaded result whose file has no outline.
+        """
         if self.mapping.outline is None:
             return None
         corners = self.mapping.fixed.to_pixels(self.mapping.outline.corners)

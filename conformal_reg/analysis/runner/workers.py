@@ -118,6 +118,7 @@ class _Pool(ProcessPoolExecutor):
     """
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        """Submit a job, with a blank `__main__` in place for any worker that this starts."""
         with _MAIN_SWAPPED:  # workers are started here
             main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
             try:

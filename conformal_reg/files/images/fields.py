@@ -45,10 +45,11 @@ def itk_spacing(path: Any) -> tuple[float, float]:
 
 
 def write_field(path: Any, field: np.ndarray, spacing: tuple[float, float], volume: bool) -> None:
-    """Write an (H, W, 2) displacement field in physical units, with its origin at 0.
+    """Write a displacement field (H, W, 2) with SimpleITK, in the format of the path's suffix.
 
-    `spacing` is the pixel (width, height). With `volume`, write 3-D vectors in a volume one slice
-    thick, as 3D Slicer needs.
+    The field must already be in physical units, and its origin is put at 0. `spacing` is a pixel's
+    (width, height). With `volume`, it is written as 3-D vectors in a volume one slice thick, as 3D
+    Slicer needs.
     """
     import SimpleITK as sitk
 
