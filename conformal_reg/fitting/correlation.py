@@ -71,8 +71,8 @@ class Correlation(Loss):
 
     def strength(self, rho: Tensor) -> Tensor:
         """Return correlations (..., cues), as absolute values for cues that may be inverted."""
-        signed = torch.tensor([cue.signed for cue in self.cues], device=rho.device)
-        return torch.where(signed, rho.abs(), rho)
+        invertible = torch.tensor([cue.invertible for cue in self.cues], device=rho.device)
+        return torch.where(invertible, rho.abs(), rho)
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
         """Return a weighted sum of squares that approximates the loss near the maps in `warped`."""

@@ -107,20 +107,20 @@ def _outline(patch: Patch) -> Tensor:
 class Cue(NamedTuple):
     """One kind of feature image: the function that computes it, and its weight in the loss.
 
-    A `signed` cue matches even if it correlates negatively, as inverted contrast does. A `directed`
-    cue holds edge directions, which must be turned with the map.
+    An `invertible` cue matches even if it correlates negatively, as inverted contrast does. A
+    `directed` cue holds edge directions, which must be turned with the map.
     """
 
     features: Callable[[Patch], Tensor]
     weight: float
     channels: int = 1
-    signed: bool = False
+    invertible: bool = False
     directed: bool = False
     ceiling: float = 0.995  # a higher correlation gives the cue no more weight
 
 
 CUES = {
-    "contrast": Cue(_contrast, 1.6, signed=True),
+    "contrast": Cue(_contrast, 1.6, invertible=True),
     "edges": Cue(_edges, 0.7),
     "direction": Cue(_direction, 2.3, channels=2, directed=True),
     "outline": Cue(_outline, 0.6, ceiling=0.85),

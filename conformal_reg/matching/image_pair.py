@@ -18,7 +18,7 @@ from .pose import from_votes
 from .propose import hypotheses
 from .refine import coarse_to_fine
 from .scene import has_odd_patch, is_rig, match_scene, without_shared_dust
-from .templates import from_parts, from_templates
+from .sliding import from_parts, from_sliding
 
 _TEMPERATURE = 0.1  # subjects whose cosine is higher by this are e times as likely to be the pair
 
@@ -41,7 +41,7 @@ def match_pair(
     is wanted is the specimen on it.
     """
     scenes, rig = _scenes(fixed, moving, search, landmarks), None
-    if scenes and (matches := match_scene(scenes, from_templates)):
+    if scenes and (matches := match_scene(scenes, from_sliding)):
         if not is_rig(matches[0], fixed.marks):
             return check(matches, matches)
         rig = matches
@@ -146,5 +146,5 @@ def _roi_pair(
     return replace(rois, learned=not rois.identical and search.backbone.coarse is not None)
 
 
-SOURCES = from_votes, from_templates, from_silhouettes
+SOURCES = from_votes, from_sliding, from_silhouettes
 """What proposes poses for two subjects."""

@@ -36,7 +36,7 @@ class Projection(NamedTuple):
 def project(target: FitTarget, name: str) -> Projection:
     """Return the named group's map that is nearest to the target's match, as a `Projection`.
 
-    Whether it explains the images is tested by `tried_on_images`. The test is skipped, and the
+    Whether it explains the images is tested by `try_on_images`. The test is skipped, and the
     answer is yes, for the diffeomorphic group and if the user has asked for a loss on the raw
     pixels.
     """
@@ -45,7 +45,7 @@ def project(target: FitTarget, name: str) -> Projection:
     start = nearest_member(target, target.group(name))
     if target.settings.compares_pixels:
         return Projection(target, replace(target.match, map=start))
-    return tried_on_images(target, start)
+    return try_on_images(target, start)
 
 
 def nearest_member(target: FitTarget, group: Group, pose: Tensor | None = None) -> Candidates:
@@ -62,7 +62,7 @@ def nearest_member(target: FitTarget, group: Group, pose: Tensor | None = None) 
     return Candidates(group, found.parameters, target.match.map.mirrored)
 
 
-def tried_on_images(target: FitTarget, start: Candidates) -> Projection:
+def try_on_images(target: FitTarget, start: Candidates) -> Projection:
     """Return a map as a `Projection`: whether it explains the images about as well as the match.
 
     A map that is very near the match of one scene does, and one that is far from the match of two
@@ -118,7 +118,7 @@ def _with_simpler_base(target: FitTarget) -> Projection:
         given = base.group, base.parameters[0]
         return diffeomorphic_on(match.fixed, target.settings.alpha, given, target.region)
 
-    if not match.same_scene and (tried := tried_on_images(target, conformal)).explains:
+    if not match.same_scene and (tried := try_on_images(target, conformal)).explains:
         base = tried.match.map
         group = based_on(base)
         start = Candidates(group, group.with_n_terms(base.parameters[:, :2], 1), base.mirrored)

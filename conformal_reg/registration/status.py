@@ -6,7 +6,7 @@ from ..errors import Status
 from ..fitting.terms import LandmarkTerm
 from ..geometry.geodesic import Geodesic
 from ..matching.refine import coarse_to_fine
-from .projection import nearest_member, tried_on_images
+from .projection import nearest_member, try_on_images
 from .target import FitTarget, Solution
 
 _SLIDE, _HELD_TO = 0.15, 0.01  # in radii: how far an outline's middle is moved, and how exactly
@@ -79,7 +79,7 @@ def _outlines_slide(target: FitTarget) -> bool:
     A conformal map can slide one outline along another in three ways, and only sharp features of
     the outlines resist that. Two of those ways are the gradient of growth.
     """
-    best = tried_on_images(target, nearest_member(target, target.group("conformal"))).match
+    best = try_on_images(target, nearest_member(target, target.group("conformal"))).match
     group, p = best.map.group, best.map.parameters
     middle = p.new_tensor([target.pair.outline.centroid])
     moves = p.new_tensor([0, 1, 1j, -1, -1j])

@@ -99,11 +99,11 @@ class Template:
         for i, cue in enumerate(cues):
             product = F.conv2d(images[i], kernels[i])[0].flatten(1)
             factor = self.loss.weights[i] / self.norms[:, i, None] * energy[i].rsqrt()
-            scores.addcmul_(product.abs_() if cue.signed else product, factor)
+            scores.addcmul_(product.abs_() if cue.invertible else product, factor)
         return scores
 
 
-def from_templates(rois: RoiPair) -> list[Start]:
+def from_sliding(rois: RoiPair) -> list[Start]:
     """Return the best starts by template matching, with the two ROIs at about one size.
 
     If only one has a user's box, that box is also looked for at smaller sizes in the other image,
