@@ -49,6 +49,17 @@ def lzw_tiff(path, pixels, **options):
     return path
 
 
+@pytest.fixture(params=["with imagecodecs", "without"])
+def codecs(request, monkeypatch):
+    """Without that package tifffile cannot decode LZW, and Pillow must."""
+
+    def refuse(page):
+        raise ValueError("<COMPRESSION.LZW: 5> requires the 'imagecodecs' package")
+
+    if request.param == "without":
+        monkeypatch.setattr(tifffile.TiffPage, "asarray", refuse)
+
+
 @pytest.mark.parametrize(("colour_type", "channels"), [(0, 1), (4, 2), (2, 3), (6, 4)])
 def test_sixteen_bit_png_keeps_every_bit(tmp_path, colour_type, channels):
     image = cr.read_image(png(tmp_path / "a.png", colour_type, DEEP[..., :channels]))
@@ -65,7 +76,7 @@ def test_sixteen_bit_png_keeps_every_bit(tmp_path, colour_type, channels):
         (RGB[..., 0], "miniswhite", 255 - RGB[..., 0]),
     ],
 )
-def test_lzw_tiff(tmp_path, pixels, photometric, expected, byteorder):
+def test_lzw_tiff(tmp_path, pixels, photometric, expected, byteorder, codecs):
     path = lzw_tiff(tmp_path / "a.tif", pixels, photometric=photometric, byteorder=byteorder)
     np.testing.assert_array_equal(read_picture(path).pixels, expected)
 
