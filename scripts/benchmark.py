@@ -18,6 +18,7 @@ from benchmarks import (
     release,
     scaling,
     sets,
+    threads,
 )
 
 import conformal_reg as cr
@@ -26,7 +27,7 @@ SUITES = {
     "geodesics": geodesics.beside_peers,
     "batch": geodesics.batch,
     "planted": registration.planted,
-    "busy": registration.busy,
+    "busy": threads.busy,
     "real": registration.real,
     "statuses": matching.statuses,
     "diffeomorphic": lambda: matching.statuses("diffeomorphic"),

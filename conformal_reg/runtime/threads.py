@@ -9,20 +9,26 @@ from functools import cache
 
 import torch
 
-_callers = threading.local()  # .threads: how many there were, while they are held to one
-# A pool is starved of the time by which its threads run for less than this share of a call. With
-# more seconds of that lately than our patience, it is left alone for a rest.
+_callers = threading.local()  # .threads: how many the caller had, while `one_thread` holds them
+# Threads that run for under _FED of a call's time have waited for a core. Those seconds are summed,
+# fading by _MEMORY at each call. Past _PATIENCE of them, one thread is used for _REST seconds.
 _FED, _MEMORY, _PATIENCE, _REST = 0.8, 0.8, 0.02, 10.0
 _busy_until = 0.0
 
 
 @contextmanager
-def one_thread(small: bool) -> Iterator[None]:
-    """Small operations gain little from a pool, and wait long for one whose cores are busy."""
+def one_thread(small: bool = True, lend: bool = True) -> Iterator[None]:
+    """Run a `with` block on one of PyTorch's threads, if its operations are `small`.
+
+    Small operations gain little from a pool of threads, and wait long for one whose cores are busy.
+    With `lend`, a network inside the block may still borrow the caller's threads. A worker, which
+    shares the cores with others, does not lend them.
+    """
     if not small or torch.compiler.is_compiling() or torch.get_num_threads() == 1:
         yield
         return
-    _callers.threads = before = torch.get_num_threads()
+    before = torch.get_num_threads()
+    _callers.threads = before if lend else None
     _set_own(1)
     try:
         yield
@@ -33,7 +39,7 @@ def one_thread(small: bool) -> Iterator[None]:
 
 @contextmanager
 def callers_threads() -> Iterator[None]:
-    """Within small work, for a user's own network: as many threads as there were."""
+    """Inside `one_thread`, run a `with` block on as many threads as the caller had."""
     inside = torch.get_num_threads()
     _set_own(getattr(_callers, "threads", None) or inside)
     try:
@@ -44,7 +50,11 @@ def callers_threads() -> Iterator[None]:
 
 @contextmanager
 def threads_while_free() -> Iterator[None]:
-    """`callers_threads`, unless the pool has lately waited for cores that others are using."""
+    """Do as `callers_threads`, unless other programs have lately kept those threads waiting.
+
+    Our networks are faster on all the cores of an idle machine, but far slower if a core is busy.
+    The `busy` benchmark measures this against always using all the threads, and against using one.
+    """
     global _busy_until
     threads, start, used = getattr(_callers, "threads", None), time.monotonic(), time.process_time()
     if not threads or start < _busy_until:
@@ -60,21 +70,11 @@ def threads_while_free() -> Iterator[None]:
         _callers.starved, _busy_until = 0, start + _REST
 
 
-@contextmanager
-def alone() -> Iterator[None]:
-    """One thread for all the work, as for one of several workers."""
-    with one_thread(True):
-        lent, _callers.threads = getattr(_callers, "threads", None), None
-        try:
-            yield
-        finally:
-            _callers.threads = lent
-
-
 def _set_own(count: int) -> None:
-    """For the calling thread alone, where that can be done.
+    """Set how many threads PyTorch uses, for the calling thread alone if that can be done.
 
-    `torch.set_num_threads` also sets the count that any thread started meanwhile keeps for good.
+    `torch.set_num_threads` would also set the count that any thread started meanwhile keeps for
+    good.
     """
     for setter in _setters():
         setter(count)
@@ -84,7 +84,11 @@ def _set_own(count: int) -> None:
 
 @cache
 def _setters() -> list[Callable[[int], object]]:
-    """Those of the OpenMP and MKL that PyTorch is linked to. Windows does not find them so."""
+    """Return the functions of OpenMP and MKL that set the calling thread's count of threads.
+
+    They are those that PyTorch is linked to. The list is empty if they are not found, as on
+    Windows.
+    """
     names = ["omp_set_num_threads"]
     names += ["MKL_Set_Num_Threads_Local"] if torch.backends.mkl.is_available() else []
     try:

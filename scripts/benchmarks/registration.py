@@ -1,7 +1,5 @@
 """Registration beside elastix, ANTs and OpenCV. Each is timed from its input to moved points."""
 
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -9,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from PIL import Image
 from scipy.ndimage import map_coordinates
 
@@ -88,22 +85,6 @@ def planted() -> None:
         if "elastix" in found:
             line += f", {np.median(found['elastix'][1]) / np.median(times):.1f} times elastix"
         print(line)
-
-
-def busy() -> None:
-    """Beside one busy process: with all the threads, over with one."""
-    pairs, threads, times = planted_pairs(), torch.get_num_threads(), []
-    ours(pairs[0])
-    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
-        try:
-            for pair in pairs * 2:
-                for count in (threads, 1):
-                    torch.set_num_threads(count)
-                    times.append(_trial(ours, pair)[1])
-        finally:
-            other.kill()
-            torch.set_num_threads(threads)
-    print(f"{threads} threads take {sum(times[::2]) / sum(times[1::2]):.2f} times as long as one")
 
 
 def real() -> None:

@@ -139,7 +139,7 @@ def test_a_starved_pool_is_left_alone_for_a_while(monkeypatch):
                 with threads.threads_while_free():
                     seen.append(torch.get_num_threads())
                     now.update(wall=now["wall"] + 0.1, cpu=now["cpu"] + fed)
-        with threads.alone(), threads.threads_while_free():
+        with threads.one_thread(lend=False), threads.threads_while_free():
             seen.append(torch.get_num_threads())
     finally:
         torch.set_num_threads(before)

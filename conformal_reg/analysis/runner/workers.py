@@ -20,7 +20,7 @@ from tqdm import tqdm
 from ...checks import whole_number
 from ...errors import Cause, ExecutorClosed, Failure, InputError
 from ...runtime.contexts import solving
-from ...runtime.threads import alone
+from ...runtime.threads import one_thread
 
 _IN_FLIGHT = 256  # bounds the memory of queued jobs, and still fills a large cluster
 _MOST_ON_WINDOWS = 61  # processes that a pool can wait on there
@@ -86,7 +86,7 @@ def working(
     """
     on_host = all(one is None or one.type == "cpu" for one in devices)
     count = _process_count(count, worthwhile * on_host)
-    with solving(), alone():
+    with solving(), one_thread(lend=False):
         if executor is not None or count <= 1:
             yield Workers(executor, progress)
             return
@@ -133,7 +133,7 @@ def _run_job(function: Callable[..., Any], *arguments: Any) -> Any:
     It runs on one thread, so that workers do not compete for cores, and round alike to the last
     bit.
     """
-    with solving(), alone():
+    with solving(), one_thread(lend=False):
         try:
             return function(*arguments)
         except InputError as error:
