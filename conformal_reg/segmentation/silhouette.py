@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import (
     binary_fill_holes,
+    binary_propagation,
     distance_transform_edt,
     grey_closing,
     grey_opening,
@@ -58,7 +59,7 @@ def find_silhouettes(image: np.ndarray, rough: np.ndarray, error: float) -> list
     if ground is None:
         return []
     things = _not_ground(ground, rough)
-    objects = _pieces_touching(things, rough)
+    objects = binary_propagation(things & rough, mask=things)  # the pieces that touch `rough`
     if not objects.any():
         return []
     reached = distance_transform_edt(~objects)[rough] < 2 * error
@@ -113,12 +114,6 @@ def _largest(mask: np.ndarray) -> list[np.ndarray]:
     pieces = label(mask)[0]
     areas = np.bincount(pieces.ravel())[1:]
     return [pieces == k + 1 for k in np.argsort(-areas) if areas[k] > _ALIKE * areas.max()]
-
-
-def _pieces_touching(mask: np.ndarray, to: np.ndarray) -> np.ndarray:
-    """Return a mask of those connected pieces of `mask` that overlap the mask `to`."""
-    pieces, count = label(mask)
-    return np.isin(np.arange(count + 1), pieces[to])[pieces] & mask
 
 
 def _filled(mask: np.ndarray) -> np.ndarray:
