@@ -45,7 +45,7 @@ class Diffeomorphic(Group):
         """Return the number of complex parameters: five, plus `n_terms` waves up to a limit."""
         return SMOOTH_TERMS + min(n_terms, MOST_WAVES)
 
-    def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return ψ, ∂ψ/∂z and ∂ψ/∂z̄, each (K, P), for parameters p (K, n) at points z (P,)."""
         (along, d_along), (down, d_down) = self._cosines(p.shape[1] - SMOOTH_TERMS, z)
         j, k = self._orders(p.shape[1] - SMOOTH_TERMS, z)
@@ -108,7 +108,6 @@ class Diffeomorphic(Group):
         On a region, the image of the boundary must also not cross itself.
         """
         _, a, b = self.jet(p[None], self.probes(p, 96, 96))
-        assert b is not None
         if self.region is None:
             return bool(((a / p[1]).real > (b / p[1]).abs()).all())
         rim = self.jet(p[None], from_array(self.region.rim(512), p))[0][0]
@@ -134,7 +133,6 @@ class Diffeomorphic(Group):
         )
         terms = torch.eye(n, dtype=shape.dtype, device=shape.device)[1:]
         _, a, b = self.jet(terms, self.probes(shape, 3 * j, 3 * k))
-        assert b is not None
         return torch.cat([a, b], 1)
 
     def probes(self, like: Tensor, columns: int, rows: int) -> Tensor:

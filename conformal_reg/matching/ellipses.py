@@ -4,7 +4,8 @@ import cmath
 import math
 
 from ..geometry.tensors import squared
-from ..specimens.roi import Roi
+from ..imaging.frames import Frame
+from ..imaging.pyramid import Raster
 from .hypothesis import RoiPair
 from .pose import Start
 
@@ -19,10 +20,10 @@ def from_silhouettes(rois: RoiPair) -> list[Start]:
     out. The list is empty unless both silhouettes are crisp.
     """
     fixed, moving = rois.fixed, rois.moving
-    if not (fixed.crisp and moving.crisp):
+    if not (fixed.crisp and moving.crisp and fixed.silhouette and moving.silhouette):
         return []
-    assert moving.silhouette is not None
-    (centre, p, q), (image, r, s) = _ellipse(fixed), _ellipse(moving)
+    centre, p, q = _ellipse(fixed.silhouette.base, fixed.frame)
+    image, r, s = _ellipse(moving.silhouette.base, moving.frame)
     turns = [cmath.exp(2j * math.pi * k / _TURNS) for k in range(_TURNS)]
     # The inverse of u -> p u + q ū, then a turn, then u -> r u + s ū.
     b = [(r * t * p - s * (t * q).conjugate()) / (p * p - abs(q) ** 2) for t in turns]
@@ -37,14 +38,12 @@ def from_silhouettes(rois: RoiPair) -> list[Start]:
     ]
 
 
-def _ellipse(roi: Roi) -> tuple[complex, float, complex]:
-    """Return a silhouette's ellipse of inertia as (centre, p, q), on its disc.
+def _ellipse(raster: Raster, frame: Frame) -> tuple[complex, float, complex]:
+    """Return a silhouette's ellipse of inertia as (centre, p, q), on the disc `frame`.
 
     The map u -> centre + p u + q ū gives a round cloud of points the silhouette's second moments.
     """
-    assert roi.silhouette is not None
-    raster = roi.silhouette.base
-    z = roi.frame.to_disc(raster.points()[raster.values[0] > 0.5 * raster.values.max()])
+    z = frame.to_disc(raster.points()[raster.values[0] > 0.5 * raster.values.max()])
     centre = complex(z.mean())
     spread, skew = float(squared(z - centre).mean()) + 1e-4, complex((z - centre).square().mean())
     p = math.sqrt((spread + math.sqrt(spread**2 - abs(skew) ** 2)) / 2)

@@ -82,9 +82,11 @@ def try_on_images(target: FitTarget, start: Candidates) -> Projection:
     own, allowed = refitted(match, start), _OF_ONE_SCENE if match.same_scene else _OF_INDIVIDUALS
     if target.region:  # the match is refitted there, so that both are judged on the same pixels
         match, allowed = refitted(match, match.map), _ON_REGION
-    if 1 - own.correlation < _BETTER * (1 - match.correlation):
+    if target.matched and 1 - own.correlation < _BETTER * (1 - match.correlation):
         # Improve the match too, since the misfit and the uncertainty are measured from it.
-        target = target.with_match(restarted(target.match, own))
+        target = replace(
+            target, matched=replace(target.matched, match=restarted(target.match, own))
+        )
     explains = 1 - own.correlation <= allowed * (1 - match.correlation)
     return Projection(target, own if explains else as_given, explains)
 

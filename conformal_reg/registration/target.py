@@ -40,11 +40,6 @@ class FitTarget:
         assert self.matched is not None
         return self.matched.match
 
-    def with_match(self, match: Match) -> "FitTarget":
-        """Return a target with a better match of the same images."""
-        assert self.matched is not None
-        return replace(self, matched=replace(self.matched, match=match))
-
     def group(self, name: str) -> Group:
         """Return the named group, on the disc or the region. It must not be the diffeomorphic."""
         kind = GROUPS[name]

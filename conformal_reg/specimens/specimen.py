@@ -146,7 +146,7 @@ class Specimen:
         self._settle_units(units)
         if self.scale is None and record and record.scale:
             self.scale = real_number("the scale of a record", record.scale, positive=True)
-        if self.shape and self.landmarks is not None and not self._on_image(self.landmarks):
+        if self.shape and self.landmarks is not None and not _on_image(self.landmarks, self.shape):
             turned = (
                 ". The image was turned by its EXIF tag: if they were placed in a program that "
                 "ignores that, give exif=False (--ignore-exif)"
@@ -209,7 +209,7 @@ class Specimen:
             return
         real = self.converted_to_pixels()
         as_pixels, as_real = (
-            self._on_image(p) and self._spread_out(p)
+            _on_image(p, self.shape) and _spread_out(p, self.shape)
             for p in (points, real.outline if real.landmarks is None else real.landmarks)
         )
         if units or (as_real and not as_pixels):
@@ -264,27 +264,6 @@ class Specimen:
             )
         return x0, y0, x1, y1
 
-    def _on_image(self, points: Any) -> bool:
-        """Return whether at least half of the points (P, 2) lie on the image or near its edge.
-
-        Missing points are not counted.
-        """
-        assert self.shape is not None
-        x, y, slack = points[:, 0], points[:, 1], 0.1 * max(self.shape)
-        off = (
-            (x < -slack) | (y < -slack) | (x > self.shape[1] + slack) | (y > self.shape[0] + slack)
-        )
-        return 2 * int(off.sum()) <= int((x == x).sum())
-
-    def _spread_out(self, points: Any) -> bool:
-        """Return whether points (P, 2) span enough of the image to be plausible as its pixels.
-
-        Fewer than two points always do.
-        """
-        assert self.shape is not None
-        points = present_points(points)
-        return len(points) < 2 or np.ptp(points, axis=0).max() > _LEAST_SPAN * max(self.shape)
-
     def _points(self, points: Any, name: str, y_up: bool | None) -> Any:
         """Return checked points (P, 2) from an array, tensor or `LandmarkRecord`; None for None.
 
@@ -303,6 +282,25 @@ class Specimen:
         if name == "landmarks":
             within_limit(name, len(points), MAX_LANDMARKS)
         return flipped(points, self.shape) if y_up else points
+
+
+def _on_image(points: Any, shape: tuple[int, int]) -> bool:
+    """Return whether at least half of the points (P, 2) lie on or near an image of `shape`.
+
+    Missing points are not counted.
+    """
+    x, y, slack = points[:, 0], points[:, 1], 0.1 * max(shape)
+    off = (x < -slack) | (y < -slack) | (x > shape[1] + slack) | (y > shape[0] + slack)
+    return 2 * int(off.sum()) <= int((x == x).sum())
+
+
+def _spread_out(points: Any, shape: tuple[int, int]) -> bool:
+    """Return whether points (P, 2) span enough of an image of `shape` to be its pixels.
+
+    Fewer than two points always do.
+    """
+    points = present_points(points)
+    return len(points) < 2 or np.ptp(points, axis=0).max() > _LEAST_SPAN * max(shape)
 
 
 def as_specimen(value: Any, role: str) -> Specimen:

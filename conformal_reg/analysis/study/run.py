@@ -236,8 +236,7 @@ def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, fl
     matches.
     """
     matches = [outcome.match for outcome in outcomes if outcome.match]
-    if matches and (aligned is None or aligned.shape[1] < _ENOUGH_LANDMARKS):
-        assert matches[0].outline is not None
+    if matches and matches[0].outline and (aligned is None or aligned.shape[1] < _ENOUGH_LANDMARKS):
         z = matches[0].outline.spread(_STAND_INS)
         aligned = procrustes(np.array([match.at_array(z) for match in matches]), z, False)
     return variance_shares(np.ones((1, 1), complex) if aligned is None else aligned)
