@@ -20,7 +20,7 @@ from ..imaging.pyramid import Raster, bounds, clip
 from ..registration.result import Registration
 from ..specimens.picture import picture_of
 from .display import axes_or_new, crop, draw_marks, draw_specimen, extent, marks_of, show, tidy
-from .grids import TAKEN_COLOUR, draw_lines, polar_grid, square_grid, view_box
+from .grids import TAKEN_COLOUR, draw_lines, frame_specimen, polar_grid, square_grid, view_box
 
 _FIXED_COLOUR, _MOVING_COLOUR = "#c0399f", "#1a9850"
 _HALF_FADED = 0.15  # colours are half as strong where the uncertainty is this share of the radius
@@ -194,9 +194,7 @@ def _heat_map(
     if result.error_table is not None:
         errors = result.error_table.at(result.mapping.fixed.to_disc(canvas.points()).flatten())
         image.set_alpha((1 / (1 + (errors / _HALF_FADED) ** 2)).view(canvas.shape).numpy())
-    draw_marks(ax, *marks_of(result.fixed))
-    crop(ax, view_box(result.mapping, result.fixed))
-    return tidy(ax, result.fixed)
+    return frame_specimen(ax, result.mapping, result.fixed)
 
 
 def paint(

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..analysis.study.regression import Regression
@@ -12,8 +11,7 @@ from ..geometry.maps import ConformalMap
 from ..imaging.canvas import blank_canvas
 from ..imaging.pyramid import Raster
 from .axes import growth_scale, paint
-from .display import crop, draw_marks, marks_of, tidy
-from .grids import view_box
+from .grids import frame_specimen, view_box
 from .morph import Bender
 
 _MODES_DRAWN = 3
@@ -76,7 +74,7 @@ def regression_figure(study: Study, fitted: Regression) -> Figure:
     titles = [f"from {words[0]} to {words[1]}"] if two else [f"from the mean to {w}" for w in words]
     for ax, growth, title in zip(maps, growths, titles, strict=False):
         paint(ax, canvas, growth, bender.picture, *growth_scale(growths, 1), "relative growth")
-        _draw_reference(ax, study).set_title(title, parse_math=False)
+        frame_specimen(ax, mapping, study.reference).set_title(title, parse_math=False)
     shown = f"\nThe {len(forms)} largest groups" * (len(fitted.groups) > len(forms))
     figure.suptitle(regression_line(fitted) + shown, parse_math=False)
     return figure
@@ -111,10 +109,3 @@ def growth_field(
     )
     whole = (second.square().nansum() / first.square().nansum()).sqrt()
     return (second / first / whole).view(canvas.shape).numpy()
-
-
-def _draw_reference(ax: Axes, study: Study) -> Axes:
-    """Draw the reference's landmarks and outline on `ax`, crop to it, and return `ax`."""
-    draw_marks(ax, *marks_of(study.reference))
-    crop(ax, view_box(study.registrations[0].mapping, study.reference))
-    return tidy(ax, study.reference)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..imaging.pyramid import Box, bounds, clip, disc_box
 from ..registration.mapping import Mapping
 from ..specimens.specimen import Specimen
-from .display import marks_of
+from .display import crop, draw_marks, marks_of, tidy
 
 GRID_COLOUR = "#d1495b"
 TAKEN_COLOUR = "#00a6fb"  # of the outline of what was taken for the specimen
@@ -32,6 +32,13 @@ def view_box(mapping: Mapping, specimen: Specimen | None) -> Box:
         return box
     height, width = mapping.fixed_shape
     return clip(box, (0j, complex(width - 1, height - 1)))
+
+
+def frame_specimen(ax: Axes, mapping: Mapping, specimen: Specimen | None) -> Axes:
+    """Draw a fixed specimen's landmarks and outline, crop the axes to it, and return them."""
+    draw_marks(ax, *marks_of(specimen))
+    crop(ax, view_box(mapping, specimen))
+    return tidy(ax, specimen)
 
 
 def square_grid(mapping: Mapping, specimen: Specimen | None) -> Tensor:
