@@ -13,7 +13,7 @@ from ..files.landmarks.io import read_landmarks, write_landmarks
 from ..files.landmarks.records import LandmarkRecord
 from ..registration.result import Registration, load
 from ..specimens.points import flipped
-from .inputs import holds_points, prepare_output, reading, y_up
+from .inputs import holds_points, prepare_output, read_options
 
 
 def run(options: Namespace) -> bool:
@@ -73,7 +73,7 @@ def _move_points(result: Registration, path: Path, stem: Path, options: Namespac
         move, shapes, sizes = result.to_fixed, shapes[::-1], sizes[::-1]
 
     def moved(record: LandmarkRecord) -> LandmarkRecord:
-        up = record.y_up if options.y_axis is None else y_up(options)
+        up = record.y_up if options.y_axis is None else options.y_axis == "up"
         source, target = shapes if up else (None, None)
         points, *curves = (
             flipped(move(flipped(p / sizes[0], source)), target) * sizes[1]
@@ -81,7 +81,7 @@ def _move_points(result: Registration, path: Path, stem: Path, options: Namespac
         )
         return replace(record, points=points, curves=curves, image=None, scale=None)
 
-    before = read_landmarks(path, **reading(options))
+    before = read_landmarks(path, **read_options(options).of_text)
     after = [moved(record) for record in before]
     lost = sum(
         int(np.isnan(b.points[:, 0]).sum() - np.isnan(a.points[:, 0]).sum())

@@ -29,20 +29,14 @@ def holds_points(path: Path) -> bool:
     return b"\0" not in start or start.startswith(_BINARY_POINTS)
 
 
-def reading(options: Namespace) -> dict[str, Any]:
-    """Return the keyword arguments of `read_landmarks` that a command's options give."""
-    return {"encoding": options.encoding, "decimal": options.decimal}
-
-
-def y_up(options: Namespace) -> bool | None:
-    """Return whether --y-axis says that landmarks count y up; None if it is not given."""
-    return None if options.y_axis is None else options.y_axis == "up"
-
-
 def read_options(options: Namespace) -> ReadOptions:
-    """Return how a command's options say that a collection's files are to be read."""
-    given = {key: getattr(options, key, None) for key in ("scale", "units", "page", "frame")}
-    return ReadOptions(y_up(options), not options.ignore_exif, **given, **reading(options))
+    """Return how a command's options say that its files are to be read."""
+    names = "scale", "units", "page", "frame", "encoding", "decimal"
+    return ReadOptions(
+        y_up={"up": True, "down": False}.get(options.y_axis),
+        exif=not options.ignore_exif,
+        **{name: getattr(options, name, None) for name in names},
+    )
 
 
 def specimens(options: Namespace) -> tuple[Specimen, Specimen]:
@@ -71,7 +65,7 @@ def _specimen(options: Namespace, role: str) -> Specimen:
             )
         image, landmarks = None, image
     records = [
-        path and read_record(path, name, image and str(image), own, **reading(options))
+        path and read_record(path, name, image and str(image), own, **read_options(options).of_text)
         for path, own in ((landmarks, role), (outline, "" if landmarks else role))
     ]
     if page is None and frame is None:
@@ -88,7 +82,7 @@ def _specimen(options: Namespace, role: str) -> Specimen:
         page=page,
         frame=frame,
         exif=not options.ignore_exif,
-        y_up=y_up(options),
+        y_up=read_options(options).y_up,
     )
     result.files += [path for path in (landmarks, outline) if path]
     return result

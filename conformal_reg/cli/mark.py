@@ -14,7 +14,7 @@ from ..files.images.io import IMAGE_SUFFIXES
 from ..files.landmarks.io import read_landmarks
 from ..files.text import counts_up
 from ..plots.marking import Sheet, marking_page
-from .inputs import prepare_output, read_options, reading
+from .inputs import prepare_output, read_options
 
 _PAGE = "mark.html"
 _MOST_POINTS = 1000
@@ -51,7 +51,7 @@ def _marked(options: Namespace, paths: list[Path]) -> dict[Path | None, Entry]:
     """Return the specimens of --landmarks by their images' paths, and warn of any that has none."""
     if options.landmarks is None:
         return {}
-    records = read_landmarks(options.landmarks, **reading(options))
+    records = read_landmarks(options.landmarks, **read_options(options).of_text)
     listed, known = (
         collect(records, ImageFolder(paths[0].parent, paths), read_options(options)),
         set(paths),

@@ -17,7 +17,7 @@ from ..files.text import write_table
 from ..imaging.frames import radius_of
 from ..plots.marking import Sheet, marking_page
 from .cluster import cluster
-from .inputs import prepare_output, reading, refuse_to_mix, y_up
+from .inputs import prepare_output, read_options, refuse_to_mix
 
 _POINTS = "landmarks.tps", "landmarks.csv"
 _YES = {True: "yes", False: "no"}
@@ -29,7 +29,8 @@ def run(options: Namespace) -> bool:
 
     Returns whether every image got points.
     """
-    folder, records = options.output, read_landmarks(options.templates, **reading(options))
+    folder, read = options.output, read_options(options)
+    records = read_landmarks(options.templates, **read.of_text)
     refuse_to_mix(folder, (options.templates, options.images))
     names = [*_POINTS, "uncertainties.csv", "specimens.csv", "review.html"]
     prepare_output(folder, names, [options.templates])
@@ -39,8 +40,8 @@ def run(options: Namespace) -> bool:
             options.images,
             folder=folder,
             executor=executor,
-            y_up=y_up(options),
-            exif=not options.ignore_exif,
+            y_up=read.y_up,
+            exif=read.exif,
             **{key: getattr(options, key) for key in _SETTINGS},
         )
     for name in _POINTS:

@@ -37,6 +37,11 @@ class ReadOptions:
         if self.units is not None:
             one_of("units", self.units, dict.fromkeys(UNITS))
 
+    @property
+    def of_text(self) -> dict[str, Any]:
+        """The keyword arguments of `read_landmarks`."""
+        return {"encoding": self.encoding, "decimal": self.decimal}
+
 
 @dataclass(frozen=True, eq=False)
 class Entry:

@@ -66,11 +66,10 @@ def collect(specimens: Any, images: Any, options: ReadOptions) -> Collection:
     """
     if isinstance(specimens, Collection):
         return specimens
-    reading: dict = {"encoding": options.encoding, "decimal": options.decimal}
     if is_path(specimens) and os.path.isdir(specimens):
-        specimens, images = read_folder(specimens, images, **reading)
+        specimens, images = read_folder(specimens, images, **options.of_text)
     elif is_path(specimens):
-        specimens = read_landmarks(specimens, **reading)
+        specimens = read_landmarks(specimens, **options.of_text)
     if isinstance(specimens, Specimen | LandmarkRecord) or not hasattr(specimens, "__iter__"):
         raise InputError(
             f"specimens must be a folder, a landmark file or a list, got {specimens!r:.80}"

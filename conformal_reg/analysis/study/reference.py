@@ -51,8 +51,8 @@ def choose_reference(
 def remember_reference(entry: Entry, named: bool, folder: Path | None) -> None:
     """Note the reference in a study's folder, if it has one, for `choose_reference` to find."""
     if folder is not None:
-        content = {"name": entry.name, "inputs": entry.fingerprint()}
-        write_document(folder / _NOTE, content | {"named": named}, _FORMAT, _VERSION)
+        content = {"name": entry.name, "inputs": entry.fingerprint(), "named": named}
+        write_document(folder / _NOTE, content, _FORMAT, _VERSION)
 
 
 def forget_reference(folder: Path | None) -> None:

@@ -30,8 +30,9 @@ class Metric(NamedTuple):
 
     def paths(self, start: Tensor, end: Tensor, bends: Tensor | None, tolerance: float) -> Paths:
         """Solve the geodesics between two batches of maps (B, n), from the first guess `bends`."""
-        alpha, n_steps, region = self
-        return shortest_paths(start, end, alpha, n_steps, bends, tolerance, MAX_EVALUATIONS, region)
+        return shortest_paths(
+            start, end, self.alpha, self.n_steps, bends, tolerance, MAX_EVALUATIONS, self.region
+        )
 
     def sound(self, found: Paths) -> Tensor:
         """Return which of some solved geodesics (B,) can be used.
