@@ -131,11 +131,11 @@ def with_curves(fixed: Specimen, moving: Specimen) -> tuple[Specimen, Specimen]:
     """
     if not (fixed.curves or moving.curves) or fixed.landmarks is None or moving.landmarks is None:
         return fixed, moving
-    if curve_lengths(fixed) != curve_lengths(moving):
+    if curve_lengths(fixed.curves) != curve_lengths(moving.curves):
         warn(
             "the curves were left out, as the specimens do not have the same ones: the fixed "
-            f"one's have {list(curve_lengths(fixed))} points, and the moving one's "
-            f"{list(curve_lengths(moving))}"
+            f"one's have {list(curve_lengths(fixed.curves))} points, and the moving one's "
+            f"{list(curve_lengths(moving.curves))}"
         )
         return fixed, moving
     z, w = (own_landmarks(specimen) @ [1, 1j] for specimen in (fixed, moving))

@@ -6,12 +6,11 @@ lower penalty on the first conformal terms, and that result is kept if it explai
 better.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.landmarks.records import LandmarkRecord
 from ..imaging.frames import radius_of
 from .specimen import Specimen
 
@@ -23,9 +22,9 @@ _DECISIVE = 1.5  # the gain in log likelihood, for each point, that the conforma
 _ROUNDS = 6
 
 
-def curve_lengths(specimen: Specimen | LandmarkRecord) -> tuple[int, ...]:
-    """Return the number of points on each of the specimen's curves."""
-    return tuple(map(len, specimen.curves))
+def curve_lengths(curves: Sequence[np.ndarray]) -> tuple[int, ...]:
+    """Return the number of points in each of a specimen's curves."""
+    return tuple(map(len, curves))
 
 
 def own_landmarks(specimen: Specimen) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError, warn
 from ...fitting.correspondences import corresponding_indices
 from ...geometry.tensors import as_array
+from ...specimens.curves import curve_lengths
 from ...specimens.points import as_points
 from ..collection import Collection, Entry
 
@@ -50,13 +51,12 @@ def with_common_curves(entries: Collection) -> Collection:
     Otherwise they are dropped with a warning, since maps that were fitted to different curves could
     not be compared.
     """
-    layouts = [[len(curve) for curve in entry.curves] for entry in entries]
-    usual = list(Counter(map(tuple, layouts)).most_common(1)[0][0])
-    odd = [entry.name for entry, own in zip(entries, layouts, strict=True) if own != usual]
+    usual = Counter(curve_lengths(entry.curves) for entry in entries).most_common(1)[0][0]
+    odd = [entry.name for entry in entries if curve_lengths(entry.curves) != usual]
     if not odd:
         return entries
     warn(
         f"the curves were left out, as not all specimens have the same ones: most have curves of "
-        f"{usual} points, but not {', '.join(odd[:3])}{', ...' * (len(odd) > 3)}"
+        f"{list(usual)} points, but not {', '.join(odd[:3])}{', ...' * (len(odd) > 3)}"
     )
     return Collection(replace(entry, curves=()) for entry in entries)
