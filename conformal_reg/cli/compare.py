@@ -60,11 +60,9 @@ def run(options: Namespace) -> bool:
         "fixed": fixed.name,
         "moving": moving.name,
         **{key: getattr(result, key) for key in keys},
+        "fits": {group: describe(fit) for group, fit in result.fits.items()},
     }
-    write_summary(
-        folder / "comparison.json",
-        {**summary, "fits": {g: describe(fit) for g, fit in result.fits.items()}},
-    )
+    write_summary(folder / "comparison.json", summary)
     write_text(folder / "report.html", comparison_page(result))
     save_figure(comparison_figure(result.fits, result.best), folder / figure)
     print(f"Open {folder / 'report.html'}")

@@ -113,11 +113,6 @@ class Match:
         return self.rois.moving
 
     @property
-    def loss(self) -> Correlation:
-        """The correlation of cues that the two ROIs are compared by."""
-        return self.rois.loss
-
-    @property
     def mirrored(self) -> bool:
         """Whether it takes the moving specimen to be a mirror image of the fixed one."""
         return self.map.mirrored[0]
@@ -155,7 +150,7 @@ class Match:
     @property
     def correlation(self) -> float:
         """The weighted mean of our own cues' correlations, from 0 to 1."""
-        return sum(map(operator.mul, self.loss.weights, self.correlations.values()))
+        return sum(map(operator.mul, self.rois.loss.weights, self.correlations.values()))
 
     def to_moving(self, pixels: Tensor) -> Tensor:
         """Return the moving pixels (P,) that complex fixed pixels (P,) are matched to."""

@@ -62,9 +62,11 @@ def has_odd_patch(match: Match, marks: np.ndarray) -> bool:
     If there are `marks`, which are complex fixed pixels, most of them must lie where it is
     unexplained.
     """
-    level = Level(match.fixed, match.moving, match.loss, match.map, ROUNDS[1].points)
+    level = Level(match.fixed, match.moving, match.rois.loss, match.map, ROUNDS[1].points)
     warped = level.warp(match.map)
-    residual = blur(level.as_images(match.loss.unexplained(level, warped) * warped.weight), 1.5)[0]
+    residual = blur(
+        level.as_images(match.rois.loss.unexplained(level, warped) * warped.weight), 1.5
+    )[0]
     excess = residual - _ODD - 3 * level.at_points(residual).median()
     if len(marks):
         z = match.fixed.frame.to_disc(from_array(marks, level.z))

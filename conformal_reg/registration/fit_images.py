@@ -49,14 +49,14 @@ def _fit_anchors(target: FitTarget, start: Candidates) -> Solution:
         parameters = group.with_n_terms(parameters[:, :2], parameters.shape[1])
     terms = [target.region_anchors if target.region else target.anchors, *target.landmark_terms]
     found = target.final_fit(group, parameters, terms, target.sigma, 0.01)
-    return Solution(target, group, found, target.match.loss.name)
+    return Solution(target, group, found, target.match.rois.loss.name)
 
 
 def _fit_pixels(projection: Projection, match: Match) -> Solution:
     """Return a projected map refined on the pixels of the two ROIs of `match`, coarse to fine."""
     target, start = projection.target, projection.match.map
     group, (loss, lattices, n_terms, sigma) = start.group, _schedule(target, projection.match)
-    learned = match.soft if loss is match.loss and match.correlation < _STRONG else None
+    learned = match.soft if loss is match.rois.loss and match.correlation < _STRONG else None
 
     def terms(level: Level, near: Candidates) -> list[Term]:
         features = [learned.term(near)] if learned else []
@@ -90,7 +90,7 @@ def _schedule(target: FitTarget, start: Match) -> _Schedule:
         return _Schedule(Shading(), (12_000, finest), n_terms, sigma)
     if not diffeomorphic:  # two individuals differ in ways that a simple map should not chase
         n_terms, sigma = min(n_terms, PROJECTED_TERMS), 2 * sigma
-    return _Schedule(start.loss, (20_000, 20_000), n_terms, sigma)
+    return _Schedule(start.rois.loss, (20_000, 20_000), n_terms, sigma)
 
 
 def _users_loss(target: FitTarget) -> Loss:

@@ -60,7 +60,7 @@ def left_out_blocks(target: FitTarget, fits: dict[str, Solution]) -> HeldOut:
     Each of the `fits` is refitted four times, each time without a quarter of the blocks.
     """
     match = target.match
-    loss = Shading() if match.same_scene else match.loss
+    loss = Shading() if match.same_scene else match.rois.loss
     folds = match.map.pick([0] * _BLOCK_FOLDS)
     level = Level(match.fixed, match.moving, loss, folds, _POINTS)
     side = (match.fixed.area / _BLOCKS) ** 0.5 / match.fixed.frame.radius

@@ -15,8 +15,7 @@ def variance_shares(aligned: np.ndarray) -> dict[str, float]:
     """
     aligned = aligned[:, np.isfinite(aligned).any(0)]
     mean = np.nanmean(aligned, 0)
-    present = np.isfinite(aligned)
-    patterns, which = np.unique(present, axis=0, return_inverse=True)
+    patterns, which = np.unique(np.isfinite(aligned), axis=0, return_inverse=True)
     groups = [(aligned[which.ravel() == k] - mean)[:, own] for k, own in enumerate(patterns)]
     z = mean / abs(mean).max()
 
