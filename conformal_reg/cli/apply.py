@@ -7,10 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, Status, warn
-from ..files.images.decoding import Picture
-from ..files.images.io import read_picture, write_picture
-from ..files.landmarks.io import read_landmarks, write_landmarks
-from ..files.landmarks.records import LandmarkRecord
+from ..files import (
+    LandmarkRecord,
+    Picture,
+    read_landmarks,
+    read_picture,
+    write_landmarks,
+    write_picture,
+)
 from ..registration.result import Registration, load
 from ..specimens.points import flipped
 from .inputs import holds_points, prepare_output, read_options

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from ..analysis.compare.run import compare, named_groups
 from ..errors import Status
-from ..files.disk import write_text
+from ..files import write_text
 from ..plots.figures import comparison_figure, save_figure
 from ..plots.reports import comparison_page
 from .inputs import prepare_output, specimens, warn_of_stale

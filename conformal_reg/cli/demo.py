@@ -6,10 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import Status
-from ..files.images.decoding import Picture
-from ..files.images.io import write_picture
-from ..files.landmarks.io import write_landmarks
-from ..files.landmarks.records import LandmarkRecord
+from ..files import LandmarkRecord, Picture, write_landmarks, write_picture
 from ..plots.drawings import Drawing, shoal, specimens
 from ..registration.register import register
 from .inputs import prepare_output

@@ -4,9 +4,7 @@ from argparse import Namespace
 
 from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError, Status, warn
-from ..geometry.examples import EXAMPLES
-from ..geometry.solve import solve_geodesic
-from ..geometry.tensors import pairs
+from ..geometry import EXAMPLES, pairs, solve_geodesic
 from ..plots.figures import save_figure, strip_figure
 from .inputs import prepare_output
 from .summaries import write_summary

@@ -9,10 +9,13 @@ from typing import Any
 
 from ..analysis.collection import ReadOptions
 from ..errors import InputError, warn
-from ..files.disk import existing_file, refuse_to_overwrite
-from ..files.images.io import IMAGE_SUFFIXES
-from ..files.landmarks.io import read_record
-from ..files.landmarks.readers import LANDMARK_SUFFIXES
+from ..files import (
+    IMAGE_SUFFIXES,
+    LANDMARK_SUFFIXES,
+    existing_file,
+    read_record,
+    refuse_to_overwrite,
+)
 from ..specimens.specimen import Specimen
 
 # Workbooks, ROIs and HDF5 too, so that each is read, or refused by its name.

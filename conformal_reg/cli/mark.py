@@ -6,13 +6,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ..analysis.collection import Collection, Entry, collect
-from ..analysis.collection.folders import ImageFolder
+from ..analysis.collection import Collection, Entry, ImageFolder, collect
 from ..errors import InputError, skipping_bad, warn
-from ..files.disk import files_in, write_text
-from ..files.images.io import IMAGE_SUFFIXES
-from ..files.landmarks.io import read_landmarks
-from ..files.text import counts_up
+from ..files import IMAGE_SUFFIXES, counts_up, files_in, read_landmarks, write_text
 from ..plots.marking import Sheet, marking_page
 from .inputs import prepare_output, read_options
 

@@ -5,9 +5,7 @@ from pathlib import Path
 
 from ..analysis.compare.result import adjective
 from ..errors import InputError, Status
-from ..files.images.decoding import Picture
-from ..files.images.fields import check_field_path, write_field
-from ..files.images.io import suffix_for, write_picture
+from ..files import Picture, check_field_path, suffix_for, write_field, write_picture
 from ..plots.figures import registration_figure, save_figure, summary_line
 from ..plots.morph import save_morph
 from ..registration.field import displacements, pixel_sizes

@@ -12,12 +12,16 @@ from ..analysis.study.result import Study
 from ..analysis.study.run import study
 from ..checks import one_of
 from ..errors import InputError, Status
-from ..files.disk import files_in, write_text
-from ..files.images.decoding import Picture
-from ..files.images.io import IMAGE_SUFFIXES, write_picture
-from ..files.landmarks.io import write_wide
-from ..files.text import write_table
-from ..geometry.tensors import pairs
+from ..files import (
+    IMAGE_SUFFIXES,
+    Picture,
+    files_in,
+    write_picture,
+    write_table,
+    write_text,
+    write_wide,
+)
+from ..geometry import pairs
 from ..plots.figures import save_figure
 from ..plots.forms import modes_figure, regression_figure, regression_line
 from ..plots.morphospace import morphospace_figure

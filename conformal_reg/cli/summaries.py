@@ -5,8 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ..files.disk import write_text
-from ..geometry.tensors import pairs
+from ..files import write_text
+from ..geometry import pairs
 from ..registration.result import Registration
 
 

@@ -11,9 +11,7 @@ import numpy as np
 from ..analysis.transfer.result import Transfer
 from ..analysis.transfer.run import transfer
 from ..errors import InputError
-from ..files.disk import write_text
-from ..files.landmarks.io import read_landmarks
-from ..files.text import write_table
+from ..files import read_landmarks, write_table, write_text
 from ..imaging.frames import radius_of
 from ..plots.marking import Sheet, marking_page
 from .cluster import cluster

@@ -1,1 +1,24 @@
-"""Reading and writing images, landmark files and JSON documents, as arrays and plain records."""
+"""Reading and writing images, landmark files and JSON documents, as arrays and plain records.
+
+These are the names that the layers above may use.
+"""
+
+from .disk import existing_file, files_in, is_path, refuse_to_overwrite, replacing, write_text
+from .documents import read_document, write_document
+from .images.decoding import Picture
+from .images.fields import check_field_path, itk_spacing, write_field
+from .images.io import IMAGE_SUFFIXES, read_mask, read_picture, suffix_for, to_float, write_picture
+from .landmarks.formats.tps import keyword_lines
+from .landmarks.io import (
+    comparable_name,
+    landmark_files,
+    read_files,
+    read_landmarks,
+    read_record,
+    write_landmarks,
+    write_wide,
+)
+from .landmarks.readers import LANDMARK_SUFFIXES
+from .landmarks.records import BOX_COLUMN, LandmarkRecord
+from .landmarks.source import Source
+from .text import as_text, counts_up, is_missing, is_number, numbers_in, write_table

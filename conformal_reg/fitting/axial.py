@@ -11,10 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.embedding import winds
-from ..geometry.polynomials import differentiate, evaluate, powers
-from ..geometry.regions import crosses
-from ..geometry.tensors import from_array
+from ..geometry import crosses, differentiate, evaluate, from_array, powers, winds
 from .groups import Group, squared_norms
 from .regional import clear_of_zero
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, warn
-from ..files.text import counts_up
-from ..geometry.tensors import squared
+from ..files import counts_up
+from ..geometry import squared
 from ..imaging.frames import Frame
 from ..specimens.curves import curve_lengths, own_landmarks, slide_semilandmarks
 from ..specimens.points import as_complex_points

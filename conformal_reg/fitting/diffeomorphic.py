@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry.regions import Region, crosses
-from ..geometry.tensors import from_array, squared, times_adjoint
+from ..geometry import Region, crosses, from_array, squared, times_adjoint
 from ..imaging.pyramid import Box
 from .groups import Group
 

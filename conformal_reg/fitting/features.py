@@ -9,8 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..geometry.regions import Region
-from ..geometry.tensors import squared
+from ..geometry import Region, squared
 from ..imaging.descriptors import Extractor
 from ..specimens.roi import Roi
 from .level import Candidates

@@ -14,10 +14,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..geometry.mobius import series
-from ..geometry.polynomials import differentiate, evaluate, on_circle, pad, powers
-from ..geometry.regions import Region
-from ..geometry.tensors import adjoint, dot, squared, times_adjoint
+from ..geometry import (
+    Region,
+    adjoint,
+    differentiate,
+    dot,
+    evaluate,
+    on_circle,
+    pad,
+    powers,
+    series,
+    squared,
+    times_adjoint,
+)
 
 LEAST_SLACK = 0.02  # a map with less slack than this before it folds is forbidden
 _SAFE_SLACK = 0.2  # and one with less than this is pushed back

@@ -7,8 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..geometry.regions import Region
-from ..geometry.tensors import from_array, squared
+from ..geometry import Region, from_array, squared
 from ..imaging.frames import Frame, lattice
 from ..imaging.pyramid import Box, Raster, clip, disc_box
 from ..imaging.sampler import Sampler

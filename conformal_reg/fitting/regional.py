@@ -7,10 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.bases import arnoldi, modes
-from ..geometry.embedding import winds
-from ..geometry.regions import Region
-from ..geometry.tensors import from_array, squared, times_adjoint
+from ..geometry import Region, arnoldi, from_array, modes, squared, times_adjoint, winds
 from .groups import Conformal, Group, Mobius, Similarity, squared_norms
 
 _RIM_POINTS = 192  # boundary points at which the barrier checks a map for folds

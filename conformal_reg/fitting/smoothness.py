@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry.inversion import disc_seeds
-from ..geometry.tensors import from_array, squared
+from ..geometry import disc_seeds, from_array, squared
 from .groups import LEAST_SLACK, Group
 from .terms import LandmarkTerm
 

@@ -11,11 +11,17 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..geometry.lagrangian import lagrangian_on
-from ..geometry.lbfgs import minimise
-from ..geometry.polynomials import identity, pad
-from ..geometry.tensors import adjoint, times_adjoint
-from ..geometry.whitening import action_and_gradients, term_scales, velocities
+from ..geometry import (
+    action_and_gradients,
+    adjoint,
+    identity,
+    lagrangian_on,
+    minimise,
+    pad,
+    term_scales,
+    times_adjoint,
+    velocities,
+)
 from .groups import Group, through_pose
 
 _RESTARTS = 12

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry.tensors import dot, squared
+from ..geometry import dot, squared
 from ..imaging.sampler import Sampler
 from .level import Level, Warped
 

@@ -9,12 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..fitting.cues import turned
-from ..fitting.level import Candidates, Level
-from ..fitting.losses import Shading, Silhouettes
-from ..fitting.terms import LandmarkTerm
-from ..geometry.regions import Region
-from ..geometry.tensors import from_array, squared
+from ..fitting import Candidates, LandmarkTerm, Level, Shading, Silhouettes, turned
+from ..geometry import Region, from_array, squared
 from ..imaging.pyramid import blur
 from .hypothesis import Match
 

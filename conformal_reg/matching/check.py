@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..errors import Cause, Failure
-from ..fitting.correspondences import Correspondences
+from ..fitting import Correspondences
 from ..specimens.specimen import REAL_UNITS
 from .hypothesis import Match
 

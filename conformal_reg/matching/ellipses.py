@@ -3,7 +3,7 @@
 import cmath
 import math
 
-from ..geometry.tensors import squared
+from ..geometry import squared
 from ..imaging.frames import Frame
 from ..imaging.pyramid import Raster
 from .hypothesis import RoiPair

@@ -10,11 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fitting.correlation import Correlation
-from ..fitting.correspondences import Correspondences
-from ..fitting.features import SoftMatches
-from ..fitting.level import Candidates
-from ..fitting.terms import LandmarkTerm
+from ..fitting import Candidates, Correlation, Correspondences, LandmarkTerm, SoftMatches
 from ..imaging.descriptors import Backbone
 from ..imaging.frames import radius_of
 from ..specimens.roi import Roi

@@ -7,8 +7,7 @@ from dataclasses import replace
 import torch
 
 from ..errors import InputError
-from ..fitting.correlation import Correlation
-from ..fitting.correspondences import Correspondences
+from ..fitting import Correlation, Correspondences
 from ..segmentation.locate import SpecimenLocator, Subject
 from ..specimens.roi import Roi
 from .check import ODD_PART, TWINS, MatchedPair, check

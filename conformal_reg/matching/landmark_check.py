@@ -13,8 +13,8 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import Cause, Failure
-from ..fitting.correspondences import Correspondences, shared_landmarks
-from ..geometry.tensors import from_array
+from ..fitting import Correspondences, shared_landmarks
+from ..geometry import from_array
 from ..imaging.frames import radius_of
 from ..imaging.pyramid import bounds
 from ..specimens.specimen import REAL_UNITS, Specimen

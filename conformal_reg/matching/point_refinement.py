@@ -12,12 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..fitting.cues import CUES, Patch
-from ..fitting.diffeomorphic import Diffeomorphic
-from ..fitting.solve import fit
-from ..fitting.terms import LandmarkTerm
-from ..geometry.inversion import newton_step
-from ..geometry.tensors import squared
+from ..fitting import CUES, Diffeomorphic, LandmarkTerm, Patch, fit
+from ..geometry import newton_step, squared
 from ..imaging.frames import Frame, lattice
 from ..imaging.pyramid import Pyramid, Raster, bounds
 from ..imaging.resnet import resnet

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry.tensors import squared
+from ..geometry import squared
 from ..imaging.descriptors import Extractor
 from ..imaging.pyramid import blur
 from ..specimens.roi import Roi

@@ -3,7 +3,7 @@
 import cmath
 from collections.abc import Callable, Iterable
 
-from ..fitting.level import Candidates
+from ..fitting import Candidates
 from .check import TIE
 from .hypothesis import Match, RoiPair
 from .pose import Start

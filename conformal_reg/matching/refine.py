@@ -7,14 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fitting.diffeomorphic import Diffeomorphic
-from ..fitting.features import SoftMatches
-from ..fitting.groups import Group
-from ..fitting.level import Candidates, Level, Warped
-from ..fitting.solve import Term, fit
-from ..fitting.terms import LandmarkTerm
-from ..geometry.regions import Region
-from ..geometry.tensors import squared
+from ..fitting import (
+    Candidates,
+    Diffeomorphic,
+    Group,
+    LandmarkTerm,
+    Level,
+    SoftMatches,
+    Term,
+    Warped,
+    fit,
+)
+from ..geometry import Region, squared
 from ..imaging.pyramid import clip, disc_box
 from ..specimens.roi import Roi
 from .hypothesis import Match, RoiPair

@@ -9,10 +9,8 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from ..fitting.groups import Affine
-from ..fitting.level import Candidates, Level
-from ..fitting.terms import LandmarkTerm
-from ..geometry.tensors import from_array
+from ..fitting import Affine, Candidates, LandmarkTerm, Level
+from ..geometry import from_array
 from ..imaging.pyramid import Pyramid, blur
 from ..imaging.specks import without_dust
 from ..specimens.roi import Roi

@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..fitting.correlation import Correlation
-from ..geometry.tensors import squared
+from ..fitting import Correlation
+from ..geometry import squared
 from ..imaging.frames import lattice
 from ..imaging.pyramid import clip, disc_box
 from ..imaging.sampler import Sampler

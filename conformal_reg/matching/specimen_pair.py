@@ -9,8 +9,8 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import Failure, InputError
-from ..fitting.correspondences import Correspondences, shared_landmarks, with_curves
-from ..geometry.regions import Region
+from ..fitting import Correspondences, shared_landmarks, with_curves
+from ..geometry import Region
 from ..imaging.frames import Frame, radius_of
 from ..runtime.devices import precision_and_device
 from ..segmentation.locate import SpecimenLocator, locator_of

@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from ..errors import Status
-from ..fitting.groups import Conformal
-from ..fitting.solve import Fit, PathCost
-from ..geometry.geodesic import ADVICE, Geodesic, warn_of_statuses
-from ..geometry.lagrangian import lagrangian_on
-from ..geometry.polynomials import identity
-from ..geometry.solve import MAX_EVALUATIONS, connect, shortest_paths
+from ..fitting import Conformal, Fit, PathCost
+from ..geometry import (
+    ADVICE,
+    MAX_EVALUATIONS,
+    Geodesic,
+    connect,
+    identity,
+    lagrangian_on,
+    shortest_paths,
+    warn_of_statuses,
+)
 from ..imaging.warp import warp
 from ..runtime.contexts import solving
 from .dense import Descent, Images, descend

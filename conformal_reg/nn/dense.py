@@ -10,11 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fitting.groups import Conformal
-from ..fitting.solve import Fit, PathCost, fit
-from ..fitting.terms import PixelTerm, users_loss
-from ..geometry.polynomials import pad, powers
-from ..geometry.tensors import squared
+from ..fitting import Conformal, Fit, PathCost, PixelTerm, fit, users_loss
+from ..geometry import pad, powers, squared
 from ..imaging.frames import Frame
 from ..imaging.pyramid import Raster, blur, centred_lattice
 from ..imaging.sampler import Sampler

@@ -8,13 +8,17 @@ from torch import Tensor, nn
 
 from ..checks import real_number, whole_number
 from ..errors import InputError
-from ..fitting.solve import PathCost
-from ..fitting.terms import wants_weights
-from ..geometry.lagrangian import Lagrangian, split
-from ..geometry.polynomials import identity
-from ..geometry.solve import checked_ends
-from ..geometry.tensors import has_values
-from ..geometry.whitening import integrate, term_scales, velocities
+from ..fitting import PathCost, wants_weights
+from ..geometry import (
+    Lagrangian,
+    checked_ends,
+    has_values,
+    identity,
+    integrate,
+    split,
+    term_scales,
+    velocities,
+)
 from ..imaging.arrays import as_channels, full_scale
 from .alignment import Alignment, align, warped
 from .dense import Images

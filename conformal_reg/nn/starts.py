@@ -6,11 +6,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..fitting.groups import Conformal
-from ..fitting.solve import fit_to_convergence
-from ..fitting.terms import LandmarkTerm
-from ..geometry.polynomials import as_coefficients, with_terms
-from ..geometry.tensors import as_array, from_array
+from ..fitting import Conformal, LandmarkTerm, fit_to_convergence
+from ..geometry import as_array, as_coefficients, from_array, with_terms
 from ..imaging.frames import Frame, in_image
 from ..registration.result import Registration
 from ..runtime.contexts import solving

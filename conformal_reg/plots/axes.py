@@ -12,7 +12,7 @@ from matplotlib.ticker import NullLocator
 
 from ..checks import one_of
 from ..errors import InputError
-from ..geometry.maps import ConformalMap
+from ..geometry import ConformalMap
 from ..imaging.arrays import to_grey
 from ..imaging.canvas import blank_canvas, resample_onto
 from ..imaging.frames import radius_of

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..geometry.tensors import as_array
+from ..geometry import as_array
 from ..imaging.pyramid import Box, Raster
 from ..specimens.picture import picture_of
 from ..specimens.specimen import Specimen

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..errors import Status, ignoring
-from ..files.disk import replacing
-from ..geometry.geodesic import Geodesic
+from ..files import replacing
+from ..geometry import Geodesic
 from ..registration.result import Registration
 from ..specimens.specimen import Specimen
 from .axes import plot_anisotropy, plot_grid, plot_growth, plot_overlay

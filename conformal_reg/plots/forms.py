@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from ..analysis.study.regression import Regression
 from ..analysis.study.result import Study
 from ..errors import ConformalWarning, ignoring
-from ..geometry.maps import ConformalMap
+from ..geometry import ConformalMap
 from ..imaging.canvas import blank_canvas
 from ..imaging.pyramid import Raster
 from .axes import growth_scale, paint

@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..files.landmarks.formats.tps import keyword_lines
-from ..files.landmarks.records import BOX_COLUMN, LandmarkRecord
-from ..files.text import as_text, counts_up
-from ..geometry.tensors import as_array
+from ..files import BOX_COLUMN, LandmarkRecord, as_text, counts_up, keyword_lines
+from ..geometry import as_array
 from ..specimens.picture import picture_of
 from ..specimens.specimen import LEAST_BOX, Specimen
 from .display import extent

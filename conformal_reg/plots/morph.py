@@ -12,8 +12,8 @@ from PIL import Image
 from torch import Tensor
 from tqdm import tqdm
 
-from ..files.disk import replacing
-from ..geometry.maps import ConformalMap
+from ..files import replacing
+from ..geometry import ConformalMap
 from ..imaging.canvas import blank_canvas, resample_onto
 from ..imaging.pyramid import Raster, bounds
 from ..registration.mapping import Mapping

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ..analysis.study.result import Study
 from ..checks import one_of, whole_number
 from ..errors import ignoring
-from ..files.text import numbers_in
+from ..files import numbers_in
 from .display import axes_or_new
 from .figures import MISSING_GLYPHS
 

@@ -6,12 +6,17 @@ import torch
 from torch import Tensor
 
 from ..errors import Status
-from ..fitting.level import Candidates
-from ..geometry.geodesic import Geodesic, unbatched
-from ..geometry.polynomials import identity
-from ..geometry.shape import nearest_polynomial
-from ..geometry.solve import TOLERANCE, connect
-from ..geometry.tensors import from_array, squared
+from ..fitting import Candidates
+from ..geometry import (
+    TOLERANCE,
+    Geodesic,
+    connect,
+    from_array,
+    identity,
+    nearest_polynomial,
+    squared,
+    unbatched,
+)
 from ..imaging.frames import radius_of
 from ..matching.hypothesis import Match
 from .mapping import Mapping

@@ -6,9 +6,7 @@ A polynomial grows fast out there, and would paint copies of the specimen on the
 import torch
 from torch import Tensor
 
-from ..geometry.inversion import Jet
-from ..geometry.regions import Region
-from ..geometry.tensors import from_array, squared
+from ..geometry import Jet, Region, from_array, squared
 
 _FADE = 0.3  # beyond the disc, the map's slope fades to that of its pose over this many radii
 _BAND = 0.06  # in radii: beyond a region, the map itself fades out over this distance

@@ -8,11 +8,8 @@ import torch
 
 from ..checks import MAX_TERMS, whole_number
 from ..errors import InputError
-from ..fitting.groups import Conformal
-from ..geometry.embedding import is_embedding
-from ..geometry.polynomials import powers
-from ..geometry.regions import Region
-from ..geometry.tensors import as_array
+from ..fitting import Conformal
+from ..geometry import Region, as_array, is_embedding, powers
 from ..imaging.frames import Frame
 from ..specimens.points import as_complex_points, as_points
 from .mapping import Mapping

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import real_number
 from ..errors import InputError, warn
-from ..files.images.fields import itk_spacing
+from ..files import itk_spacing
 from ..imaging.arrays import checked_shape
 from ..imaging.resample import PointMap, between_knots, tiles
 from ..specimens.specimen import Specimen

@@ -3,10 +3,7 @@
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..fitting.diffeomorphic import Diffeomorphic
-from ..fitting.level import Candidates, Level
-from ..fitting.losses import Custom, Loss, Shading, Squares
-from ..fitting.solve import Term, fit
+from ..fitting import Candidates, Custom, Diffeomorphic, Level, Loss, Shading, Squares, Term, fit
 from ..matching.hypothesis import Match
 from .projection import PROJECTED_TERMS, Projection, project
 from .target import FitTarget, Solution

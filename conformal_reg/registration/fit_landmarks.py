@@ -3,13 +3,17 @@
 import torch
 from torch import Tensor
 
-from ..fitting.correspondences import Correspondences
-from ..fitting.diffeomorphic import Diffeomorphic
-from ..fitting.groups import Group
-from ..fitting.smoothness import Smoothness, choose_smoothness
-from ..fitting.solve import fit, fit_to_convergence
-from ..fitting.terms import LandmarkTerm
-from ..geometry.tensors import squared
+from ..fitting import (
+    Correspondences,
+    Diffeomorphic,
+    Group,
+    LandmarkTerm,
+    Smoothness,
+    choose_smoothness,
+    fit,
+    fit_to_convergence,
+)
+from ..geometry import squared
 from .settings import GROUPS
 from .target import FitTarget, Solution
 

@@ -8,12 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..fitting.groups import Conformal, Group
-from ..geometry.inversion import disc_seeds, invert, with_gradient
-from ..geometry.polynomials import evaluate
-from ..geometry.regions import Region
-from ..geometry.shape import nearest_polynomial
-from ..geometry.tensors import from_array, squared
+from ..fitting import Conformal, Group
+from ..geometry import (
+    Region,
+    disc_seeds,
+    evaluate,
+    from_array,
+    invert,
+    nearest_polynomial,
+    squared,
+    with_gradient,
+)
 from ..imaging.frames import Frame, in_image
 from .continuation import beyond_disc, beyond_region, is_beyond
 

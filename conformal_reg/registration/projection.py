@@ -5,10 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..fitting.diffeomorphic import Diffeomorphic
-from ..fitting.groups import Group
-from ..fitting.level import Candidates
-from ..fitting.solve import fit
+from ..fitting import Candidates, Diffeomorphic, Group, fit
 from ..matching.hypothesis import Match
 from ..matching.refine import ROUNDS, coarse_to_fine, diffeomorphic_on, refitted, restarted
 from .settings import GROUPS

@@ -12,13 +12,15 @@ from torch import Tensor
 
 from ..aliases import RenamedAttributes
 from ..errors import InputError, Status, warn
-from ..files.disk import is_path, refuse_to_overwrite
-from ..files.images.fields import check_field_path, write_field
-from ..files.images.io import read_picture, to_float
-from ..geometry.geodesic import ADVICE, Geodesic
-from ..geometry.maps import ConformalMap
-from ..geometry.regions import Region
-from ..geometry.shape import shape_geodesic
+from ..files import (
+    check_field_path,
+    is_path,
+    read_picture,
+    refuse_to_overwrite,
+    to_float,
+    write_field,
+)
+from ..geometry import ADVICE, ConformalMap, Geodesic, Region, shape_geodesic
 from ..imaging.arrays import as_channels, checked_shape, like_input
 from ..imaging.resample import PointMap, resample
 from ..runtime.contexts import full_precision

@@ -4,9 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ..checks import MAX_PATH_SIZE, MAX_STEPS, one_of, real_number, whole_number, within_limit
-from ..fitting.axial import Orthogonal, Separable, Stretch
-from ..fitting.diffeomorphic import Diffeomorphic
-from ..fitting.groups import Affine, Conformal, Group, Mobius, Similarity
+from ..fitting import (
+    Affine,
+    Conformal,
+    Diffeomorphic,
+    Group,
+    Mobius,
+    Orthogonal,
+    Separable,
+    Similarity,
+    Stretch,
+)
 from ..imaging.descriptors import Backbone
 from ..matching.hypothesis import Search
 

@@ -3,8 +3,8 @@
 import torch
 
 from ..errors import Status
-from ..fitting.terms import LandmarkTerm
-from ..geometry.geodesic import Geodesic
+from ..fitting import LandmarkTerm
+from ..geometry import Geodesic
 from ..matching.refine import coarse_to_fine
 from .projection import nearest_member, try_on_images
 from .target import FitTarget, Solution

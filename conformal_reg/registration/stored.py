@@ -15,12 +15,9 @@ from ..checks import (
     whole_number,
 )
 from ..errors import InputError, Status
-from ..files.documents import read_document, write_document
-from ..fitting.diffeomorphic import MOST_WAVES, SMOOTH_TERMS, Diffeomorphic
-from ..fitting.groups import Group
-from ..geometry.geodesic import Geodesic
-from ..geometry.regions import Region
-from ..geometry.tensors import as_array, pairs
+from ..files import read_document, write_document
+from ..fitting import MOST_WAVES, SMOOTH_TERMS, Diffeomorphic, Group
+from ..geometry import Geodesic, Region, as_array, pairs
 from ..imaging.arrays import checked_shape
 from ..imaging.frames import Frame
 from .mapping import Mapping

@@ -8,11 +8,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..checks import MAX_REGION_TERMS
-from ..fitting.groups import Group
-from ..fitting.regional import ON_REGION
-from ..fitting.solve import Fit, PathCost, Term, fit_to_convergence
-from ..geometry.bases import held_terms
-from ..geometry.regions import Region
+from ..fitting import ON_REGION, Fit, Group, PathCost, Term, fit_to_convergence
+from ..geometry import Region, held_terms
 from ..imaging.frames import Frame
 from ..matching.anchors import Anchors, anchors_on_region
 from ..matching.check import MatchedPair

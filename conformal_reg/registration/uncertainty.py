@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.inversion import Jet
-from ..geometry.tensors import as_array, squared
+from ..geometry import Jet, as_array, squared
 from ..imaging.frames import lattice
 from ..imaging.pyramid import Raster
 from ..matching.check import MatchedPair

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
-from ..geometry.regions import Region
+from ..geometry import Region
 from ..imaging.descriptors import Backbone
 from ..imaging.frames import Frame
 from ..imaging.pyramid import Pyramid, Raster, blur, bounds, disc_box

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import MAX_POINTS, within_limit
 from ..errors import InputError
-from ..geometry.tensors import as_array, from_array
+from ..geometry import as_array, from_array
 
 
 def as_points(points: Any, name: str) -> Any:

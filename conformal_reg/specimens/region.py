@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from ..geometry.regions import Region, crosses
+from ..geometry import Region, crosses
 from ..imaging.frames import Frame, lattice, radius_of
 from ..imaging.pyramid import Raster
 from .points import present_points

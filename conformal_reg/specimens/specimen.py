@@ -8,11 +8,8 @@ from torch import Tensor
 
 from ..checks import MAX_LANDMARKS, one_of, real_number, within_limit
 from ..errors import InputError, warn
-from ..files.disk import is_path
-from ..files.images.io import read_mask, read_picture
-from ..files.landmarks.io import read_record
-from ..files.landmarks.records import LandmarkRecord
-from ..geometry.tensors import as_array
+from ..files import LandmarkRecord, is_path, read_mask, read_picture, read_record
+from ..geometry import as_array
 from ..imaging.arrays import as_channels, split_alpha
 from ..imaging.masks import as_mask
 from .points import as_points, flipped, present_points

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from ...checks import one_of, real_number
-from ...files.disk import is_path
-from ...files.landmarks.records import LandmarkRecord
-from ...geometry.tensors import as_array
+from ...files import LandmarkRecord, is_path
+from ...geometry import as_array
 from ...specimens.specimen import UNITS, FileFacts, Specimen
 
 

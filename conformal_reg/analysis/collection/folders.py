@@ -6,11 +6,15 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from ...errors import InputError
-from ...files.disk import files_in
-from ...files.images.io import IMAGE_SUFFIXES
-from ...files.landmarks.io import comparable_name, landmark_files, read_files
-from ...files.landmarks.readers import LANDMARK_SUFFIXES
-from ...files.landmarks.source import Source
+from ...files import (
+    IMAGE_SUFFIXES,
+    LANDMARK_SUFFIXES,
+    Source,
+    comparable_name,
+    files_in,
+    landmark_files,
+    read_files,
+)
 
 _WORDS = "(landmarks?|lms?|points?|pts|marks|coords?|shapes?|roi(set)?|results|xy)"
 _NOT_NAME = re.compile(f"[-_. ]+{_WORDS}$|^{_WORDS}[-_. ]+")

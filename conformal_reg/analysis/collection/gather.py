@@ -12,10 +12,8 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
-from ...files.disk import is_path
-from ...files.landmarks.io import read_landmarks
-from ...files.landmarks.records import LandmarkRecord
-from ...geometry.tensors import as_array
+from ...files import LandmarkRecord, is_path, read_landmarks
+from ...geometry import as_array
 from ...specimens.specimen import Specimen
 from .entry import Entry, ReadOptions
 from .folders import ImageFolder, read_folder

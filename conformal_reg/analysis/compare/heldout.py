@@ -5,11 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...fitting.correspondences import Correspondences
-from ...fitting.level import Candidates, Level
-from ...fitting.losses import Shading
-from ...fitting.solve import fit
-from ...fitting.terms import LandmarkTerm
+from ...fitting import Candidates, Correspondences, LandmarkTerm, Level, Shading, fit
 from ...imaging.frames import radius_of
 from ...registration.fit_landmarks import fit_landmarks
 from ...registration.target import FitTarget, Solution

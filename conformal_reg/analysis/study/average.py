@@ -8,7 +8,7 @@ from ...imaging.pyramid import Box, Raster, bounds, clip, disc_box
 from ...registration.mapping import Mapping
 from ...specimens.picture import picture_of
 from ..collection import Entry
-from ..runner.workers import Workers
+from ..runner import Workers
 
 _SIDE = 700  # pixels along the longer side, at most
 _MARGIN = 0.12  # of the radius, round the specimen

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, warn
-from ...fitting.correspondences import corresponding_indices
-from ...geometry.tensors import as_array
+from ...fitting import corresponding_indices
+from ...geometry import as_array
 from ...specimens.curves import curve_lengths
 from ...specimens.points import as_points
 from ..collection import Collection, Entry

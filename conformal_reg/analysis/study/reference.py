@@ -9,11 +9,10 @@ import numpy as np
 import torch
 
 from ...errors import InputError, warn
-from ...files.documents import read_document, write_document
-from ...files.landmarks.io import comparable_name
+from ...files import comparable_name, read_document, write_document
 from ...registration.settings import Settings
 from ..collection import Collection, Entry
-from ..runner.workers import Workers
+from ..runner import Workers
 from .landmarks import complex_landmarks
 from .registrations import Registrar
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ...errors import Cause, Failure, InputError, Status
-from ...fitting.correspondences import Correspondences
+from ...fitting import Correspondences
 from ...matching.specimen_pair import pair_specimens
 from ...registration.conclude import conclude
 from ...registration.fit_images import fit_images
@@ -28,9 +28,7 @@ from ...registration.stored import (
 from ...registration.target import FitTarget, prepare_target
 from ...specimens.points import present_points
 from ..collection import Entry
-from ..runner.cache import ResultCache, Values, method_name
-from ..runner.jobs import for_each
-from ..runner.workers import Workers
+from ..runner import ResultCache, Values, Workers, for_each, method_name
 
 _TOGETHER = 200  # specimens in one job, if they have landmarks alone
 _GUIDES = 30  # points that a neighbour hands on

@@ -9,9 +9,8 @@ import numpy as np
 
 from ...checks import one_of, whole_number
 from ...errors import InputError
-from ...files.text import is_missing, is_number, numbers_in
-from ...geometry.maps import ConformalMap
-from ...geometry.tensors import as_array
+from ...files import is_missing, is_number, numbers_in
+from ...geometry import ConformalMap, as_array
 
 _FORMULA = re.compile(r"(log|factor)(?:\((.+)\)|[ _](.+))")
 

@@ -11,11 +11,8 @@ from torch import Tensor
 from ...aliases import RenamedAttributes
 from ...checks import whole_number
 from ...errors import ConformalWarning, Status, ignoring
-from ...fitting.groups import Conformal
-from ...fitting.regional import RegionConformal
-from ...geometry.geodesic import Geodesic
-from ...geometry.maps import ConformalMap
-from ...geometry.shooting import shoot
+from ...fitting import Conformal, RegionConformal
+from ...geometry import ConformalMap, Geodesic, shoot
 from ...imaging.canvas import blank_canvas, resample_onto
 from ...imaging.pyramid import Raster
 from ...registration.result import Registration

@@ -9,16 +9,13 @@ import numpy as np
 import torch
 
 from ...errors import InputError, Status, warn_of_any
-from ...geometry.maps import ConformalMap
+from ...geometry import ConformalMap
 from ...registration.result import Registration
 from ...registration.settings import Settings
 from ...runtime.devices import checked_device
 from ...specimens.points import as_xy
 from ..collection import Collection, Entry, ReadOptions, collect
-from ..runner.cache import set_aside
-from ..runner.jobs import first_few
-from ..runner.neighbours import through_neighbours
-from ..runner.workers import working
+from ..runner import first_few, set_aside, through_neighbours, working
 from .average import average_image
 from .landmarks import landmark_table, with_common_curves
 from .outliers import outliers

@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 
 from ...errors import Failure
-from ...geometry.embedding import path_is_embedded
-from ...geometry.lagrangian import lagrangian_on
-from ...geometry.regions import Region
-from ...geometry.solve import MAX_EVALUATIONS, Paths, shortest_paths
-from ..runner.workers import Workers
+from ...geometry import (
+    MAX_EVALUATIONS,
+    Paths,
+    Region,
+    lagrangian_on,
+    path_is_embedded,
+    shortest_paths,
+)
+from ..runner import Workers
 
 _AT_ONCE = 200  # geodesics
 _PAIRS_IN_A_JOB = 5 * _AT_ONCE

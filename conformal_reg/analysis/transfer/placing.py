@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ...errors import Cause, Failure, InputError
-from ...geometry.tensors import as_array, from_array
+from ...geometry import as_array, from_array
 from ...imaging.descriptors import Backbone
 from ...matching.check import MatchedPair
 from ...matching.point_refinement import MarkedImage, refine_points
@@ -18,8 +18,7 @@ from ...registration.uncertainty import uncertainty_of_match
 from ...segmentation.locate import locator_of
 from ...specimens.specimen import Specimen
 from ..collection import Entry
-from ..runner.cache import Values
-from ..runner.neighbours import global_descriptor, nearest
+from ..runner import Values, global_descriptor, nearest
 from .templates import Template, without_points
 from .votes import UNMATCHED, Vote, corroborated, elect, robust_mean
 

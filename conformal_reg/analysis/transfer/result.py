@@ -9,9 +9,7 @@ import numpy as np
 
 from ...aliases import RenamedAttributes
 from ...errors import InputError, Status
-from ...files.disk import is_path, refuse_to_overwrite
-from ...files.landmarks.io import write_landmarks, write_wide
-from ...files.landmarks.records import LandmarkRecord
+from ...files import LandmarkRecord, is_path, refuse_to_overwrite, write_landmarks, write_wide
 from ...specimens.points import as_xy
 from ..collection import Entry
 from .templates import Template

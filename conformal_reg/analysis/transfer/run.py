@@ -8,17 +8,22 @@ from typing import Any
 import numpy as np
 
 from ...errors import Status, warn_of_any
-from ...files.disk import is_path
-from ...files.documents import read_document, write_document
+from ...files import is_path, read_document, write_document
 from ...imaging.descriptors import Backbone
 from ...imaging.frames import radius_of
 from ...runtime.devices import checked_device
 from ...specimens.points import as_xy
 from ..collection import ReadOptions
-from ..runner.cache import ResultCache, method_name, set_aside
-from ..runner.jobs import first_few, for_each
-from ..runner.neighbours import global_descriptors, through_neighbours
-from ..runner.workers import working
+from ..runner import (
+    ResultCache,
+    first_few,
+    for_each,
+    global_descriptors,
+    method_name,
+    set_aside,
+    through_neighbours,
+    working,
+)
 from .placing import MOST_VOTERS, Placed, Placer
 from .result import Transfer
 from .templates import checked_templates, templates_and_images

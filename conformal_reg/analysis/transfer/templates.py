@@ -8,16 +8,13 @@ import numpy as np
 import torch
 
 from ...errors import InputError, warn
-from ...files.disk import is_path
-from ...files.landmarks.io import read_landmarks
-from ...files.landmarks.records import LandmarkRecord
-from ...fitting.correspondences import Correspondences, corresponding_indices
-from ...geometry.tensors import as_array
+from ...files import LandmarkRecord, is_path, read_landmarks
+from ...fitting import Correspondences, corresponding_indices
+from ...geometry import as_array
 from ...specimens.points import present_points
 from ...specimens.specimen import Specimen
 from ...specimens.working_image import working_image
-from ..collection import Collection, Entry, ReadOptions, collect
-from ..collection.folders import ImageFolder
+from ..collection import Collection, Entry, ImageFolder, ReadOptions, collect
 
 
 class Template(NamedTuple):
