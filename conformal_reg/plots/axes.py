@@ -14,9 +14,9 @@ from ..checks import one_of
 from ..errors import InputError
 from ..geometry import ConformalMap
 from ..imaging.arrays import to_grey
-from ..imaging.canvas import blank_canvas, resample_onto
 from ..imaging.frames import radius_of
 from ..imaging.pyramid import Raster, bounds, clip
+from ..imaging.resample import blank_canvas, resample_onto
 from ..registration.result import Registration
 from ..specimens.picture import picture_of
 from .display import axes_or_new, crop, draw_marks, draw_specimen, extent, marks_of, show, tidy

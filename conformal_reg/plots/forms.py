@@ -8,8 +8,8 @@ from ..analysis.study.regression import Regression
 from ..analysis.study.result import Study
 from ..errors import ConformalWarning, ignoring
 from ..geometry import ConformalMap
-from ..imaging.canvas import blank_canvas
 from ..imaging.pyramid import Raster
+from ..imaging.resample import blank_canvas
 from .axes import growth_scale, paint
 from .grids import frame_specimen, view_box
 from .morph import Bender

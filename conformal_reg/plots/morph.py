@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from ..files import replacing
 from ..geometry import ConformalMap
-from ..imaging.canvas import blank_canvas, resample_onto
 from ..imaging.pyramid import Raster, bounds
+from ..imaging.resample import blank_canvas, resample_onto
 from ..registration.mapping import Mapping
 from ..registration.result import Registration
 from ..specimens.picture import picture_of

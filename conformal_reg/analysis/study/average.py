@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from ...imaging.canvas import blank_canvas, resample_onto
 from ...imaging.pyramid import Box, Raster, bounds, clip, disc_box
+from ...imaging.resample import blank_canvas, resample_onto
 from ...registration.mapping import Mapping
 from ...specimens.picture import picture_of
 from ..collection import Entry

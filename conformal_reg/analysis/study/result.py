@@ -13,8 +13,8 @@ from ...checks import whole_number
 from ...errors import ConformalWarning, Status, ignoring
 from ...fitting import Conformal, RegionConformal
 from ...geometry import ConformalMap, Geodesic, shoot
-from ...imaging.canvas import blank_canvas, resample_onto
 from ...imaging.pyramid import Raster
+from ...imaging.resample import blank_canvas, resample_onto
 from ...registration.result import Registration
 from ...specimens.specimen import Specimen
 from .regression import Regression, as_covariate, regress
