@@ -106,8 +106,8 @@ def as_covariate(
         given = dict(given.items())
         if strays := [key for key in given if key not in names and key not in left_out]:
             raise InputError(
-                f"covariate has a value for {strays[0]!r}, which is no specimen's name: "
-                f"those are {names[0]!r}, ..."
+                f"covariate names {strays[0]!r}, but there is no such specimen: "
+                f"their names are {names[0]!r}, ..."
             )
         given = [given.get(name) for name in names]
     listed = isinstance(given, list | tuple)
