@@ -77,3 +77,15 @@ def test_the_fingerprint_follows_the_content_and_not_the_name(images):
     assert first != fingerprint("one", POINTS + 1)
     Image.fromarray(CROPS[1]).save(images / "a.png")
     assert first != fingerprint("one", POINTS)
+
+
+def test_a_bad_scale_fails_its_own_specimen_and_no_other(images):
+    records = [cr.LandmarkRecord("a", POINTS), cr.LandmarkRecord("b", POINTS[:0], scale=-1)]
+    with pytest.warns(cr.ConformalWarning, match="b.png: scale must be a finite number above 0"):
+        assert list(cr.transfer(records, images).failures) == ["b.png"]
+    specimens = [cr.Specimen(landmarks=POINTS * [1, k], name=f"s{k}") for k in (1, 2, 3)]
+    specimens[2].scale = -1
+    with pytest.warns(cr.ConformalWarning, match="s3: scale must be"):
+        assert cr.study(specimens, reference="s1").names == ["s1", "s2"]
+    with pytest.raises(cr.InputError, match="^scale must be"):
+        cr.study(specimens, scale=0)

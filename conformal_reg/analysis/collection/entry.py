@@ -30,11 +30,11 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
 
-    def __post_init__(self) -> None:
-        if self.scale is not None:
-            object.__setattr__(self, "scale", real_number("scale", self.scale, positive=True))
+    def checked(self) -> "ReadOptions":
+        """Return them with the scale as a float. Raises `InputError` for a bad scale or units."""
         if self.units is not None:
             one_of("units", self.units, dict.fromkeys(UNITS))
+        return replace(self, scale=_checked_scale(self.scale))
 
     @property
     def of_text(self) -> dict[str, Any]:
@@ -74,7 +74,7 @@ class Entry:
             if record.outline
             else {"landmarks": points, "curves": record.curves}
         )
-        scale = self.options.scale or record.scale
+        scale = self.options.scale or record.scale or None
         return replace(
             self,
             **shape,
@@ -89,7 +89,7 @@ class Entry:
     def load(self) -> Specimen:
         """Read it, and return it as a checked `Specimen`. Raises `InputError` if it is unusable."""
         specimen = Specimen(**self._arguments(), name=self.name)
-        file, scale = self.file or specimen.file, specimen.scale or self.scale
+        file, scale = self.file or specimen.file, specimen.scale or _checked_scale(self.scale)
         return specimen.replaced(file=file, scale=scale, covariates=self.covariates)
 
     @property
@@ -187,6 +187,11 @@ class Entry:
                 entry = replace(replace(entry, landmarks=None).with_record(record), **kept)
             state = vars(entry)
         vars(self).update(state)
+
+
+def _checked_scale(scale: Any) -> float | None:
+    """Return a scale as a float, or None for None. Raises `InputError` unless it is above 0."""
+    return None if scale is None else real_number("scale", scale, positive=True)
 
 
 def _array_bytes(value: Any) -> bytes:

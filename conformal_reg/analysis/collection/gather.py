@@ -76,7 +76,7 @@ def collect(specimens: Any, images: Any, options: ReadOptions) -> Collection:
     named = specimens.items() if isinstance(specimens, Mapping) else ((None, s) for s in specimens)
     entries = []
     for number, (key, item) in enumerate(named, 1):
-        entry = _entry(item, options)
+        entry = _entry(item, options.checked())
         entry = replace(entry, name=str(entry.name or number if key is None else key))
         if folder is not None and entry.image is None:
             wanted = item.image if isinstance(item, LandmarkRecord) else None

@@ -55,14 +55,13 @@ def templates_and_images(
         raise InputError(f"images must be a folder or a list, and {images} is not a folder")
     folder = ImageFolder(images) if is_path(images) else None
     given = collect(templates, folder, options).with_distinct_names()
-    blank = Collection(filter(_is_blank, given))
     sources = Collection(entry for entry in given if not _is_blank(entry))
     if not sources:
         raise InputError("templates must hold at least one specimen with landmarks, and has none")
     if folder is not None:
         used = {path.resolve() for entry in sources if (path := entry.image_path)}
         images = [path for path in folder.files if path.resolve() not in used]
-    listed = blank.by_image() if folder else {}
+    listed = {entry.image_path: entry for entry in given if folder and _is_blank(entry)}
     entries = Collection(
         replace(e, box=own.box or None, scale=own.scale, covariates=own.covariates)
         if (own := listed.get(e.image_path))
