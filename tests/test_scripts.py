@@ -40,6 +40,7 @@ def test_the_papers_figures(tmp_path):
     assert [cr.read_image(path).std() > 0.02 for path in tmp_path.iterdir()] == [True] * 4
 
 
+@pytest.mark.slow
 def test_the_hand_written_loop(capsys):
     script("example_loop")["main"]()
     assert float(capsys.readouterr().out.split()[-1]) < 0.005

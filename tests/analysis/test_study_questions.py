@@ -196,6 +196,7 @@ def test_rats_change_shape_with_age(shared):
     assert (fitted.r_squared > 0.5, fitted.p_value) == (True, 0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("region", ["disc", "specimen"])
 def test_fits_that_the_barrier_holds_are_counted_and_modes_stop_before_folding(region):
     """z + c z² has a critical point on the disc from |c| = 1/2."""

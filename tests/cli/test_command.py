@@ -64,6 +64,7 @@ def test_demo(command, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_geodesic(command, tmp_path):
     assert (
         command("geodesic", "0, 0.5+0i", "--alpha", 0.1, "--format", "svg", "-o", tmp_path)[0] == 0
@@ -76,6 +77,7 @@ def test_geodesic(command, tmp_path):
     assert (code, "not_embedded" in printed) == (3, True)
 
 
+@pytest.mark.slow
 def test_register_then_apply_both_ways(command, files):
     assert command("register", "a.png", "b.tif", "--format", "pdf")[0] == 0
     assert json.loads((files / "out/summary.json").read_text())["status"] == "converged"

@@ -100,6 +100,7 @@ def test_shooting_undoes_the_velocity():
     torch.testing.assert_close(shot.path, found.path, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_in_the_maps_and_the_corners():
     random = torch.Generator().manual_seed(0)
     path = torch.randn(2, 3, 4, dtype=torch.complex128, generator=random, requires_grad=True)

@@ -8,6 +8,7 @@ from problems import MAPS, drawings, planted, relative_error, texture
 import conformal_reg as cr
 
 
+@pytest.mark.slow
 def test_a_users_backbone_replaces_the_features():
     seen = []
 

@@ -55,6 +55,7 @@ def test_dinov2_agrees_with_transformers(monkeypatch):
     torch.testing.assert_close(attention[0], expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_resnet_agrees_with_transformers():
     """Their tensors have other names, so they are paired by the order in which they are used."""

@@ -109,6 +109,7 @@ def test_the_least_turn_is_found_among_many_that_tie(count):
     assert "turns least" in result.message
 
 
+@pytest.mark.slow
 def test_a_result_that_expects_to_be_lost_is_not_converged():
     fish = drawings()["fish"][0]
     result = cr.register(fish.image, squeezed(*fish, 3)[0], "similarity")

@@ -65,6 +65,7 @@ def test_landmarks_off_the_specimen_are_no_fault_if_they_correspond():
     assert cr.register(specimen, specimen).message == ""
 
 
+@pytest.mark.slow
 def test_a_scale_leaves_pixels_as_pixels():
     assert error(leaves(lambda d: d.landmarks, scale=1.3)) < 0.005
     with pytest.raises(cr.InputError, match="off its image.*scale="):
@@ -221,6 +222,7 @@ def test_pyramids_previews_extra_samples_and_codecs(tmp_path):
     np.testing.assert_array_equal(Specimen(path).image, full)
 
 
+@pytest.mark.slow
 def test_the_field_suits_the_spacing_that_itk_reads(command, tmp_path):
     sitk = pytest.importorskip("SimpleITK")
     pair, paths = planted(MAPS["conformal"]), [tmp_path / f"{name}.jpg" for name in "ab"]

@@ -230,6 +230,7 @@ def test_a_quarter_turn_changes_nothing(side):
     assert abs(found - (turned(expected) if side else expected)).mean() < 0.1
 
 
+@pytest.mark.slow
 def test_the_figure_outlines_what_was_taken_for_the_specimen():
     fixed, moving, points, _ = on(rig("ruler", "card"), "leaf")
     ax = cr.plot_grid(cr.register(fixed, moving), Figure().subplots(), side="fixed")

@@ -181,6 +181,7 @@ def test_a_loop_can_set_the_blur():
     assert objective.mismatch() == sharp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

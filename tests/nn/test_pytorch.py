@@ -160,6 +160,7 @@ def test_results_can_join_a_graph():
     )
 
 
+@pytest.mark.slow
 def test_single_precision_makes_no_doubles(device):
     with Watch() as watch:
         results = solve_everything(device)
@@ -169,6 +170,7 @@ def test_single_precision_makes_no_doubles(device):
     assert {result.device.type for result in results} == {device.type}
 
 
+@pytest.mark.slow
 def test_nothing_is_made_on_the_default_device():
     """With meta as the default, a tensor made without its input's device would raise."""
     expected = solve_everything("cpu")

@@ -102,6 +102,7 @@ def test_growth_is_drawn_on_the_specimen_and_fades_where_it_is_uncertain():
     assert np.median(cr.plot_growth(bare, Figure().subplots()).images[0].get_alpha()) < 0.4
 
 
+@pytest.mark.slow
 def test_the_command_leads_with_the_shape_distance_and_writes_the_growth(command, tmp_path):
     pair = planted(MAPS["mobius"], (96, 120), (130, 140))
     paths = [tmp_path / name for name in ("a.png", "b.png")]
@@ -135,6 +136,7 @@ def test_shares_are_those_of_the_left_out_errors():
     assert set(same.explained.values()) == {0}
 
 
+@pytest.mark.slow
 def test_shares_from_pixels_split_a_planted_sum():
     """Over a centred rectangle z̄ and z² are orthogonal, so each explains about its own part."""
     found = cr.compare(*planted(lambda z: 0.9 * z + 0.04 * z.conj() + 0.06 * z**2, (128, 128))[:2])

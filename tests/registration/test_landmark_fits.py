@@ -17,6 +17,7 @@ def test_exact_landmarks_predict_unseen_ones(group):
     assert np.median(np.linalg.norm(result.to_moving(fixed[40:]) - moving[40:], axis=1)) < 1e-3
 
 
+@pytest.mark.slow
 def test_smoothness_follows_the_noise():
     errors = {None: [], 1e-3: [], 300: []}
     for seed in range(8):
@@ -140,6 +141,7 @@ def test_bad_landmarks(moving, message):
         register([(0, 0), (1, 0), (0, 1)], moving)
 
 
+@pytest.mark.slow
 def test_landmarks_that_do_not_belong_to_their_images():
     pair = planted(MAPS["similarity"])
     with pytest.raises(cr.InputError, match="off its image"):

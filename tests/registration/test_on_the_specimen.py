@@ -75,6 +75,7 @@ def test_a_fish_bent_through_a_right_angle_from_pixels_both_ways():
     assert (result.pull(straight[0], fill=255)[~body].min(1) < 200).mean() < 0.002
 
 
+@pytest.mark.slow
 def test_a_fit_against_the_discs_barrier_stays_finite():
     straight, bent = bent_fish()
     result = cr.register(bent[0], straight[0])

@@ -80,6 +80,7 @@ def test_a_tiny_ramp_registers_to_itself():
     np.testing.assert_allclose(cr.register(ramp, ramp).warped, ramp, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angle", [0.9, 2.0, np.pi, -1.4])
 def test_any_turn_and_lighting(angle):
     pair = planted(lambda z: np.exp(1j * angle) * MAPS["mobius"](z), (160, 160))
@@ -169,6 +170,7 @@ def test_what_is_masked_out_plays_no_part(pair, as_alpha):
     assert np.linalg.norm(found[0] - pair.truth[inside], axis=1).mean() < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", MAPS)
 def test_each_group_recovers_its_own_maps(group):
     pair = planted(MAPS[group])

@@ -68,6 +68,7 @@ def test_it_is_large_for_a_poor_match():
     assert result.uncertainty([(100, 100)]) > 0.2 * result.scale * result.disc[1]
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_keeps_the_type_of_its_points(tmp_path, device):
     fixed, moving = drawings()["leaf"]
     result = cr.register(fixed.image, moving.image)

@@ -30,6 +30,7 @@ def test_every_entry_point_on_a_second_device(precision):
     assert run.returncode == 0, run.stdout[-6000:]
 
 
+@pytest.mark.slow
 def test_no_product_is_given_a_lazy_conjugate():
     products = []
 

@@ -91,6 +91,7 @@ def test_silhouettes_alone(given):
     assert relative_error(result, fixed.landmarks, moving.landmarks * scale) < 0.02
 
 
+@pytest.mark.slow
 def test_true_masks_with_images():
     fixed, moving = drawings()["leaf"]
     result = cr.register(*(Specimen(d.image, mask=leaf_mask(d)) for d in (fixed, moving)))
@@ -150,6 +151,7 @@ def test_a_charged_half_turn_has_no_geodesic():
         assert cr.register(image, image[::-1, ::-1], free_pose=False).status == "not_embedded"
 
 
+@pytest.mark.slow
 def test_a_stretch_is_not_mistaken_for_a_quarter_turn():
     image, points = drawings()["fish"][0]
     stretched = np.asarray(Image.fromarray(image).resize((256, 456)))
