@@ -74,9 +74,9 @@ def collect(specimens: Any, images: Any, options: ReadOptions) -> Collection:
         )
     folder = images if isinstance(images, ImageFolder | None) else ImageFolder(images)
     named = specimens.items() if isinstance(specimens, Mapping) else ((None, s) for s in specimens)
-    entries = []
+    entries, options = [], options.checked()
     for number, (key, item) in enumerate(named, 1):
-        entry = _entry(item, options.checked())
+        entry = _entry(item, options)
         entry = replace(entry, name=str(entry.name or number if key is None else key))
         if folder is not None and entry.image is None:
             wanted = item.image if isinstance(item, LandmarkRecord) else None
