@@ -10,8 +10,8 @@ from .errors import InputError as InputError
 from .errors import Status as Status
 from .files.images.io import read_image as read_image
 from .files.landmarks.io import read_landmarks as read_landmarks
-from .files.landmarks.io import write_landmarks as write_landmarks
 from .files.landmarks.records import LandmarkRecord as LandmarkRecord
+from .files.landmarks.writing import write_landmarks as write_landmarks
 from .geometry.action import discrete_action as discrete_action
 from .geometry.distance import geodesic_distance as geodesic_distance
 from .geometry.geodesic import Geodesic as Geodesic

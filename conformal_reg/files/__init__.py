@@ -15,10 +15,9 @@ from .landmarks.io import (
     read_files,
     read_landmarks,
     read_record,
-    write_landmarks,
-    write_wide,
 )
 from .landmarks.readers import LANDMARK_SUFFIXES
 from .landmarks.records import BOX_COLUMN, LandmarkRecord
 from .landmarks.source import Source
+from .landmarks.writing import write_landmarks, write_wide
 from .text import as_text, counts_up, is_missing, is_number, numbers_in, write_table
