@@ -17,6 +17,8 @@ MAX_REGION_SIZE = 5_000_000  # corners x terms²
 MAX_POINTS = 10_000_000
 MAX_LANDMARKS = 100_000  # of one specimen, in a fit
 MAX_TEXT_BYTES = 1_000_000_000
+MAX_TREE_BYTES = 200_000_000  # of JSON or XML, which takes many times that in memory
+MAX_TREE_DEPTH = 50
 
 T = TypeVar("T")
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+import conformal_reg as cr
 from conformal_reg.imaging import dinov2
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -67,3 +68,15 @@ def command(capsys):
         return code, "".join(capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Write text or bytes to marks.txt, and read its landmarks."""
+
+    def read(content, written_as="utf-8", **options):
+        data = content.encode(written_as) if isinstance(content, str) else content
+        (tmp_path / "marks.txt").write_bytes(data)
+        return cr.read_landmarks(tmp_path / "marks.txt", **options)
+
+    return read

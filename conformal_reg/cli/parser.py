@@ -284,7 +284,7 @@ def _reading(parser: Any) -> None:
     parser.add_argument(
         "--ignore-exif",
         action="store_true",
-        help="do not turn images upright, as ImageJ and ITK do not",
+        help="do not turn images upright, as Fiji and ITK do not (plain ImageJ does, for a JPEG)",
     )
     parser.add_argument("--encoding", help="of landmark files in an old code page, such as cp1251")
     parser.add_argument(

@@ -14,6 +14,7 @@ from ..checks import one_of
 from ..errors import InputError, Status
 from ..files import (
     IMAGE_SUFFIXES,
+    LandmarkRecord,
     Picture,
     files_in,
     write_picture,
@@ -73,7 +74,8 @@ def run(options: Namespace) -> bool:
     _write_summary(result, fits, folder)
     written = list(figures)
     if result.procrustes is not None:
-        write_wide(folder / _ALIGNED, result.names, result.procrustes, result.reference.labels)
+        aligned, labels = zip(result.names, result.procrustes, strict=True), result.reference.labels
+        write_wide(folder / _ALIGNED, [LandmarkRecord(*own, labels=labels) for own in aligned])
         written.append(_ALIGNED)
     if result.mean_image is not None:
         write_picture(

@@ -7,7 +7,17 @@ from .disk import existing_file, files_in, is_path, refuse_to_overwrite, replaci
 from .documents import read_document, write_document
 from .images.decoding import Picture
 from .images.fields import check_field_path, itk_spacing, write_field
-from .images.io import IMAGE_SUFFIXES, read_mask, read_picture, suffix_for, to_float, write_picture
+from .images.io import (
+    IMAGE_SUFFIXES,
+    plain_shape,
+    read_mask,
+    read_picture,
+    suffix_for,
+    to_float,
+    write_picture,
+)
+from .landmarks.covariates import read_columns
+from .landmarks.formats.keypoints import Pictured
 from .landmarks.formats.tps import keyword_lines
 from .landmarks.io import (
     comparable_name,
@@ -17,7 +27,16 @@ from .landmarks.io import (
     read_record,
 )
 from .landmarks.readers import LANDMARK_SUFFIXES
-from .landmarks.records import BOX_COLUMN, LandmarkRecord
+from .landmarks.records import BOX_COLUMN, SCALE_COLUMN, LandmarkRecord, scale_in
 from .landmarks.source import Source
-from .landmarks.writing import write_landmarks, write_wide
-from .text import as_text, counts_up, is_missing, is_number, numbers_in, write_table
+from .landmarks.writing import KEYPOINT_FORMATS, write_keypoints, write_landmarks, write_wide
+from .text import (
+    as_text,
+    counts_up,
+    is_missing,
+    is_number,
+    natural_order,
+    numbers_in,
+    one_spelling,
+    write_table,
+)

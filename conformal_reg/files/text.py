@@ -6,6 +6,7 @@ import io
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -70,6 +71,33 @@ def is_missing(cell: str) -> bool:
 def counts_up(cells: list[str]) -> bool:
     """Return whether the cells are just row numbers: "0", "1", "2", ... or "1", "2", "3", ..."""
     return any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
+
+
+def one_spelling(specimens: Sequence[Sequence[str]], what: str) -> dict[str, str]:
+    """Return, for each of the words that some specimens have, its commonest spelling.
+
+    Words that differ only in case are one, unless a specimen has both. A warning names any that
+    were joined, and calls them `what`.
+    """
+    kinds: dict[str, list[str]] = {}
+    for word, _ in Counter(word for own in specimens for word in own).most_common():
+        kinds.setdefault(word.casefold(), []).append(word)
+    joined = [
+        words
+        for words in kinds.values()
+        if len(words) > 1 and all(len(set(own) & set(words)) < 2 for own in specimens)
+    ]
+    if joined:
+        named = "; ".join(" and ".join(map(repr, words)) for words in joined)
+        warn(f"{what} that differ only in case were taken as one: {named}")
+    spelling = {word: word for words in kinds.values() for word in words}
+    return spelling | {word: words[0] for words in joined for word in words}
+
+
+def natural_order(name: str) -> list[Any]:
+    """Return a key that sorts names as people do: 1, 2, 10, whatever their case."""
+    parts = re.split(r"([0-9]{1,18})", name.casefold())
+    return [[int(part) if k % 2 else part for k, part in enumerate(parts)], name]
 
 
 def decimal_mark(cells: Iterable[str], given: str | None, dots_may_group: bool = False) -> str:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, warn
-from ..files import counts_up
+from ..files import counts_up, one_spelling
 from ..geometry import squared
 from ..imaging.frames import Frame
 from ..specimens.curves import curve_lengths, own_landmarks, slide_semilandmarks
@@ -203,10 +203,11 @@ def corresponding_indices(
 def _shared_labels(own: list[str], other: list[str]) -> tuple[list[int], list[int]] | None:
     """Return the indices, in each list, of the labels that both lists have.
 
-    Returns None if the labels cannot be used for pairing: some repeat, both lists merely number
-    their rows, or no more than half of the shorter list is shared.
+    Case plays no part. Returns None if the labels cannot be used: some repeat, both lists merely
+    number their rows, or no more than half of the shorter list is shared.
     """
-
+    spelling = one_spelling([own, other], "landmarks")
+    own, other = ([spelling[label] for label in labels] for labels in (own, other))
     place = {label: i for i, label in enumerate(other)}
     common = [i for i, label in enumerate(own) if label in place]
     repeats = len(place) < len(other) or len(set(own)) < len(own)

@@ -132,17 +132,6 @@ TEXTS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content):
-        (tmp_path / "marks.txt").write_bytes(
-            content.encode() if isinstance(content, str) else content
-        )
-        return cr.read_landmarks(tmp_path / "marks.txt")
-
-    return read
-
-
 @pytest.mark.parametrize("kind", TEXTS)
 @pytest.mark.parametrize(
     ("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n"), ("utf-8-sig", "\r")]

@@ -13,15 +13,6 @@ POINTS = [(1.5, 2), (30, 4.25), (5, 60)]
 reusing_tmp_path = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, written_as="utf-8", **options):
-        (tmp_path / "marks.txt").write_bytes(text.encode(written_as))
-        return cr.read_landmarks(tmp_path / "marks.txt", **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     "text",
     [

@@ -78,7 +78,13 @@ class Transfer(RenamedAttributes):
         points = np.concatenate([as_xy(own), self.points])
         points[np.isnan(points).any(2)] = np.nan
         if Path(path).suffix.lower() != ".tps":
-            return write_wide(path, [entry.name for entry in entries], points, self.labels)
+            return write_wide(
+                path,
+                [
+                    LandmarkRecord(e.name, p, labels=self.labels)
+                    for e, p in zip(entries, points, strict=True)
+                ],
+            )
         points[..., 1] = np.array(self._heights)[:, None] - 1 - points[..., 1]
         scaled = all(entry.scale for entry in entries)  # geomorph uses all the scales or none
         records = (

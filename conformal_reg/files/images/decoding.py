@@ -14,6 +14,7 @@ from ...errors import InputError
 
 ORIENTATION = 0x0112  # the number of the EXIF and TIFF orientation tag
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP")
+HEIF_SUFFIXES = (".heic", ".heif")
 _LIMIT_LOCK = threading.Lock()
 
 
@@ -101,7 +102,7 @@ def decode_page(file: Path, page: int, exif: bool = True) -> Picture:
     """
     with opened(file) as image:
         image.seek(page)
-        layout = _raw_mode(image)
+        layout = raw_mode(image)
         pixels, palette, key = _pixels(image)
         # Pillow turns a TIFF itself as it loads, and then drops the tag.
         orientation = image.getexif().get(ORIENTATION)
@@ -122,16 +123,30 @@ def opened(file: Path) -> Iterator[Image.Image]:
     global, so a lock is held.
     """
     with _LIMIT_LOCK:
+        formats = (*_FORMATS, *_heif(file))
         before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
         try:
-            with Image.open(file, formats=_FORMATS) as image:
+            with Image.open(file, formats=formats) as image:
                 within_limit("pixels", image.width * image.height, MAX_PIXELS)
                 yield image
         finally:
             Image.MAX_IMAGE_PIXELS = before
 
 
-def _raw_mode(image: Any) -> str:
+def _heif(file: Path) -> list[str]:
+    """Return ["HEIF"] for a HEIC file, after teaching Pillow that format; and [] for any other."""
+    with file.open("rb") as stream:
+        if stream.read(12)[4:] not in (b"ftypheic", b"ftypheix", b"ftypmif1", b"ftypmsf1"):
+            return []
+    try:
+        from pillow_heif import register_heif_opener
+    except ImportError:
+        raise InputError("a HEIC image needs `pip install pillow-heif` (the heic extra)") from None
+    register_heif_opener()
+    return ["HEIF"]
+
+
+def raw_mode(image: Any) -> str:
     """Return how an unloaded image stores its samples, as a Pillow raw mode such as "RGB;16B"."""
     arguments = image.tile[0].args if image.tile else ""
     return str(arguments[0] if isinstance(arguments, tuple) else arguments)

@@ -1,5 +1,6 @@
-"""Reading and writing PNG, JPEG and TIFF images."""
+"""Reading and writing PNG, JPEG and TIFF images, and reading HEIC."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from ...errors import InputError, ignoring, warn
 from ..disk import existing_file, replacing
-from .decoding import Choice, Picture, decode
+from .decoding import HEIF_SUFFIXES, ORIENTATION, Choice, Picture, decode, opened, raw_mode
 
-IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp"}
+IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", *HEIF_SUFFIXES}
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
@@ -30,9 +31,33 @@ def read_image(
         Which time or slice of a stack, counting from 0, with all its channels. A stack is refused
         without this or `page`.
     exif : bool
-        False leaves the pixels as they are stored, as ImageJ and ITK do.
+        False leaves the pixels as they are stored, as Fiji and ITK do.
     """
     return to_float(read_picture(path, page, frame, exif).colours())
+
+
+def plain_shape(path: Any, exif: bool = True) -> tuple[int, int] | None:
+    """Return the (H, W) of an image that a browser shows just as we read it, from its header.
+
+    That is a JPEG, or a PNG of one 8-bit frame with no EXIF turn. Returns None for any other file.
+    """
+    with suppress(Exception), ignoring(module="PIL"), opened(Path(path)) as image:
+        # For a PNG, getexif would decode the whole image in search of a late tag.
+        tagged = image.format != "PNG" or "exif" in image.info
+        turn = image.getexif().get(ORIENTATION) if tagged else 1
+        turned = turn in range(2, 9)
+        jpeg = (
+            image.format in ("JPEG", "MPO") and image.mode in ("L", "RGB") and (exif or not turned)
+        )
+        png = image.format == "PNG" and not turned and getattr(image, "n_frames", 1) == 1
+        if jpeg or (png and raw_mode(image) in ("L", "P", "RGB", "RGBA")):
+            return image.size if turn in range(5, 9) else image.size[::-1]
+    return None
+
+
+def image_shape(path: Any) -> tuple[int, int]:
+    """Return the (H, W) of an image file when it is upright, decoding it only if need be."""
+    return plain_shape(path) or read_picture(path).pixels.shape[:2]
 
 
 def to_float(pixels: np.ndarray) -> np.ndarray:

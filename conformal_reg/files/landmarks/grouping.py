@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError, warn
-from ..text import from_text, is_missing, is_number, numbers_in
+from ..text import from_text, is_missing, is_number, numbers_in, one_spelling
 from .columns import Columns, in_order
-from .records import BOX_COLUMN, LandmarkRecord
+from .records import BOX_COLUMN, SCALE_COLUMN, LandmarkRecord, scale_in
 
 
 class Row(NamedTuple):
@@ -32,7 +32,7 @@ def _record(
 ) -> LandmarkRecord:
     """Build one specimen's record from its points and the table rows that they came from.
 
-    Each other column that has a single value in `rows` becomes a covariate, or the image or box.
+    Each other column with a single value in `rows` becomes a covariate, or the image, box or scale.
     `named_by` is the index of the column that gave the specimen's name, which is not a covariate.
     """
     taken = {
@@ -52,8 +52,15 @@ def _record(
     covariates = {from_text(heading[i]): value for i, value in single.items() if i not in taken}
     image = single.get(columns.image) if columns.image is not None else None
     box = _box(covariates.pop(BOX_COLUMN), rows[0].line) if BOX_COLUMN in covariates else None
+    scale = scale_in(covariates.pop(SCALE_COLUMN, ""), f"line {rows[0].line}")
     return LandmarkRecord(
-        from_text(name), points, image=image or None, covariates=covariates, labels=labels, box=box
+        from_text(name),
+        points,
+        image=image or None,
+        scale=scale,
+        covariates=covariates,
+        labels=labels,
+        box=box,
     )
 
 
@@ -105,6 +112,8 @@ def long_records(
     column, columns = _naming_column(rows, heading, columns)
     names, columns = _specimen_names(rows, column, columns)
     groups = _grouped(rows, names, columns.landmark)
+    spelling = one_spelling([list(group) for _, group in groups], "landmarks")
+    groups = [(name, {spelling[k]: row for k, row in group.items()}) for name, group in groups]
     labels = in_order(list(dict.fromkeys(label for _, group in groups for label in group)))
     counts = Counter(len(group) for _, group in groups)
     # If most specimens lack the last labels, the file holds sets of different sizes, not gaps.

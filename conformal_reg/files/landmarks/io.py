@@ -13,8 +13,10 @@ import numpy as np
 from ...checks import MAX_POINTS, one_of, within_limit
 from ...errors import InputError, skipping_bad
 from ..disk import existing_file, files_in, is_path
+from .curve_labels import with_curves_apart
+from .formats.keypoints import with_common_labels
 from .formats.tps import is_tps
-from .placeholders import placeholder_masks
+from .placeholders import placeholders
 from .readers import LANDMARK_SUFFIXES, read_any
 from .records import LandmarkRecord
 from .source import Source
@@ -50,11 +52,9 @@ def read_landmarks(
         within_limit("points", sum(len(record.points) for record in records), MAX_POINTS)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    blocks = [block for record in records for block in (record.points, *record.curves)]
-    tps = not source.binary and is_tps(source)
-    for block, missing in zip(blocks, placeholder_masks(blocks, tps), strict=True):
+    for block, missing in placeholders(records, not source.binary and is_tps(source)):
         block[missing | np.isnan(block).any(1)] = np.nan
-    return records
+    return [with_curves_apart(record) for record in records]
 
 
 def landmark_files(folder: Any) -> list[Path]:
@@ -71,13 +71,18 @@ def landmark_files(folder: Any) -> list[Path]:
 def read_files(files: list[Path], **reading: Any) -> list[LandmarkRecord]:
     """Read several landmark files, passing `reading` to `read_landmarks`, and return all records.
 
-    A specimen that is alone in its file is named after the file. Unreadable files are skipped with
-    a warning; if none can be read, InputError is raised.
+    A specimen that is alone in its file is named after the file. LabelMe's are named after their
+    images instead, and are given one list of labels, as each file omits the points that it lacks.
+    Unreadable files are skipped with a warning; if none can be read, InputError is raised.
     """
     records: list[LandmarkRecord] = []
+    of_images: list[LandmarkRecord] = []
     for file, found in skipping_bad(partial(read_landmarks, **reading), files, "files"):
-        records += found if len(found) > 1 else [replace(found[0], name=Source.name_of(file))]
-    return records
+        if file.suffix.lower() == ".json" and found[0].image:
+            of_images += found
+        else:
+            records += found if len(found) > 1 else [replace(found[0], name=Source.name_of(file))]
+    return records + with_common_labels(of_images)
 
 
 def read_record(
@@ -123,4 +128,4 @@ def comparable_name(name: str) -> str:
     Names are compared in this form because images are often moved and converted.
     """
     name = unicodedata.normalize("NFC", re.split(r"[\\/]", name)[-1]).lower()
-    return re.sub(r"\.(png|jpe?g|tiff?|bmp|gif|webp)$", "", name)
+    return re.sub(r"\.(png|jpe?g|tiff?|bmp|gif|webp|hei[cf])$", "", name)

@@ -3,12 +3,17 @@
 import re
 from dataclasses import replace
 
+from ...checks import MAX_TREE_BYTES, within_limit
 from ...errors import InputError, warn
 from .formats import (
     bunwarpj,
+    coco,
+    cvat,
     deeplabcut,
+    dlib,
     elastix,
     imagej,
+    labelme,
     morphologika,
     nts,
     slicer,
@@ -32,6 +37,10 @@ _TEXT_FORMATS = (
     (stereomorph.is_stereomorph, stereomorph.read_stereomorph),
     (deeplabcut.is_deeplabcut, deeplabcut.read_deeplabcut),
     (slicer.is_markups, slicer.read_markups),
+    (labelme.is_labelme, labelme.read_labelme),
+    (coco.is_coco, coco.read_coco),
+    (cvat.is_cvat, cvat.read_cvat),
+    (dlib.is_dlib, dlib.read_dlib),
     (slicer.is_fcsv, slicer.read_fcsv),
     (bunwarpj.is_bunwarpj, bunwarpj.read_bunwarpj),
     (elastix.is_elastix, elastix.read_elastix),
@@ -48,13 +57,8 @@ _UNSUPPORTED = {
     rb"\x93NUMPY": "a NumPy file: load it, and pass the array",
     rb"\x1f\x8b|RD[XA]\d": f"an R data file, or is compressed: unpack it, or {_CSV}",
     rb"\W*<.*<MorphoJ": "a MorphoJ project: export the dataset as text",
-    rb"\W*<.*<dataset": f"the XML of dlib or ml-morph: give the TPS or CSV file, or {_CSV}",
     rb"\W*<.*PickedPoints": "a MeshLab file of 3-D points: registration is in 2-D only",
-    rb"\W*<.*<annotations": f"the XML of CVAT: {_CSV}",
-    rb"\W*<\?xml": f"XML of a kind that is not read: {_CSV}",
     rb"# (Amira|Avizo|HyperMesh)": "an Amira file of 3-D points: registration is in 2-D only",
-    rb"\W*\{(?!.*\"markups\").*\"shapes\"": f"the JSON of LabelMe: {_CSV}",
-    rb"\W*\{(?!.*\"markups\").*\"(annotations|images)\"\s*:\s*\[": f"the JSON of COCO: {_CSV}",
     rb"Transformation\s.*Source size": f"a TurboReg file: {_CSV}",
     rb"Point\s+\d+\s*; InputIndex": f"the output of transformix: {_CSV}",
 }
@@ -81,7 +85,9 @@ def read_any(source: Source) -> list[LandmarkRecord]:
 
 
 def _refuse_unsupported(source: Source) -> None:
-    """Raise InputError, with advice, for an archive or a known but unsupported format."""
+    """Raise InputError, with advice, for an archive, a huge tree or an unsupported format."""
+    if re.match(rb"\W{0,99}?[<{]", source.data):
+        within_limit("bytes of JSON or XML", len(source.data), MAX_TREE_BYTES)
     for start, what in _UNSUPPORTED.items():
         if re.match(start, source.data[:100_000], re.DOTALL):
             raise InputError(f"this is {what}")
@@ -92,9 +98,11 @@ def _refuse_unsupported(source: Source) -> None:
 
 
 def _read_table(source: Source) -> list[LandmarkRecord]:
-    """Read a text file as a table, with one record for each specimen. JSON raises InputError."""
+    """Read a text file as a table, with one record for each specimen. It refuses JSON and XML."""
+    if re.match(r"\s*<(\?xml|!DOCTYPE|\w+>\s*<)", source.text):
+        raise InputError(f"this is XML, but not that of dlib or CVAT: {_CSV}")
     if re.match(r"\s*(\{|\[\s*[\[{])", source.text):
-        raise InputError(f"this is JSON, but not 3D Slicer's markups: {_CSV}")
+        raise InputError(f"this is JSON, but not that of COCO, LabelMe or 3D Slicer: {_CSV}")
     return parse_table(source.text, source.name, source.decimal)
 
 

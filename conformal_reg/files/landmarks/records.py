@@ -4,8 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...errors import InputError
+from ..text import is_missing, numbers_in
+
 THREE_DIMENSIONS = "these landmarks are 3-D, and conformal registration is in 2-D only"
-BOX_COLUMN = "specimen_box"
+BOX_COLUMN, SCALE_COLUMN = "specimen_box", "units_per_pixel"
 
 
 @dataclass(eq=False)
@@ -18,13 +21,14 @@ class LandmarkRecord:
     points : (P, 2) float64 array
         (x, y) as written: no scale applied, y not flipped. A missing point is NaN.
     curves : list of (Q, 2) arrays
-        The curves and outlines of a TPS record or a StereoMorph file.
+        Its curves, or the outlines of a TPS record.
     outline : bool
         Whether `points` is an outline, as from a TPS record with no landmarks.
     image : str or None
         The image that the file names for it.
     scale : float or None
-        Real units for each unit of the points, as from a TPS ``SCALE=`` line.
+        Real units for each unit of the points, as from a TPS ``SCALE=`` line or a table's column
+        ``units_per_pixel``.
     y_up : bool
         Whether y counts up from the bottom of the image, as in TPS files.
     covariates : dict of str
@@ -46,3 +50,16 @@ class LandmarkRecord:
     covariates: dict[str, str] = field(default_factory=dict, kw_only=True)
     labels: list[str] = field(default_factory=list, kw_only=True)
     box: tuple[float, ...] | None = field(default=None, kw_only=True)
+
+
+def scale_in(cell: str, where: str) -> float | None:
+    """Return the number in a cell of the column of scales, or None if the cell is blank.
+
+    Raises `InputError`, starting with `where`, unless it is a number above 0.
+    """
+    if is_missing(cell):
+        return None
+    (scale,) = numbers_in([cell]) or [0]
+    if scale <= 0:
+        raise InputError(f"{where}: {SCALE_COLUMN} must be a number above 0, got {cell[:40]!r}")
+    return scale

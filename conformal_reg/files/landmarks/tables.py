@@ -12,6 +12,7 @@ from ...errors import InputError
 from ..text import counts_up, decimal_mark, is_missing, is_number, split_rows, to_number
 from .columns import Columns, alternating, read_heading
 from .grouping import Row, long_records, wide_records
+from .r_arrays import r_array, r_columns
 from .records import THREE_DIMENSIONS, LandmarkRecord
 
 _SEPARATORS = "\t;|, "
@@ -46,11 +47,13 @@ def parse_table(text: str, default_name: str, decimal: str | None) -> list[Landm
             rows = rows[:-1]
     else:
         heading, rows = _align_heading(rows[start][1], rows[start + 1 :])
-        columns = read_heading(heading) or _guess_columns(rows)
+        columns = r_columns(heading) or read_heading(heading) or _guess_columns(rows)
         rows = _data_rows(rows, columns, len(heading))
     parsed = _parsed(rows, columns, decimal, dots_may_group=separator == ";")
     if any(re.match(r"(raw|proc)\W?coord", title.lower()) for title in heading):
         _refuse_3d(parsed, heading)
+    if columns.labels and (records := r_array(parsed, heading, columns)):
+        return records
     if columns.labels:
         return wide_records(parsed, heading, columns)
     return long_records(parsed, heading, columns, default_name)
@@ -96,7 +99,9 @@ def _heading_row(rows: _Rows) -> int | None:
     for i, (_, cells) in enumerate(rows[:_LINES_TO_SNIFF]):
         if sum(is_number(cell) or cell == "NA" for cell in cells) >= 2 and found is not None:
             break
-        if sum(map(is_number, cells)) < len(cells) - 1 and read_heading(cells) is not None:
+        if sum(map(is_number, cells)) < len(cells) - 1 and (
+            r_columns(cells) or read_heading(cells)
+        ):
             found = i
     return found
 
@@ -138,7 +143,9 @@ def _data_rows(rows: _Rows, columns: Columns, width: int) -> _Rows:
         values = [cells[i] for i in wanted if i < len(cells)]
         filled = [cell for cell in cells if cell]
         ruled = all(_RULE.fullmatch(cell) or _UNIT.fullmatch(cell) for cell in filled)
-        units = (ruled and len(filled) > len(values)) or (
+        # Dashes are also missing values, so they are units only if they lack a name, or replace it.
+        named = columns.landmark is not None or bool(columns.specimens)
+        units = (ruled and len(filled) + named > len(values)) or (
             any(values) and all(map(_UNIT.fullmatch, values))
         )
         units &= not kept

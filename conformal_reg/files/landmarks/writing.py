@@ -1,8 +1,8 @@
-"""Writing landmark files."""
+"""Writing landmark files: TPS, tables, COCO and dlib."""
 
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +10,33 @@ import numpy as np
 
 from ...errors import InputError
 from ..disk import write_text
+from ..images.io import image_shape
 from ..text import counts_up, write_table
+from .curve_labels import with_curves_as_points
+from .formats.coco import format_coco
+from .formats.dlib import format_dlib
+from .formats.keypoints import Pictured, with_common_labels
 from .formats.tps import format_tps
-from .placeholders import placeholder_masks
-from .records import BOX_COLUMN, LandmarkRecord
+from .placeholders import placeholders
+from .records import BOX_COLUMN, SCALE_COLUMN, LandmarkRecord
+
+KEYPOINT_FORMATS = {".json": format_coco, ".xml": format_dlib}
 
 
-def write_landmarks(path: Any, records: Iterable[LandmarkRecord]) -> None:
-    """Write records as TPS if `path` ends in .tps, and otherwise as a long CSV table.
+def write_landmarks(path: Any, records: Iterable[LandmarkRecord], *, images: Any = None) -> None:
+    """Write records as TPS (.tps), COCO (.json), dlib (.xml), or else as a long CSV table.
 
-    Points are written as they are: y is not flipped. A table keeps the covariates, labels and
-    box, and TPS keeps the curves, image and scale.
+    A table and COCO keep all that a record holds. TPS has no labels, covariates or box, and dlib
+    has only the image, the labels and the points, which it rounds to whole pixels.
+
+    Parameters
+    ----------
+    path : path
+    records : list of LandmarkRecord
+        TPS and tables get their points as they are: y is not flipped.
+    images : folder, optional
+        For COCO and dlib, where the records' images are. Those formats state each image's size and
+        count y down, so records from a TPS file need it. Records with no points are left out.
     """
     records = [
         replace(record, points=_copied(record.points), curves=[_copied(c) for c in record.curves])
@@ -30,34 +46,76 @@ def write_landmarks(path: Any, records: Iterable[LandmarkRecord]) -> None:
         raise InputError(
             "records must be one or more, each with finite or NaN points of shape (P, 2)"
         )
-    tps = Path(path).suffix.lower() == ".tps"
-    blocks = [block for record in records for block in (record.points, *record.curves * tps)]
-    for block, mistaken in zip(blocks, placeholder_masks(blocks, tps), strict=True):
-        # A real point at (-1, -1) would be read as missing; the next float would not.
-        block[mistaken] = np.nextafter(block[mistaken], 0)
-    if tps:
+    suffix = Path(path).suffix.lower()
+    if suffix in KEYPOINT_FORMATS:
+        return write_keypoints(path, [_pictured(record, images) for record in records], images)
+    records = records if suffix == ".tps" else [with_curves_as_points(r) for r in records]
+    for block, mistaken in placeholders(records, suffix == ".tps"):
+        # A real point at (-1, -1) or (0, 0) would be read as missing; the next float, or -0, not.
+        block[mistaken] = -abs(np.nextafter(block[mistaken], 0))
+    if suffix == ".tps":
         write_text(path, format_tps(records))
     else:
         write_table(path, _long_rows(records))
 
 
-def write_wide(path: Any, names: list[str], points: np.ndarray, labels: list[str]) -> None:
-    """Write points (specimens, P, 2) as a CSV table with a row per specimen, for MorphoJ and R.
+def write_keypoints(path: Any, specimens: list[Pictured], images: Any) -> None:
+    """Write the specimens that have points as COCO or dlib, by the suffix of `path`.
 
-    The columns are named from the landmark `labels`, or x1, y1, ... if there are none. With only
-    one landmark, a long table (specimen, landmark, x, y) is written instead.
+    dlib looks for images from the folder of its own file, so it is given the way from there to the
+    folder `images`, unless that is None.
     """
-    if points.shape[1] == 1:  # such a table would be read as the points of one specimen
-        records = map(LandmarkRecord, names, points)
-        return write_table(path, _long_rows([replace(r, labels=labels) for r in records]))
-    numbered = not labels or counts_up(labels)
+    specimens = [one for one in specimens if np.isfinite(one.record.points).any()]
+    records = with_common_labels([with_curves_as_points(one.record) for one in specimens])
+    if len({len(record.points) for record in records}) != 1:
+        raise InputError("COCO and dlib need one or more specimens, all with the same landmarks")
+    suffix = Path(path).suffix.lower()
+    for k, record in enumerate(records):
+        image = record.image or record.name
+        if suffix == ".xml" and images is not None:
+            image = Path(os.path.relpath(Path(images, image), Path(path).parent)).as_posix()
+        specimens[k] = Pictured(replace(record, image=image), specimens[k].shape)
+    write_text(path, KEYPOINT_FORMATS[suffix](specimens))
+
+
+def write_wide(path: Any, records: list[LandmarkRecord]) -> None:
+    """Write records that have the same points as a CSV table with a row each, for MorphoJ and R.
+
+    The columns are named from the landmarks' labels, or x1, y1, ... if there are none. Any images,
+    scales and covariates come last. With only one landmark, a long table is written instead.
+    """
+    records = [with_curves_as_points(record) for record in records]
+    count, labels = len(records[0].points), records[0].labels
+    if count == 1:  # such a table would be read as the points of one specimen
+        return write_table(path, _long_rows(records))
+    if counts_up(labels):
+        labels = [str(k + 1) for k in range(count)]
     titles = (
-        f"{axis}{k + 1}" if numbered else f"{labels[k]}_{axis}"
-        for k in range(points.shape[1])
-        for axis in "xy"
+        f"{a}{label}" if label.isdecimal() else f"{label}_{a}" for label in labels for a in "xy"
     )
-    rows = ([name, *own.ravel().tolist()] for name, own in zip(names, points, strict=True))
-    write_table(path, chain([["specimen", *titles]], rows))
+    others = _other_columns(records)
+    rows = (
+        [record.name, *record.points.ravel().tolist(), *(cells[k] for cells in others.values())]
+        for k, record in enumerate(records)
+    )
+    write_table(path, [["specimen", *titles, *others], *rows])
+
+
+def _pictured(record: LandmarkRecord, images: Any) -> Pictured:
+    """Return a record with y counted down, and the size of its image in the folder `images`."""
+    if images is None:
+        if record.y_up:
+            raise InputError(
+                f"{record.name} counts y up from the bottom of its image: give the folder of the "
+                "images, as images="
+            )
+        return Pictured(record, None)
+    image = (record.image or record.name).replace("\\", "/")
+    image = image if Path(images, image).is_file() else Path(image).name
+    shape = image_shape(Path(images, image))
+    for block in (record.points, *record.curves) if record.y_up else ():
+        block[:, 1] = shape[0] - 1 - block[:, 1]
+    return Pictured(replace(record, image=image, y_up=False), shape)
 
 
 def _copied(points: Any) -> np.ndarray:
@@ -68,14 +126,24 @@ def _copied(points: Any) -> np.ndarray:
     return np.array(points.numpy(force=True) if hasattr(points, "detach") else points, float)
 
 
+def _other_columns(records: list[LandmarkRecord]) -> dict[str, list[Any]]:
+    """Return the cells, by heading, of the covariates, images, scales and boxes that any has."""
+    titles = dict.fromkeys(title for record in records for title in record.covariates)
+    columns: dict[str, list[Any]] = {t: [r.covariates.get(t, "") for r in records] for t in titles}
+    if any(record.image not in (None, record.name) for record in records):
+        columns["image"] = [r.image or r.covariates.get("image", "") for r in records]
+    if any(record.scale for record in records):
+        columns[SCALE_COLUMN] = [record.scale or None for record in records]
+    if any(record.box is not None for record in records):
+        columns[BOX_COLUMN] = [" ".join(f"{float(v):.4f}" for v in r.box or ()) for r in records]
+    return columns
+
+
 def _long_rows(records: list[LandmarkRecord]) -> Iterator[list[Any]]:
-    """Yield the heading and then a row per point: specimen, covariates, any box, landmark, x, y."""
-    titles = list(dict.fromkeys(title for record in records for title in record.covariates))
-    boxed = any(record.box is not None for record in records)
-    yield ["specimen", *titles, *[BOX_COLUMN] * boxed, "landmark", "x", "y"]
-    for record in records:
-        covariates = [record.covariates.get(title, "") for title in titles]
-        covariates += [" ".join(f"{float(side):.4f}" for side in record.box or ())] * boxed
+    """Yield the heading and then a row per point: specimen, its other columns, landmark, x, y."""
+    others = _other_columns(records)
+    yield ["specimen", *others, "landmark", "x", "y"]
+    for k, record in enumerate(records):
         labels = record.labels or range(1, len(record.points) + 1)
         for label, point in zip(labels, record.points.tolist(), strict=True):
-            yield [record.name, *covariates, label, *point]
+            yield [record.name, *(cells[k] for cells in others.values()), label, *point]

@@ -1,6 +1,7 @@
 """ImageJ's ROIs and ROI sets, through roifile."""
 
 import struct
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..records import LandmarkRecord
 from ..source import Source
 
 _POINT, _OPEN = 10, (3, 4, 5, 9, 10)  # ROI type codes; open ones are lines, angles and points
+_SPLINE_FIT = 1  # a bit of an ROI's options
 
 
 def is_roi(source: Source) -> bool:
@@ -35,6 +37,7 @@ def read_roi(source: Source) -> list[LandmarkRecord]:
             points = np.array(roi.coordinates(), float).reshape(-1, 2)
         except (ValueError, TypeError, IndexError, struct.error) as error:
             raise InputError(f"the ROI {name} is damaged or cut short ({error})") from None
+        _refuse_if_not_its_points(roi, name)
         name = name.removesuffix(".roi")
         slices = np.full(len(points), str(roi.position or f"{roi.t_position}.{roi.z_position}"))
         if roi.roitype == _POINT and np.any(roi.counter_positions):
@@ -52,3 +55,17 @@ def read_roi(source: Source) -> list[LandmarkRecord]:
     if len(records) == 1:
         records[0].name = source.name
     return records
+
+
+def _refuse_if_not_its_points(roi: Any, name: str) -> None:
+    """Raise `InputError` for an ROI whose stored points are not the shape that ImageJ draws."""
+    if roi.multi_coordinates is not None:
+        raise InputError(
+            f"the ROI {name} is a composite of several shapes, or has a hole: save it as a mask "
+            "(Edit > Selection > Create Mask), or split it in the ROI Manager"
+        )
+    if roi.options & _SPLINE_FIT:
+        raise InputError(
+            f"the ROI {name} is a fitted spline, of which only the handles are stored: save it "
+            "again after Edit > Selection > Interpolate"
+        )

@@ -4,16 +4,19 @@ Slicer lays an image's x and y along its L (left) and P (posterior) axes, so LPS
 the same directions as pixel coordinates.
 """
 
-import json
 import re
+from typing import Any
 
 import numpy as np
 
+from ....checks import one_of
 from ....errors import InputError
 from ...text import split_rows
 from ..records import THREE_DIMENSIONS, LandmarkRecord
 from ..source import Source, to_numbers
+from ..trees import parse_json, reading
 
+_UNITS = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6}
 _FLAT = 1e-4  # the most that points may spread along the third axis, as a share of their extent
 _LABEL, _STATUS, _DEFINED = 11, 14, "2"  # two column indices of an .fcsv; a placed point's status
 
@@ -24,29 +27,28 @@ def is_markups(source: Source) -> bool:
 
 
 def read_markups(source: Source) -> list[LandmarkRecord]:
-    """Return a record for each markup in a 3D Slicer JSON file. A closed curve is an outline."""
+    """Return a record for each markup in a 3D Slicer JSON file, in millimetres.
+
+    A closed curve is an outline.
+    """
     records = []
-    try:
-        markups = json.loads(source.text)["markups"]
+    with reading("JSON of 3D Slicer"):
+        markups = parse_json(source.text)["markups"]
         for number, markup in enumerate(markups, 1):
             marks = markup.get("controlPoints", [])
             points = np.array([_position(mark) for mark in marks], float).reshape(len(marks), 3)
+            points *= _millimetres(markup.get("coordinateUnits", "mm"))
             name = source.name if len(markups) == 1 else str(markup.get("name") or number)
             labels = [str(mark.get("label", "")) for mark in marks]
             records.append(_record(name, points, labels, markup.get("coordinateSystem", "LPS")))
             records[-1].outline = markup.get("type") == "ClosedCurve"
-    except InputError:
-        raise
-    except (
-        ValueError,
-        TypeError,
-        KeyError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
-        raise InputError(f"these Slicer markups are damaged or cut short ({error})") from None
     return records
+
+
+def _millimetres(unit: Any) -> float:
+    """Return the length in mm of a markup's unit, a code or a list that starts with one."""
+    code = unit[0] if isinstance(unit, list) and unit else unit
+    return one_of("coordinateUnits", code, _UNITS)
 
 
 def _position(mark: dict) -> list[float]:

@@ -60,7 +60,8 @@ def format_tps(records: list[LandmarkRecord]) -> str:
 
     lines = []
     for record in records:
-        lines += block("LM", record.points[:0] if record.outline else record.points)
+        repeats = record.curves and np.array_equal(record.points, np.vstack(record.curves), True)
+        lines += block("LM", record.points[:0] if record.outline or repeats else record.points)
         curves = record.curves or [record.points] * record.outline
         if curves:
             lines.append(f"{'OUTLINES' if record.outline else 'CURVES'}={len(curves)}")
@@ -70,8 +71,11 @@ def format_tps(records: list[LandmarkRecord]) -> str:
 
 
 def keyword_lines(record: LandmarkRecord) -> list[str]:
-    """Return the IMAGE=, ID= and SCALE= lines that end a TPS record, leaving out any unset."""
-    values = {"IMAGE": record.image, "ID": record.name, "SCALE": record.scale}
+    """Return the ID=, IMAGE= and SCALE= lines that end a TPS record, leaving out any unset.
+
+    geomorph takes the first line that holds "ID" for the name, so ID= must come first.
+    """
+    values = {"ID": record.name, "IMAGE": record.image, "SCALE": record.scale}
     return [f"{key}={' '.join(str(value).splitlines())}" for key, value in values.items() if value]
 
 

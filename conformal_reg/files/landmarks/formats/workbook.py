@@ -32,8 +32,18 @@ def sheets(source: Source) -> Iterator[tuple[str, str]]:
                     "workbook in a spreadsheet program, and save it"
                 )
         if any(sum(map(is_number, row)) >= 2 for row in rows):
-            csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(rows)
-            yield title, text.getvalue()
+            yield title, _as_text(rows)
+
+
+def first_sheet(source: Source) -> str:
+    """Return the first sheet that is not empty, as tab-separated text."""
+    return _as_text(next(filter(None, _cells(source, True).values()), []))
+
+
+def _as_text(rows: list[list[str]]) -> str:
+    """Return rows of cells as tab-separated text."""
+    csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def _cells(source: Source, computed: bool) -> dict[str, list[list[str]]]:

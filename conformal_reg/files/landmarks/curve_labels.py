@@ -1,0 +1,41 @@
+"""Keeping curves in formats that have only labelled points: "curve2_pt5" is a point of a curve."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from .records import LandmarkRecord
+
+_LABEL = re.compile(r"curve([1-9][0-9]{0,2})_pt([1-9][0-9]{0,4})")
+
+
+def with_curves_as_points(record: LandmarkRecord) -> LandmarkRecord:
+    """Return the record with the points of its curves as further landmarks, labelled as such."""
+    if not record.curves or record.outline:
+        return record
+    on_curves = np.concatenate(record.curves)
+    own = record.points[:0] if np.array_equal(record.points, on_curves, True) else record.points
+    labels = list(record.labels) or [str(k + 1) for k in range(len(own))]
+    for number, curve in enumerate(record.curves, 1):
+        labels += [f"curve{number}_pt{k + 1}" for k in range(len(curve))]
+    return replace(record, points=np.concatenate([own, on_curves]), curves=[], labels=labels)
+
+
+def with_curves_apart(record: LandmarkRecord) -> LandmarkRecord:
+    """Undo `with_curves_as_points`. A curve loses its missing points, unless it has no others.
+
+    As in a TPS file, a record that has only curves repeats their points as its landmarks.
+    """
+    places = [_LABEL.fullmatch(label) for label in record.labels]
+    on_curves = sorted((int(m[1]), int(m[2]), k) for k, m in enumerate(places) if m)
+    if not on_curves:
+        return record
+    curves = []
+    for number in sorted({number for number, *_ in on_curves}):
+        curve = record.points[[k for own, _, k in on_curves if own == number]]
+        placed = np.isfinite(curve).all(1)
+        curves.append(curve[placed] if placed.any() else curve)
+    own = [k for k, match in enumerate(places) if not match]
+    points = record.points[own] if own else np.concatenate(curves)
+    return replace(record, points=points, curves=curves, labels=[record.labels[k] for k in own])

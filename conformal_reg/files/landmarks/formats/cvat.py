@@ -1,0 +1,51 @@
+"""The XML that CVAT exports as "CVAT for images"."""
+
+import re
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from ....errors import InputError
+from ..records import LandmarkRecord
+from ..source import Source
+from ..trees import parse_xml, reading
+from .keypoints import Shape, as_points, named_by_image, specimens_among, with_common_labels
+
+_KINDS = {"points": "points", "polyline": "curve", "polygon": "outline"}
+
+
+def is_cvat(source: Source) -> bool:
+    """Return whether the file is XML with an <annotations> element."""
+    return source.text.lstrip().startswith("<") and bool(re.search(r"<annotations\b", source.text))
+
+
+def read_cvat(source: Source) -> list[LandmarkRecord]:
+    """Return a record for each skeleton, or each group of points and polylines, of each image.
+
+    An occluded point is kept, and one that is marked as outside is missing.
+    """
+    records = []
+    with reading("XML of CVAT"):
+        root = parse_xml(source.text)
+        if root.find("track") is not None:
+            raise InputError('it holds the tracks of a video: export it as "CVAT for images"')
+        for image in root.findall("image"):
+            name = image.attrib["name"].strip()
+            shapes = [_shape(one, one.get("group_id")) for one in image if one.tag in _KINDS]
+            for number, skeleton in enumerate(image.findall("skeleton")):
+                group = skeleton.get("group_id", number)
+                shapes += [_shape(one, group) for one in skeleton.findall("points")]
+            records += specimens_among(name, shapes)
+        if not records:
+            raise InputError("no image has points, and a box is no landmark")
+        declared = [label.findtext("name", "") for label in root.iterfind("meta//label")]
+        return with_common_labels(named_by_image(records), declared)
+
+
+def _shape(element: Element, group: str | int | None) -> Shape:
+    """Return the shape of an element whose points are written "x,y;x,y;..."."""
+    if element.get("outside", "0") == "0":
+        points = as_points([pair.split(",") for pair in element.attrib["points"].split(";")])
+    else:
+        points = np.full((1, 2), np.nan)
+    return Shape(_KINDS[element.tag], element.attrib["label"].strip(), points, group)
