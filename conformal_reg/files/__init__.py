@@ -3,7 +3,15 @@
 These are the names that the layers above may use.
 """
 
-from .disk import existing_file, files_in, is_path, refuse_to_overwrite, replacing, write_text
+from .disk import (
+    contents,
+    existing_file,
+    files_in,
+    is_path,
+    refuse_to_overwrite,
+    replacing,
+    write_text,
+)
 from .documents import read_document, write_document
 from .images.decoding import Picture
 from .images.fields import check_field_path, itk_spacing, write_field
@@ -18,7 +26,6 @@ from .images.io import (
 )
 from .landmarks.covariates import read_columns
 from .landmarks.formats.keypoints import Pictured
-from .landmarks.formats.tps import keyword_lines
 from .landmarks.io import (
     comparable_name,
     landmark_files,
@@ -35,7 +42,6 @@ from .text import (
     counts_up,
     is_missing,
     is_number,
-    natural_order,
     numbers_in,
     one_spelling,
     write_table,

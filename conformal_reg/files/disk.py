@@ -1,6 +1,7 @@
 """Checking input files with clear errors, and writing output files atomically."""
 
 import os
+import re
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -33,16 +34,34 @@ def existing_file(path: Any) -> Path:
     return file
 
 
-def files_in(folder: Any, suffixes: Iterable[str]) -> list[Path]:
-    """Return the sorted absolute paths in `folder` whose suffix is in `suffixes` (lower case).
+def contents(folder: Any, recursive: bool = False) -> list[Path]:
+    """Return the absolute paths of what a folder holds, in the order 1, 2, 10.
 
-    Hidden files (".name") and the lock files of office programs ("~$name") are left out.
+    With `recursive`, each subfolder is replaced by its own contents. Hidden files (".name") and the
+    lock files of office programs ("~$name") are left out.
     """
     try:
-        files = sorted(Path(folder).absolute().iterdir())
+        listed = sorted(Path(folder).absolute().iterdir(), key=_natural_order)
     except OSError as error:
         raise InputError(f"{folder}: cannot be listed as a folder: {error.strerror}") from None
-    return [f for f in files if f.suffix.lower() in suffixes and not f.name.startswith((".", "~$"))]
+    found = []
+    for path in (path for path in listed if not path.name.startswith((".", "~$"))):
+        if not (recursive and path.is_dir()):
+            found.append(path)
+        elif not any(map(path.samefile, path.parents)):  # a link may lead back up
+            found += contents(path, recursive)
+    return found
+
+
+def files_in(folder: Any, suffixes: Iterable[str], recursive: bool = False) -> list[Path]:
+    """Return the `contents` of a folder whose suffix is in `suffixes` (lower case)."""
+    return [path for path in contents(folder, recursive) if path.suffix.lower() in suffixes]
+
+
+def _natural_order(path: Path) -> tuple[list[Any], str]:
+    """Return a key that sorts files as people do: 1, 2, 10, whatever their case."""
+    parts = re.split(r"([0-9]{1,18})", path.stem.casefold())
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)], path.name
 
 
 @contextmanager

@@ -94,12 +94,6 @@ def one_spelling(specimens: Sequence[Sequence[str]], what: str) -> dict[str, str
     return spelling | {word: words[0] for words in joined for word in words}
 
 
-def natural_order(name: str) -> list[Any]:
-    """Return a key that sorts names as people do: 1, 2, 10, whatever their case."""
-    parts = re.split(r"([0-9]{1,18})", name.casefold())
-    return [[int(part) if k % 2 else part for k, part in enumerate(parts)], name]
-
-
 def decimal_mark(cells: Iterable[str], given: str | None, dots_may_group: bool = False) -> str:
     """Return the decimal mark, "." or ",", that the numbers in `cells` use, or `given` if not None.
 

@@ -106,7 +106,8 @@ def test_rois_that_are_not_their_points_are_refused(tmp_path):
 def test_image_scale_and_curves_come_back(tmp_path, suffix, landmarks):
     records = []
     for k, form in enumerate(FORMS[:2]):
-        curves = [form[: 2 + k] + 1, form[::-1] + 2]
+        curves = [form[: 2 + k * (suffix != "json")] + 1, form[::-1] + 2]
+        curves[1][-1] = np.nan
         points = form if landmarks else np.vstack(curves)
         more = {"curves": curves, "image": f"site/ID{k}.jpg", "scale": 0.125 * k or None}
         records.append(cr.LandmarkRecord(f"fish{k}", points, **more))

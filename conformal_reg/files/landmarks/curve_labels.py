@@ -7,7 +7,7 @@ import numpy as np
 
 from .records import LandmarkRecord
 
-_LABEL = re.compile(r"curve([1-9][0-9]{0,2})_pt([1-9][0-9]{0,4})")
+CURVE_LABEL = re.compile(r"curve([1-9][0-9]{0,2})_pt([1-9][0-9]{0,4})")
 
 
 def with_curves_as_points(record: LandmarkRecord) -> LandmarkRecord:
@@ -23,19 +23,16 @@ def with_curves_as_points(record: LandmarkRecord) -> LandmarkRecord:
 
 
 def with_curves_apart(record: LandmarkRecord) -> LandmarkRecord:
-    """Undo `with_curves_as_points`. A curve loses its missing points, unless it has no others.
+    """Undo `with_curves_as_points`.
 
     As in a TPS file, a record that has only curves repeats their points as its landmarks.
     """
-    places = [_LABEL.fullmatch(label) for label in record.labels]
+    places = [CURVE_LABEL.fullmatch(label) for label in record.labels]
     on_curves = sorted((int(m[1]), int(m[2]), k) for k, m in enumerate(places) if m)
     if not on_curves:
         return record
-    curves = []
-    for number in sorted({number for number, *_ in on_curves}):
-        curve = record.points[[k for own, _, k in on_curves if own == number]]
-        placed = np.isfinite(curve).all(1)
-        curves.append(curve[placed] if placed.any() else curve)
+    numbers = sorted({number for number, *_ in on_curves})
+    curves = [record.points[[k for own, _, k in on_curves if own == n]] for n in numbers]
     own = [k for k, match in enumerate(places) if not match]
     points = record.points[own] if own else np.concatenate(curves)
     return replace(record, points=points, curves=curves, labels=[record.labels[k] for k in own])

@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import InputError, warn
 from ..text import from_text, is_missing, is_number, numbers_in, one_spelling
 from .columns import Columns, in_order
+from .curve_labels import CURVE_LABEL
 from .records import BOX_COLUMN, SCALE_COLUMN, LandmarkRecord, scale_in
 
 
@@ -132,6 +133,7 @@ def long_records(
             if one_set
             else labels[: max(i for i, label in enumerate(labels) if label in group) + 1]
         )
+        own = [label for label in own if label in group or not CURVE_LABEL.fullmatch(label)]
         points = np.array(
             [group[label].points[0] if label in group else (np.nan, np.nan) for label in own]
         )

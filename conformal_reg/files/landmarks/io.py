@@ -57,12 +57,13 @@ def read_landmarks(
     return [with_curves_apart(record) for record in records]
 
 
-def landmark_files(folder: Any) -> list[Path]:
+def landmark_files(folder: Any, recursive: bool = False) -> list[Path]:
     """Return the files in `folder` with a landmark suffix, other than READMEs, licences and notes.
 
     Raise InputError if there are none.
     """
-    files = [f for f in files_in(folder, LANDMARK_SUFFIXES) if not _NOTES.fullmatch(f.name.lower())]
+    files = files_in(folder, LANDMARK_SUFFIXES, recursive)
+    files = [file for file in files if not _NOTES.fullmatch(file.name.lower())]
     if not files:
         raise InputError(f"{folder} is a folder, and holds no landmark files")
     return files

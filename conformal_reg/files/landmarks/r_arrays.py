@@ -15,8 +15,8 @@ from .columns import Columns, alternating, read_heading
 from .grouping import Row
 from .records import THREE_DIMENSIONS, LandmarkRecord
 
-_AXIS = re.compile(r"([XxYyZz]|[XV]?[123])\.(.+)")
-_THIRD = ("Z", "z", "3", "X3", "V3")
+_NUMBERED = re.compile(r"[XV]?([123])\.(.+)")
+_OF_X = re.compile(r"(x|[xv]?1)\..+", re.IGNORECASE)
 _CLEARLY = 0.5  # one reading is taken if it leaves less than this share of the other's scatter
 
 
@@ -32,10 +32,15 @@ def r_columns(heading: list[str]) -> Columns | None:
             assert named is not None
             found = alternating(run, named.specimens or [0] * (first > 0))
             return found._replace(image=named.image)
-    axes = _axes(heading)
-    if not axes or axes[0][1][1] in "Xx":
+    axes = {m.groups(): i for i, title in enumerate(heading) if (m := _NUMBERED.fullmatch(title))}
+    names = [name for axis, name in axes if axis == "1"]
+    if len(names) < 2 or not all(("2", name) in axes for name in names):
         return None
-    return alternating([i for i, _ in axes], [0])
+    if read_heading(heading):  # such as geomorph's two.d.array: 1.X, 1.Y, 2.X, ...
+        return None
+    if ("3", names[0]) in axes:
+        raise InputError(THREE_DIMENSIONS)
+    return alternating([axes[axis, name] for name in names for axis in "12"], [])
 
 
 def r_array(rows: list[Row], heading: list[str], columns: Columns) -> list[LandmarkRecord]:
@@ -44,57 +49,53 @@ def r_array(rows: list[Row], heading: list[str], columns: Columns) -> list[Landm
     The list is empty for any other table. X.a and Y.a could equally head a landmark called a, so
     those are read in the way that makes the specimens more alike. Raises `InputError` for 3-D data.
     """
-    points, axes = np.array([row.points for row in rows]), _axes(heading)
-    if heading and re.fullmatch("[VX]2", heading[columns.pairs[0][1]]) and _in_triples(points):
-        raise InputError(THREE_DIMENSIONS)
-    if not axes:
+    if not heading:
         return []
-    labels = [from_text(row.cells[0]) for row in rows] if axes[0][0] else []
-    shapes = points[:, np.argsort([x for x, _ in columns.pairs])].swapaxes(0, 1)
-    if axes[0][1][1] in "Xx":
-        by_column, by_row = _scatter(shapes), _scatter(points)
-        is_array = by_column < _CLEARLY * by_row
-        if not is_array and not by_row < _CLEARLY * by_column:
+    points, titles = np.array([row.points for row in rows]), [heading[x] for x, _ in columns.pairs]
+    if re.fullmatch("[VX]2", heading[columns.pairs[0][1]]) and _in_triples(points):
+        raise InputError(THREE_DIMENSIONS)
+    if not all(map(_OF_X.fullmatch, titles)):
+        return []
+    unnamed = [i for i, title in enumerate(heading) if title in ("", "X", "...1")]
+    labels = [from_text(row.cells[i]).removesuffix(".0") for i in unnamed[:1] for row in rows]
+    labels = labels * all(labels)
+    if not _NUMBERED.fullmatch(titles[0]):
+        is_array = _more_alike(points.swapaxes(0, 1), points)
+        if is_array is None and not columns.specimens:
             is_array = bool(labels) and counts_up(labels)
             warn(
-                f"the headings {heading[axes[0][0]]}, ... may name specimens or landmarks, and "
-                f"were taken for {'specimens' if is_array else 'landmarks'}. If that is wrong, "
-                "save a table with the columns specimen, landmark, x, y"
+                f"the headings {titles[0]}, ... may name specimens or landmarks, and were taken "
+                f"for {'specimens' if is_array else 'landmarks'}. If that is wrong, save a table "
+                "with the columns specimen, landmark, x, y"
             )
         if not is_array:
             return []
+    if lone := [title for title in heading if _OF_X.fullmatch(title) and title not in titles]:
+        raise InputError(f"the heading {lone[0]!r} has no partner for y")
     return [
-        LandmarkRecord(match[2], shape.copy(), labels=labels)
-        for (_, match), shape in zip(axes[::2], shapes, strict=True)
+        LandmarkRecord(title.partition(".")[2], points[:, k].copy(), labels=labels)
+        for k, title in enumerate(titles)
     ]
 
 
-def _axes(heading: list[str]) -> list[tuple[int, re.Match]]:
-    """Return the index and the parts of each heading, if after any row names all are axis.name.
+def _more_alike(own: np.ndarray, other: np.ndarray) -> bool | None:
+    """Return whether one reading of a table as shapes (S, P, 2) is more alike than the other.
 
-    Otherwise the list is empty. Raises `InputError` if there is a third axis.
+    Real specimens are one form, turned and scaled, so the right reading leaves less unexplained. If
+    both leave about as much, it is that in which this is a smaller share. None if neither is clear.
     """
-    matches = [(i, _AXIS.fullmatch(title)) for i, title in enumerate(heading) if title]
-    axes = [(i, match) for i, match in matches if match]
-    if len(axes) < max(len(matches), 4) or axes[0][1][2] != axes[1][1][2]:
-        return []
-    if axes[2][1][1] in _THIRD and axes[2][1][2] == axes[0][1][2]:
-        raise InputError(THREE_DIMENSIONS)
-    xs, ys = ([match.groups() for _, match in axes[k::2]] for k in (0, 1))
-    paired = [name for _, name in xs] == [name for _, name in ys]
-    in_turn = {a[-1].lower() for a, _ in xs} <= {"x", "1"} and len({a for a, _ in ys}) == 1
-    return axes if paired and in_turn else []
-
-
-def _scatter(shapes: np.ndarray) -> float:
-    """Return the share of shapes (S, P, 2) that no one form explains; NaN for too few."""
-    z = shapes @ [1, 1j]
-    z = z[np.isfinite(z).all(1)]
-    if min(z.shape) < 2 or z.shape[1] < 3:
-        return np.nan
-    z = z - z.mean(1, keepdims=True)
-    powers = np.linalg.svd(z, compute_uv=False) ** 2
-    return float(powers[1:].sum() / (powers.sum() + 1e-300)) / (1 - 1 / len(powers))
+    if min(own.shape[:2]) < 3:
+        return None
+    left, share = [], []
+    for shapes in (own, other):
+        z = np.ma.masked_invalid(shapes @ [1, 1j])
+        z = z - z.mean(1, keepdims=True)
+        z = np.ma.where(z.mask, z.mean(0), z).filled(0)
+        powers = np.linalg.svd(z, compute_uv=False) ** 2
+        left.append(powers[1:].sum())
+        share.append(powers[1:].sum() / (powers.sum() + 1e-300))
+    clear = (a < b for a, b in (left, share) if min(a, b) < _CLEARLY * max(a, b))
+    return next(map(bool, clear), None)
 
 
 def _in_triples(points: np.ndarray) -> bool:

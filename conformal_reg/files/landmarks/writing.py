@@ -65,10 +65,16 @@ def write_keypoints(path: Any, specimens: list[Pictured], images: Any) -> None:
     dlib looks for images from the folder of its own file, so it is given the way from there to the
     folder `images`, unless that is None.
     """
-    specimens = [one for one in specimens if np.isfinite(one.record.points).any()]
+    specimens = [
+        one for one in specimens if np.isfinite(with_curves_as_points(one.record).points).any()
+    ]
     records = with_common_labels([with_curves_as_points(one.record) for one in specimens])
-    if len({len(record.points) for record in records}) != 1:
-        raise InputError("COCO and dlib need one or more specimens, all with the same landmarks")
+    lengths = {tuple(map(len, one.record.curves)) for one in specimens}
+    if len({len(record.points) for record in records}) != 1 or len(lengths) > 1:
+        raise InputError(
+            "COCO and dlib need one or more specimens, all with the same landmarks and with as "
+            "many points on each curve"
+        )
     suffix = Path(path).suffix.lower()
     for k, record in enumerate(records):
         image = record.image or record.name

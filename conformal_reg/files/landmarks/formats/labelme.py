@@ -1,5 +1,6 @@
 """The JSON of LabelMe, which has a file for each image."""
 
+from ....checks import one_of
 from ....errors import InputError
 from ..records import LandmarkRecord
 from ..source import Source
@@ -7,6 +8,9 @@ from ..trees import parse_json, reading
 from .keypoints import Shape, as_points, named_by_image, specimens_among, with_common_labels
 
 _KINDS = {"point": "points", "points": "points", "linestrip": "curve", "polygon": "outline"}
+_KINDS |= dict.fromkeys(
+    ("rectangle", "oriented_rectangle", "rotation", "circle", "line", "mask"), ""
+)
 
 
 def is_labelme(source: Source) -> bool:
@@ -21,7 +25,7 @@ def read_labelme(source: Source) -> list[LandmarkRecord]:
         shapes = [
             Shape(kind, one["label"].strip(), as_points(one["points"]), one.get("group_id"))
             for one in content["shapes"]
-            if (kind := _KINDS.get(one.get("shape_type") or "polygon"))
+            if (kind := one_of("shape_type", one.get("shape_type") or "polygon", _KINDS))
         ]
         if not shapes:
             raise InputError("it has no points, and a box is no landmark")

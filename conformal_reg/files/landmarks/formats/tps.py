@@ -66,11 +66,11 @@ def format_tps(records: list[LandmarkRecord]) -> str:
         if curves:
             lines.append(f"{'OUTLINES' if record.outline else 'CURVES'}={len(curves)}")
             lines += [line for curve in curves for line in block("POINTS", curve)]
-        lines += keyword_lines(record)
+        lines += _keyword_lines(record)
     return "\n".join(lines) + "\n"
 
 
-def keyword_lines(record: LandmarkRecord) -> list[str]:
+def _keyword_lines(record: LandmarkRecord) -> list[str]:
     """Return the ID=, IMAGE= and SCALE= lines that end a TPS record, leaving out any unset.
 
     geomorph takes the first line that holds "ID" for the name, so ID= must come first.
