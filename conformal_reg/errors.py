@@ -4,7 +4,7 @@ import inspect
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from enum import StrEnum
@@ -69,6 +69,12 @@ def warn_of_any(notes: dict[str, Any]) -> None:
     """
     if any(notes.values()):
         warn(". ".join(note for note, applies in notes.items() if applies))
+
+
+def some_of(names: Iterable[str], most: int = 20) -> str:
+    """Return distinct names between commas, for a message; past `most`, the rest are counted."""
+    listed = list(dict.fromkeys(names))
+    return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)
 
 
 def skipping_bad(read: Callable[[Any], Any], items: Sequence[Any], plural: str) -> Iterator[Any]:

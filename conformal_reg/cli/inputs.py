@@ -1,7 +1,6 @@
 """From a command's options to its specimens, and to an output folder that cannot harm them."""
 
 import codecs
-import os
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -38,6 +37,7 @@ def read_options(options: Namespace) -> ReadOptions:
     return ReadOptions(
         y_up={"up": True, "down": False}.get(options.y_axis),
         exif=not options.ignore_exif,
+        recursive=getattr(options, "recursive", False),
         **{name: getattr(options, name, None) for name in names},
     )
 
@@ -100,11 +100,15 @@ def _box(options: Namespace, role: str) -> list[float] | None:
         raise InputError(f"--{role}-box must be four numbers, X0,Y0,X1,Y1; got {text!r}") from None
 
 
-def refuse_to_mix(folder: Path, sources: Iterable[Path | None]) -> None:
-    """Raise `InputError` if the output `folder` is one that specimens are read from."""
-    if folder.exists() and any(p and p.is_dir() and os.path.samefile(p, folder) for p in sources):
+def refuse_to_mix(folder: Path, sources: Iterable[Path | None], recursive: bool) -> None:
+    """Raise `InputError` if the output `folder` is one that specimens are read from.
+
+    If they are read `recursive`ly, that is also any folder within their own.
+    """
+    places = [p for p in (folder, *(folder.resolve().parents if recursive else ())) if p.exists()]
+    if mixed := [p for p in places for own in sources if own and own.is_dir() and p.samefile(own)]:
         raise InputError(
-            f"{folder} holds the images or landmarks, so what is written would be read "
+            f"{mixed[0]} holds the images or landmarks, so what is written would be read "
             "as specimens: write somewhere else"
         )
 

@@ -157,6 +157,9 @@ def _study(parser: Any) -> None:
         help="regress shape on a column, size, 'log(size)' or 'factor(COLUMN)'; may be repeated",
     )
     parser.add_argument(
+        "--covariates", type=Path, metavar="FILE", help="a table of further columns, joined by name"
+    )
+    parser.add_argument(
         "--no-distances", action="store_true", help="leave out the all-pairs matrix"
     )
     _collection(parser)
@@ -170,6 +173,12 @@ def _transfer(parser: Any) -> None:
     parser.add_argument(
         "--images", type=Path, required=True, metavar="DIR", help="all the images, those few too"
     )
+    parser.add_argument(
+        "--several",
+        action="store_true",
+        help="mark every specimen in each image, as scan.jpg#1, ...",
+    )
+    _single_file(parser)
     _collection(parser)
     _specimens(parser)
 
@@ -183,6 +192,8 @@ def _mark(parser: Any) -> None:
         help="how many landmarks, or their names (default: as many as you place)",
     )
     parser.add_argument("--landmarks", type=Path, metavar="FILE", help="landmarks to start from")
+    _single_file(parser)
+    _recursive(parser)
     _page(parser)
     _reading(parser)
 
@@ -192,12 +203,46 @@ def _collection(parser: Any) -> None:
     parser.add_argument(
         "--scale", type=float, metavar="UNITS", help="real units to a pixel, in all the images"
     )
+    parser.add_argument(
+        "--ruler",
+        type=_ruler,
+        metavar="I,J,LENGTH",
+        help="take the scale from landmarks I and J, counted from 1, which lie LENGTH apart",
+    )
+    _recursive(parser)
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
         "--workers", type=int, metavar="N", help="local processes (default: one for each core)"
     )
     where.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler (needs the dask extra)"
+    )
+
+
+def _ruler(text: str) -> tuple[int, int, float]:
+    """Parse the value of --ruler."""
+    try:
+        first, second, length = text.split(",")
+        return int(first), int(second), float(length)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected I,J,LENGTH, as 13,14,10; got {text!r}"
+        ) from None
+
+
+def _single_file(parser: Any) -> None:
+    """Add --single-file."""
+    parser.add_argument(
+        "--single-file",
+        action="store_true",
+        help="put the pictures into the page, reduced, to send it on (default: up to 20 images)",
+    )
+
+
+def _recursive(parser: Any) -> None:
+    """Add --recursive."""
+    parser.add_argument(
+        "--recursive", action="store_true", help="read subfolders too; names keep their folders"
     )
 
 

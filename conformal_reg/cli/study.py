@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.collection import collect
+from ..analysis.collection import collect, with_covariates
 from ..analysis.study.regression import Regression, parsed
 from ..analysis.study.result import Study
 from ..analysis.study.run import study
@@ -26,14 +26,14 @@ from ..geometry import pairs
 from ..plots.figures import save_figure
 from ..plots.forms import modes_figure, regression_figure, regression_line
 from ..plots.morphospace import morphospace_figure
-from ..plots.study_report import held_line, shares_line, size_notes, study_page
+from ..plots.study_report import held_line, replicate_notes, shares_line, size_notes, study_page
 from .cluster import cluster
 from .inputs import prepare_output, read_options, refuse_to_mix, warn_of_stale
 from .summaries import write_summary
 
 _TABLES = ["specimens.csv", "distances.csv", "modes.csv", "failures.csv"]
 _ALIGNED, _MEAN = "procrustes.csv", "mean-image.png"
-_SETTINGS = "reference workers alpha sigma allow_mirror region device"
+_SETTINGS = "reference workers alpha sigma allow_mirror region device ruler"
 
 
 def run(options: Namespace) -> bool:
@@ -45,6 +45,8 @@ def run(options: Namespace) -> bool:
     if not source.is_dir() and source.suffix.lower() in IMAGE_SUFFIXES:
         raise InputError(f"{source} is one image: give a folder of images, or a landmark file")
     specimens = collect(source, options.images, read_options(options))
+    if options.covariates is not None:
+        specimens = with_covariates(specimens, options.covariates, options.encoding)
     if source.is_dir() and not options.images and specimens[0].given_as != "record":
         for file in files_in(source, {".tps", ".nts", ".csv", ".xlsx"})[:1]:
             print(f"Using the images alone. For landmarks too: study {file} --images {source}")
@@ -54,11 +56,13 @@ def run(options: Namespace) -> bool:
         )
     for formula in options.regress:
         parsed(formula, [*specimens.columns, "size"])
-    refuse_to_mix(folder, (source, options.images))
+    refuse_to_mix(folder, (source, options.images), options.recursive)
     stems = ["morphospace", "modes", *(f"regression-{k + 1}" for k in range(len(options.regress)))]
     figures = [f"{stem}.{options.format}" for stem in stems]
     others = [_ALIGNED, _MEAN, "report.html", "study.json", "reference.json"]
-    prepare_output(folder, [*_TABLES, *figures, *others], [source])
+    prepare_output(
+        folder, [*_TABLES, *figures, *others], filter(None, [source, options.covariates])
+    )
     with cluster(options.scheduler) as executor:
         settings = {key: getattr(options, key) for key in _SETTINGS.split()}
         result = study(
@@ -98,6 +102,7 @@ def run(options: Namespace) -> bool:
         f"an earlier run), {len(result.failures)} left out.",
         shares_line(result),
         held_line(result),
+        *replicate_notes(result),
         *(line for fit in fits for line in (regression_line(fit), *size_notes(result, fit))),
         f"Open {folder / 'report.html'}",
         sep="\n",
@@ -108,7 +113,8 @@ def run(options: Namespace) -> bool:
 def _write_tables(result: Study, folder: Path) -> None:
     """Write a study's specimens, modes, failures and distances, each as a CSV file."""
     modes = [f"mode{k + 1}" for k in range(len(result.variances))]
-    own = ["specimen", "size", "misfit", *modes]
+    replicates = [result.individuals] * (list(result.individuals) != result.names)
+    own = ["specimen", "size", "misfit", *modes, *["individual"] * len(replicates)]
     titles = [f"{title}_input" if title in own else title for title in result.covariates]
     columns = zip(
         result.names,
@@ -116,6 +122,7 @@ def _write_tables(result: Study, folder: Path) -> None:
         result.sizes,
         result.misfits,
         *result.scores.T,
+        *replicates,
         strict=True,
     )
     write_table(folder / "specimens.csv", chain([[own[0], *titles, *own[1:]]], columns))
@@ -143,6 +150,8 @@ def _write_summary(result: Study, fits: list[Regression], folder: Path) -> None:
         "status": result.status,
         "region": result.registrations[0].region,
         "specimens": len(result.names),
+        "individuals": len(set(result.individuals)),
+        "repeatability": result.repeatability,
         "failures": result.failures,
         "outliers": result.outliers,
         "through": result.through,

@@ -138,7 +138,7 @@ def with_curves(fixed: Specimen, moving: Specimen) -> tuple[Specimen, Specimen]:
             f"{list(curve_lengths(moving.curves))}"
         )
         return fixed, moving
-    z, w = (own_landmarks(specimen) @ [1, 1j] for specimen in (fixed, moving))
+    z, w = (own_landmarks(one.landmarks, one.curves) @ [1, 1j] for one in (fixed, moving))
     own, other = corresponding_indices(fixed.labels, moving.labels, len(z), len(w))
     partners = np.full_like(z, np.nan)
     partners[own] = w[other]

@@ -1,5 +1,6 @@
 """The HTML report of a study, and sentences that summarise a study."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..analysis.study.regression import Regression, parsed
 from ..analysis.study.result import Study
-from ..errors import Status
+from ..errors import Status, some_of
 from .forms import regression_line
 from .html import Html, page, picture, table, tag
 from .morphospace import places_in
@@ -36,6 +37,21 @@ def held_line(study: Study) -> str:
         line += " ours and not biology."
         line += " Try --region specimen." * (study.registrations[0].region == "disc")
     return line
+
+
+def replicate_notes(study: Study) -> list[str]:
+    """Return a one-item list that names any replicates, and gives the repeatability; or []."""
+    repeated = [name for name, count in Counter(study.individuals).items() if count > 1]
+    if not repeated:
+        return []
+    line = (
+        f"The {len(study.names)} records are of {len(set(study.individuals))} individuals, which "
+        f"are what the tests count. There are replicates of {some_of(repeated)}."
+    )
+    if study.repeatability is not None:
+        line += f" The repeatability is {study.repeatability:.3f}: that share of the variance in"
+        line += " shape lies between individuals."
+    return [line]
 
 
 def size_notes(study: Study, fitted: Regression) -> list[str]:
@@ -76,6 +92,7 @@ def study_page(
         f"A study of {len(study.names)} specimens",
         tag("p", summary, class_="verdict" if sound and not study.failures else "verdict doubt"),
         tag("p", held_line(study)),
+        *(tag("p", note) for note in replicate_notes(study)),
         *_remarks("Left out", "Reason", study.failures),
         *_remarks("Far out from the rest: check their landmarks", "Likely cause", study.outliers),
         *_remarks("Reached through a neighbour", "Neighbour", study.through),
@@ -114,8 +131,8 @@ def _regression_section(study: Study, fitted: Regression, figure: Figure) -> lis
         tag(
             "p",
             f"{regression_line(fitted)}, from {fitted.permutations} permutations. The test takes "
-            "the specimens to be independent. Repeated measures of one animal or plant are not, "
-            "and make p too small.",
+            "the individuals to be independent. Leaves of one plant, or records of one animal "
+            "under different names, are not, and make p too small.",
         ),
         *(tag("p", note) for note in size_notes(study, fitted)),
         picture(figure, "The fitted forms. Red grew more than the whole, and blue less."),

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 CONTRAST = 4.0
 """How far an object's colour must be from the background, in units of `Ground.spread`."""
@@ -58,3 +59,23 @@ def fit_ground(image: np.ndarray) -> Ground | None:
     spread = max(float(np.median(departure[ring])), floor)
     plain = (departure[ring] <= CONTRAST * spread).mean() >= _PLAIN
     return Ground(departure.reshape(height, width), spread) if plain else None
+
+
+def flooded_ground(image: np.ndarray) -> Ground:
+    """Take the largest smooth area of an image (C, h, w) for its ground, and return the distances.
+
+    The ground's colour is carried on under the objects from round them. Unlike `fit_ground`, this
+    suits a sheet of paper that does not reach the edges of the picture, under any uneven light.
+    """
+    smooth = ndimage.gaussian_filter(image, (0, 1, 1))
+    slope = np.sqrt(np.square(np.gradient(smooth, axis=(1, 2))).sum((0, 1)))
+    floor = _LEAST_SPREAD * float(np.ptp(image)) + 1e-12
+    flat = ndimage.binary_erosion(slope < CONTRAST * max(np.median(slope), floor / 2))
+    pieces = ndimage.label(flat)[0]
+    ground = pieces == np.bincount(pieces.ravel(), flat.ravel()).argmax()
+    rows, columns = ndimage.distance_transform_edt(
+        ~ground, return_distances=False, return_indices=True
+    )
+    colour = ndimage.uniform_filter(smooth[:, rows, columns], (1, 15, 15))
+    departure = np.sqrt(np.square(image - colour).sum(0))
+    return Ground(departure, max(float(np.median(departure[ground])), floor))

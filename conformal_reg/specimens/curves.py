@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..geometry import as_array
 from ..imaging.frames import radius_of
-from .specimen import Specimen
+from .points import as_xy
 
 _MOST_POINTS = 400  # curves with more points than this in all are thinned evenly
 _CONFORMAL_VARIANCES = {2: 30.0, 3: 10.0, 4: 3.0}  # of each z^k, relative to the thin plate's
@@ -27,14 +28,28 @@ def curve_lengths(curves: Sequence[np.ndarray]) -> tuple[int, ...]:
     return tuple(map(len, curves))
 
 
-def own_landmarks(specimen: Specimen) -> np.ndarray:
-    """Return the true landmarks (P, 2) of a specimen that has curves; P may be 0.
+def resampled(curve: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` points (count, 2) at even steps along a smooth curve through some (Q, 2).
+
+    If any is missing, or fewer than two are distinct, all the new points are NaN.
+    """
+    z = np.asarray(curve, float).reshape(-1, 2) @ [1, 1j]
+    for track in _tracks([z], 1, np.isfinite(z)) if np.isfinite(z).all() else ():
+        fine = np.linspace(0, track.spline.x[-1], 10 * max(len(z), count))
+        along = abs(np.diff(track.spline(fine), prepend=track.spline(0))).cumsum()
+        return as_xy(track.spline(np.interp(np.linspace(0, along[-1], count), along, fine)))
+    return np.full((count, 2), np.nan)
+
+
+def own_landmarks(points: Any, curves: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the true landmarks (P, 2) among a specimen's `points`; P may be 0.
 
     A record with only curves repeats their points as its landmarks. Those must be free to slide, so
     they are not returned.
     """
-    points, curves = specimen.landmarks, np.concatenate(specimen.curves)
-    return points[:0] if np.array_equal(points, curves, equal_nan=True) else points
+    points = as_array(points)
+    repeats = len(curves) and np.array_equal(points, np.concatenate(curves), equal_nan=True)
+    return points[:0] if repeats else points
 
 
 def slide_semilandmarks(

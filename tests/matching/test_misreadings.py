@@ -150,6 +150,8 @@ def test_only_the_curves_differ():
     moving.curves[0] = moving.curves[0][::2]
     with pytest.warns(cr.ConformalWarning, match="curves were left out"):
         assert cr.register(fixed, moving).distance < 1e-6
+    assert cr.study([fixed, fixed, moving]).distances.max() > 0.1
+    moving.curves.clear()
     with pytest.warns(cr.ConformalWarning, match="curves were left out"):
         assert cr.study([fixed, fixed, moving]).distances.max() < 1e-6
 

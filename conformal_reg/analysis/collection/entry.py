@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -12,8 +13,11 @@ import torch
 from torch import Tensor
 
 from ...checks import one_of, real_number
+from ...errors import InputError
 from ...files import LandmarkRecord, is_path
 from ...geometry import as_array
+from ...segmentation.several import isolated
+from ...specimens.points import as_points, present_points
 from ...specimens.specimen import UNITS, FileFacts, Specimen
 
 
@@ -29,6 +33,7 @@ class ReadOptions:
     frame: int | None = None
     encoding: str | None = None
     decimal: str | None = None
+    recursive: bool = False  # whether a folder's subfolders are read too
 
     def checked(self) -> "ReadOptions":
         """Return them with the scale as a float. Raises `InputError` for a bad scale or units."""
@@ -65,6 +70,10 @@ class Entry:
     given_as: Literal["image or points", "record", "specimen"] = "image or points"
     file: FileFacts | None = None  # of an image that has been read already
     read_from: Path | None = None  # that image's file
+    folder: Path | None = None  # of the collection's images, from which `image_name` starts
+    named_image: str | None = None  # as its landmark file writes it
+    individual: str = ""  # the name of the first record of this specimen; see `with_distinct_names`
+    cutout: np.ndarray | None = None  # a polygon round it, if its picture shows other specimens
 
     def with_record(self, record: LandmarkRecord) -> "Entry":
         """Return the entry with the points, and all else but the name, of a landmark record."""
@@ -83,12 +92,14 @@ class Entry:
             labels=record.labels,
             y_up=record.y_up,
             box=record.box,
+            named_image=record.image,
             given_as="record",
         )
 
     def load(self) -> Specimen:
         """Read it, and return it as a checked `Specimen`. Raises `InputError` if it is unusable."""
         specimen = Specimen(**self._arguments(), name=self.name)
+        specimen = specimen if self.cutout is None else isolated(specimen, self.cutout)
         file, scale = self.file or specimen.file, specimen.scale or _checked_scale(self.scale)
         return specimen.replaced(file=file, scale=scale, covariates=self.covariates)
 
@@ -99,8 +110,26 @@ class Entry:
 
     @property
     def image_name(self) -> str | None:
-        """The name of its image's file, without the folder; None if there is no such file."""
-        return self.image_path.name if self.image_path else None
+        """Its image's path within the collection's folder, or else the file's name; or None."""
+        path = self.image_path
+        if path and self.folder and path.is_relative_to(self.folder):
+            return path.relative_to(self.folder).as_posix()
+        return path.name if path else None
+
+    @property
+    def points(self) -> np.ndarray:
+        """Its landmarks (P,) as x + iy, as they were written; empty if they cannot be used."""
+        with suppress(InputError):  # it fails when it is loaded
+            if self.landmarks is not None:
+                return (as_array(as_points(self.landmarks, "landmarks")) @ [1, 1j]).ravel()
+        return np.zeros(0, complex)
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it comes from a landmark record in which no point has been placed."""
+        points = self.outline if self.landmarks is None else self.landmarks
+        blocks = (points, *self.curves)
+        return self.given_as == "record" and not any(len(present_points(b)) for b in blocks)
 
     @property
     def has_pixels(self) -> bool:
@@ -126,6 +155,7 @@ class Entry:
                 digest.update(b"" if part.box is None else repr(part.box).encode())
                 part = part.points if part.outline else np.concatenate([part.points, *part.curves])
             digest.update(_file_digest(part) if is_path(part) else _array_bytes(part))
+        digest.update(b"" if self.cutout is None else self.cutout.tobytes())
         return digest.hexdigest()
 
     def _arguments(self) -> dict[str, Any]:

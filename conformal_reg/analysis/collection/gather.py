@@ -12,11 +12,14 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
-from ...files import LandmarkRecord, is_path, read_landmarks
+from ...files import LandmarkRecord, comparable_name, is_path, read_landmarks
 from ...geometry import as_array
+from ...imaging.frames import radius_of
 from ...specimens.specimen import Specimen
 from .entry import Entry, ReadOptions
 from .folders import ImageFolder, read_folder
+
+_APART = 0.2  # of the radius: two digitisings of one specimen have their centres nearer than this
 
 
 class Collection(tuple[Entry, ...]):
@@ -38,21 +41,42 @@ class Collection(tuple[Entry, ...]):
         parts = (part for e in self for part in (e.image, e.landmarks, e.mask, e.outline))
         return [part.device for part in parts if isinstance(part, Tensor)]
 
-    def by_image(self) -> dict[Path | None, Entry]:
-        """Return, for the path of each image, the first specimen that has it."""
-        first = {entry.image_path: entry for entry in reversed(self)}
-        return {entry.image_path: first[entry.image_path] for entry in self}
-
     def with_distinct_names(self) -> "Collection":
-        """Return the collection with the repeats of a name numbered, as in "fish (2)"."""
-        taken, seen, result = set(self.names), Counter[str](), []
+        """Return the collection with each entry named apart, and with its `individual` set.
+
+        Records of one name are replicates of one individual, and are numbered as in "fish (2)". But
+        a name that is only that of the image says less: records of different photographs are then
+        different individuals, and so are those at different places in one, as "scan.jpg#2".
+        """
+        seen_at: dict[tuple, list[Entry]] = {}
+        keys = []
         for entry in self:
-            name = entry.name
-            seen[entry.name] += 1
-            while seen[entry.name] > 1 and (name := f"{entry.name} ({seen[entry.name]})") in taken:
-                seen[entry.name] += 1
-            result.append(replace(entry, name=name))
+            image = str(entry.image_path or entry.named_image or "")
+            image *= comparable_name(image) == comparable_name(entry.name)
+            places = seen_at.setdefault((entry.name, image), [])
+            near = (
+                k
+                for k, one in enumerate(places)
+                if not image or not lie_apart(one.points, entry.points)
+            )
+            keys.append((entry.name, image, next(near, len(places))))
+            places += [entry] * (keys[-1][2] == len(places))
+        names = [f"{n}#{k + 1}" if len(seen_at[n, image]) > 1 else n for n, image, k in keys]
+        taken, seen, first, result = set(names), Counter[str](), dict[tuple, str](), []
+        for entry, key, given in zip(self, keys, names, strict=True):
+            name = given
+            seen[given] += 1
+            while seen[given] > 1 and (name := f"{given} ({seen[given]})") in taken:
+                seen[given] += 1
+            result.append(replace(entry, name=name, individual=first.setdefault(key, name)))
         return Collection(result)
+
+
+def lie_apart(own: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether two sets of complex landmarks (P,) on one image are on different specimens."""
+    if len(own) != len(other) or (both := np.isfinite(own + other)).sum() < 2:
+        return False
+    return bool(abs((own - other)[both].mean()) > _APART * radius_of(own[both]))
 
 
 def collect(specimens: Any, images: Any, options: ReadOptions) -> Collection:
@@ -64,24 +88,30 @@ def collect(specimens: Any, images: Any, options: ReadOptions) -> Collection:
     """
     if isinstance(specimens, Collection):
         return specimens
+    folder = own = images
+    if not isinstance(images, ImageFolder | None):
+        folder = own = ImageFolder(images, recursive=options.recursive)
     if is_path(specimens) and os.path.isdir(specimens):
-        specimens, images = read_folder(specimens, images, **options.of_text)
+        own = ImageFolder(specimens, recursive=options.recursive)
+        specimens = read_folder(own, **options.of_text)
+        folder = folder or (own if own.files else None)
     elif is_path(specimens):
         specimens = read_landmarks(specimens, **options.of_text)
     if isinstance(specimens, Specimen | LandmarkRecord) or not hasattr(specimens, "__iter__"):
         raise InputError(
             f"specimens must be a folder, a landmark file or a list, got {specimens!r:.80}"
         )
-    folder = images if isinstance(images, ImageFolder | None) else ImageFolder(images)
     named = specimens.items() if isinstance(specimens, Mapping) else ((None, s) for s in specimens)
     entries, options = [], options.checked()
     for number, (key, item) in enumerate(named, 1):
-        entry = _entry(item, options)
-        entry = replace(entry, name=str(entry.name or number if key is None else key))
-        if folder is not None and entry.image is None:
-            wanted = item.image if isinstance(item, LandmarkRecord) else None
-            entry = replace(entry, image=folder.path_for(wanted or entry.name), file=None)
-        entries.append(entry)
+        entry = replace(_entry(item, options), folder=own and own.folder)
+        name = entry.image_name if is_path(item) else entry.name
+        entries.append(replace(entry, name=str(name or number if key is None else key)))
+    wanted = {k: e.named_image or e.name for k, e in enumerate(entries) if e.image is None}
+    if folder is not None and wanted:
+        paths = folder.paths_for(list(wanted.values()))
+        for k, name in wanted.items():
+            entries[k] = replace(entries[k], image=paths[name], file=None, folder=folder.folder)
     return Collection(entries)
 
 
@@ -93,7 +123,7 @@ def _entry(item: Any, options: ReadOptions) -> Entry:
     if isinstance(item, LandmarkRecord):
         return replace(blank, name=item.name).with_record(item)
     if is_path(item):
-        return replace(blank, name=Path(item).name, image=Path(item).absolute())
+        return replace(blank, image=Path(item).absolute())
     is_points = hasattr(item, "__len__") and len(item) and np.shape(item[0]) == (2,)
     return replace(blank, **{"landmarks" if is_points else "image": _detached(item)})
 

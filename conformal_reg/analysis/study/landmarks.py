@@ -1,26 +1,16 @@
-"""The landmarks and curves of a study's specimens, brought to one layout."""
+"""The landmarks and curves of a study's specimens, as one table; and the sizes that they give."""
 
-from collections import Counter
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError, warn
+from ...errors import ConformalWarning, InputError, ignoring
 from ...fitting import corresponding_indices
-from ...geometry import as_array
-from ...specimens.curves import curve_lengths
-from ...specimens.points import as_points
+from ...specimens.curves import own_landmarks, slide_semilandmarks
 from ..collection import Collection, Entry
+from .procrustes import procrustes
 
-
-def complex_landmarks(entry: Entry) -> np.ndarray | None:
-    """Return an entry's landmarks (P,) as x + iy, as they were written; None if none is usable."""
-    with suppress(InputError):  # it is listed as a failure when it is registered
-        if entry.landmarks is not None:
-            z = (as_array(as_points(entry.landmarks, "landmarks")) @ [1, 1j]).ravel()
-            return z if np.isfinite(z).any() else None
-    return None
+_FEWEST = 3  # landmarks, for a shape
 
 
 def landmark_table(
@@ -30,12 +20,12 @@ def landmark_table(
 
     They are complex (P,), in the reference's order, with y counted down and NaN where missing.
     """
-    own, shapes = complex_landmarks(reference), {}
-    if own is None:
+    own, shapes = reference.points, {}
+    if not np.isfinite(own).any():
         return {}, []
     for entry in entries:
-        with suppress(InputError):  # it is listed as a failure
-            if (z := complex_landmarks(entry)) is not None:
+        with suppress(InputError), ignoring(category=ConformalWarning):  # the fit has told of these
+            if np.isfinite(z := entry.points).any():
                 mine, theirs = corresponding_indices(
                     reference.labels, entry.labels, len(own), len(z)
                 )
@@ -44,19 +34,57 @@ def landmark_table(
     return shapes, reference.labels or [str(k + 1) for k in range(len(own))]
 
 
-def with_common_curves(entries: Collection) -> Collection:
-    """Return the collection, with its curves only if they correspond between all the specimens.
+def with_semilandmarks(
+    shapes: dict[str, np.ndarray], entries: Collection, reference: Entry
+) -> dict[str, np.ndarray]:
+    """Return the `shapes` of a landmark table, each followed by the points of its curves.
 
-    They do if every specimen has the same number of curves, with the same numbers of points.
-    Otherwise they are dropped with a warning, since maps that were fitted to different curves could
-    not be compared.
+    As in a fit, those have slid along the curves to correspond to the reference's.
     """
-    usual = Counter(curve_lengths(entry.curves) for entry in entries).most_common(1)[0][0]
-    odd = [entry.name for entry in entries if curve_lengths(entry.curves) != usual]
-    if not odd:
-        return entries
-    warn(
-        f"the curves were left out, as not all specimens have the same ones: most have curves of "
-        f"{list(usual)} points, but not {', '.join(odd[:3])}{', ...' * (len(odd) > 3)}"
-    )
-    return Collection(replace(entry, curves=()) for entry in entries)
+
+    def curves(entry: Entry) -> list[np.ndarray]:
+        return [np.asarray(curve, float) @ [1, -1j if entry.y_up else 1j] for curve in entry.curves]
+
+    if not (reference.curves and shapes):
+        return shapes
+    count = len(own_landmarks(reference.landmarks, reference.curves))
+    z, found = shapes[reference.name][:count], {}
+    for entry in (entry for entry in entries if entry.name in shapes and entry.curves):
+        w = shapes[entry.name][:count]
+        found[entry.name] = np.append(
+            w, slide_semilandmarks(z, w, curves(reference), curves(entry))[1]
+        )
+    return found
+
+
+def aligned_table(
+    shapes: dict[str, np.ndarray], names: list[str], reference: str, mirror: bool
+) -> np.ndarray | None:
+    """Return the named specimens' complex landmarks (S, P) in Procrustes alignment.
+
+    It is None if any has fewer than two, or the reference fewer than three.
+    """
+    if all(np.isfinite(shapes.get(name, [])).sum() >= 2 for name in names):
+        table = np.array([shapes[name] for name in names])
+        if np.isfinite(shapes[reference]).sum() >= _FEWEST:
+            return procrustes(table, shapes[reference], mirror)
+    return None
+
+
+def completed_sizes(entries: Collection, mirror: bool) -> dict[str, float]:
+    """Return the centroid size, as written, of each specimen whose own landmarks do not give it.
+
+    One that lacks some has the size that it would have with the mean shape's in their place. If
+    there are curves and fewer than two landmarks, the size is that of all the points.
+    """
+    fullest = max(entries, key=lambda entry: np.isfinite(entry.points).sum())
+    shapes = landmark_table(entries, max(entries, key=lambda entry: len(entry.points)))[0]
+    if on_curves := bool(fullest.curves) and len(fullest.points) < 2:
+        shapes = {e.name: np.append(e.points, np.vstack(e.curves) @ [1, 1j]) for e in entries}
+    names = [name for name, z in shapes.items() if np.isfinite(z).sum() >= 2]
+    wanted = [k for k, name in enumerate(names) if on_curves or np.isnan(shapes[name]).any()]
+    if not wanted or fullest.name not in names:
+        return {}
+    table = np.array([shapes[name] for name in names])
+    aligned = procrustes(table, shapes[fullest.name], mirror)
+    return {names[k]: float(np.nanstd(table[k]) / np.nanstd(aligned[k])) for k in wanted}

@@ -12,6 +12,8 @@ _FEWEST = 5  # specimens, and landmarks
 _FAR = 1.8, 3.0
 _LEAST = 0.03  # as a share of the size; any less is no slip
 _MENDS = 0.6  # landmarks are the cause if mending them leaves this share of the distance
+_WANDERS = 3  # a ruler moves this many times as far as any landmark does, or its own length
+_MOST_TRIED = 200  # specimens, in the search for a ruler
 
 
 def outliers(named: dict[str, np.ndarray], labels: list[str], mirror: bool) -> dict[str, str]:
@@ -40,6 +42,36 @@ def outliers(named: dict[str, np.ndarray], labels: list[str], mirror: bool) -> d
         elif apart[i] > wide * _FAR[int(left > _MENDS * apart[i])]:
             found[names[i]] = f"landmark {labels[worst]} is most to blame"
     return found
+
+
+def ruler_among(named: dict[str, np.ndarray]) -> tuple[int, int] | None:
+    """Return the indices of two landmarks that seem to lie on a ruler, or None.
+
+    They wander over the specimens far more than the other landmarks do, and yet keep their distance
+    from each other: in the input's units, or beside the specimens' sizes. `named` has each
+    specimen's complex landmarks (P,).
+    """
+    shapes = np.array([z for z in named.values() if np.isfinite(z).all()][:_MOST_TRIED])
+    if len(shapes) < 3 or shapes.shape[1] < _FEWEST:
+        return None
+
+    def spread(without: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shapes aligned by all but some landmarks, and each landmark's scatter."""
+        own = np.delete(shapes, without, 1)
+        z = (shapes - own.mean(1, keepdims=True)) / (own.std(1, keepdims=True) + 1e-300)
+        turns = np.delete(z.conj() * z[0], without, 1).sum(1, keepdims=True)
+        z = z * np.exp(1j * np.angle(turns))
+        return z, z.std(0)
+
+    suspects = np.argsort(-spread([])[1])[:6].tolist()
+    pairs = [sorted(pair) for pair in itertools.combinations(suspects, 2)]
+    i, j = min(pairs, key=lambda pair: np.delete(spread(pair)[1], pair).mean())
+    z, scatter = spread([i, j])
+    wander = min(scatter[i], scatter[j])
+    gaps, written = abs(z[:, i] - z[:, j]), abs(shapes[:, i] - shapes[:, j])
+    change = min(gaps.std(), gaps.mean() * written.std() / (written.mean() + 1e-300))
+    others = np.delete(scatter, [i, j]).max()
+    return (i, j) if wander > _WANDERS * max(others, change, _LEAST) else None
 
 
 def _blame(

@@ -13,7 +13,6 @@ from ...files import comparable_name, read_document, write_document
 from ...registration.settings import Settings
 from ..collection import Collection, Entry
 from ..runner import Workers
-from .landmarks import complex_landmarks
 from .registrations import Registrar
 
 _FORMAT, _VERSION = "conformal-reg study reference", 1
@@ -80,8 +79,9 @@ def _central_landmarks(entries: Collection) -> Entry | None:
     """
     sets: dict[bytes, list[tuple[Entry, np.ndarray]]] = {}
     for entry in entries:
-        if (z := complex_landmarks(entry)) is None:
-            continue
+        z = entry.points
+        if len(z) < 2 and entry.curves:
+            z = np.append(z, np.vstack(entry.curves) @ [1, 1j])
         present = np.isfinite(z)
         if (
             present.sum() >= 2

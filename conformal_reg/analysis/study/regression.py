@@ -1,7 +1,7 @@
 """Regression of shape on a number or on groups, in the tangent space at a study's mean."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,8 +19,10 @@ _FORMULA = re.compile(r"(log|factor)(?:\((.+)\)|[ _](.+))")
 class Regression:
     """What `Study.regress` finds.
 
-    The test takes the specimens to be independent. Repeated measures of one animal, or leaves of
-    one plant, are not, and make `p_value` too small.
+    Records of one name are averaged, so that the test counts individuals. If the covariate varies
+    mostly within them, as age does in a series, they are kept apart and are permuted only among
+    themselves. Individuals are taken to be independent. Leaves of one plant are not, and make
+    `p_value` too small.
 
     Attributes
     ----------
@@ -31,7 +33,7 @@ class Regression:
         The share of the permutations, this order among them, that account for as much.
     permutations : int
     names : list of str
-        The specimens that have a value.
+        The specimens that have a value; of replicates that were averaged, the first.
     values : array
         Theirs: numbers, or the names of their groups.
     groups : list of str
@@ -136,6 +138,7 @@ def as_covariate(
 def regress(
     covariate: Covariate,
     names: list[str],
+    individuals: Sequence[str],
     scores: np.ndarray,
     form: Callable[[np.ndarray], ConformalMap],
     permutations: Any,
@@ -143,15 +146,15 @@ def regress(
 ) -> Regression:
     """Regress the scores (S, k) on a covariate by least squares, and test it by permutation.
 
-    The scores' Euclidean distance is that of the metric. `form` turns scores (k,) into a map, for
-    `Regression.at`.
+    The scores' Euclidean distance is that of the metric. Rows with the same one of `individuals`
+    are replicates. `form` turns scores (k,) into a map, for `Regression.at`.
     """
     permutations = whole_number("permutations", permutations, 1, 10**7)
     random = np.random.default_rng(whole_number("seed", seed, 0, 2**64))
     title, values = covariate
     numeric = values.dtype.kind == "f"
-    known = np.isfinite(values) if numeric else values != ""
-    values, y = values[known], scores[known]
+    rows = np.flatnonzero(np.isfinite(values) if numeric else values != "")
+    first, values, y, blocks = _units(np.array(individuals)[rows], values[rows], scores[rows])
     levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(levels) < 2:
         raise InputError(f"{title} must have at least 2 different values, got {levels.tolist()}")
@@ -171,27 +174,55 @@ def regress(
         def explained(y: np.ndarray) -> float:
             return float(np.square(x @ y).sum() / (x @ x))
     else:
-        y, starts = y[np.argsort(which, kind="stable")], counts.cumsum() - counts
+        by_group, starts = np.argsort(which, kind="stable"), counts.cumsum() - counts
+        y, blocks = y[by_group], blocks[by_group]
         coefficients = (centre + np.add.reduceat(y, starts) / counts[:, None])[order]
 
         def explained(y: np.ndarray) -> float:
             return float((np.square(np.add.reduceat(y, starts)).sum(1) / counts).sum())
 
+    def shuffled() -> np.ndarray:
+        """Return the rows of y in a random order, each staying within its block."""
+        mixed = random.permutation(len(y))
+        return y[mixed[np.argsort(blocks[mixed], kind="stable")][places]]
+
+    places = np.argsort(np.argsort(blocks, kind="stable"))
     own, total = explained(y), float(np.square(y).sum())
-    as_much = sum(
-        explained(random.permutation(y)) >= own * (1 - 1e-12) for _ in range(permutations)
-    )
+    as_much = sum(explained(shuffled()) >= own * (1 - 1e-12) for _ in range(permutations))
     return Regression(
         title,
         min(own / total, 1.0) if total else 0.0,
         (1 + as_much) / (1 + permutations),
         permutations,
-        [name for name, has in zip(names, known, strict=True) if has],
+        [names[row] for row in rows[first]],
         values,
         [] if numeric else levels[order].tolist(),
         coefficients,
         form,
     )
+
+
+def _units(
+    individuals: np.ndarray, values: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Average replicates. Return each unit's first row, its value, its scores and its block.
+
+    A unit is an individual, and all are in one block. But if groups differ within individuals, or
+    numbers vary mostly there, a unit is an individual at one value, and each individual is a block.
+    """
+    numeric, who = values.dtype.kind == "f", np.unique(individuals, return_inverse=True)[1]
+    pairs = who * len(values) + np.unique(values, return_inverse=True)[1]
+    within = len(set(pairs)) > len(set(who))
+    if numeric and within:
+        within = (
+            2 * np.var(values - (np.bincount(who, values) / np.bincount(who))[who]) > values.var()
+        )
+    _, first, unit = np.unique(pairs if within else who, return_index=True, return_inverse=True)
+    unit, first = np.argsort(np.argsort(first))[unit], np.sort(first)  # in the order of the rows
+    counts, sums = np.bincount(unit), np.zeros((len(first), y.shape[1]))
+    np.add.at(sums, unit, y)
+    values = np.bincount(unit, values) / counts if numeric else values[first]
+    return first, values, sums / counts[:, None], who[first] * within
 
 
 def _word(value: Any) -> str:

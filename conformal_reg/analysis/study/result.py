@@ -1,5 +1,6 @@
 """The result of a study."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -40,7 +41,7 @@ class Study(RenamedAttributes):
     sizes : (S,) array
         What the free pose removed, in the input's units: the centroid size of landmarks, or for
         images the root of the reference's area times the pose's scale. They are in real units if
-        every specimen has a `scale`.
+        every specimen has a `scale`. Missing landmarks are filled in from the mean shape.
     covariates : dict of lists of str
         The other columns of the landmark table.
     reference : Specimen
@@ -59,6 +60,11 @@ class Study(RenamedAttributes):
         The landmarks in Procrustes alignment, at centroid size 1, turned as the reference's are.
     through : dict of str
         For each image that did not match the reference itself, the neighbour that led to it.
+    individuals : list of str
+        For each row, the name of the first record of its specimen. Replicates share it.
+    repeatability : float, or None without replicates
+        The share of the variance in shape that lies between individuals, from 0 to 1: of the
+        Procrustes coordinates, or without landmarks of the scores.
     """
 
     names: list[str]
@@ -80,6 +86,8 @@ class Study(RenamedAttributes):
     through: dict[str, str] = field(default_factory=dict)
     average_raster: Raster | None = None  # of the images, on the reference's pixels
     in_real_units: bool = False  # whether the sizes are in real units
+    individuals: Sequence[str] = ()  # older pickles have none
+    repeatability: float | None = None
 
     @property
     def misfits(self) -> np.ndarray:
@@ -127,6 +135,8 @@ class Study(RenamedAttributes):
     def regress(self, covariate: Any, *, permutations: int = 999, seed: int = 0) -> Regression:
         """Regress shape on a number or on groups, in the tangent space at the mean.
 
+        Replicates count as one individual: see `Regression`.
+
         Parameters
         ----------
         covariate : str, or a value for each of `names`, or a dict of values by name
@@ -138,7 +148,15 @@ class Study(RenamedAttributes):
         given = as_covariate(
             covariate, self.names, self.failures, {"size": self.sizes, **self.covariates}
         )
-        return regress(given, self.names, self.scores, self._form, permutations, seed)
+        return regress(
+            given,
+            self.names,
+            self.individuals or self.names,
+            self.scores,
+            self._form,
+            permutations,
+            seed,
+        )
 
     def reach(self, mode: int, deviations: float) -> float:
         """Return how many of some standard deviations one can go `along` a mode before it folds."""

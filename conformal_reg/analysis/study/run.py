@@ -8,27 +8,47 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...errors import InputError, Status, warn_of_any
+from ...errors import InputError, Status, some_of, warn, warn_of_any
 from ...geometry import ConformalMap
+from ...imaging.descriptors import Backbone
 from ...registration.result import Registration
 from ...registration.settings import Settings
 from ...runtime.devices import checked_device
 from ...specimens.points import as_xy
-from ..collection import Collection, Entry, ReadOptions, collect
-from ..runner import first_few, set_aside, through_neighbours, working
+from ..collection import (
+    Collection,
+    Entry,
+    ReadOptions,
+    collect,
+    with_common_curves,
+    with_covariates,
+    with_groups_spelt_alike,
+    with_ruler,
+)
+from ..runner import (
+    Workers,
+    crowded,
+    cutouts_in,
+    example_of,
+    first_few,
+    set_aside,
+    through_neighbours,
+    working,
+)
 from .average import average_image
-from .landmarks import landmark_table, with_common_curves
-from .outliers import outliers
+from .landmarks import aligned_table, completed_sizes, landmark_table, with_semilandmarks
+from .outliers import outliers, ruler_among
 from .procrustes import procrustes
 from .reference import choose_reference, forget_reference, remember_reference
 from .registrations import Outcome, Registrar
+from .replicates import repeatability
 from .result import Study
 from .shares import variance_shares
 from .statistics import Metric, distance_matrix, principal_modes
 
 _WORTH_A_WORKER = {"images": 2, "landmarks": 150}
 _ENOUGH_LANDMARKS, _STAND_INS = 8, 30  # for the shares; with fewer, points of the match stand in
-_FEWEST_LANDMARKS = 3  # for a shape
+_LEAST_REPEATABILITY = 0.5
 
 
 def study(
@@ -50,11 +70,15 @@ def study(
     units: str | None = None,
     exif: bool = True,
     device: Any = None,
+    covariates: Any = None,
+    ruler: tuple[int, int, float] | None = None,
+    recursive: bool = False,
 ) -> Study:
     """Register one reference to every specimen, and describe the maps.
 
     A specimen that cannot be read or matched is listed in `failures`, with one warning for all.
     An image that does not match the reference is first tried through the neighbours most like it.
+    Records of one name are replicates: each has its row, but tests count the individuals.
 
     Parameters
     ----------
@@ -81,6 +105,14 @@ def study(
         results are on the CPU.
     region : {"disc", "specimen"}
         With "specimen", the fits, the distances and the modes are taken on the reference's region.
+    covariates : path, optional
+        A table with a row for each specimen, joined by its name or its image's. Case and suffix are
+        forgiven, and a warning lists what is unmatched. A column ``units_per_pixel`` is the scale.
+    ruler : (landmark, landmark, distance), optional
+        Two landmarks, counted from 1, that lie a known distance apart on a ruler. They give each
+        specimen's scale, and are no part of its shape.
+    recursive : bool
+        Read the subfolders of a folder too. Names then keep their folders, as "siteA/1.jpg".
 
     Examples
     --------
@@ -99,11 +131,12 @@ def study(
         match_both_ways=False,
         check_sliding=False,
     )
-    entries = collect(
-        specimens, images, ReadOptions(y_up, exif, scale, units)
-    ).with_distinct_names()
+    entries = collect(specimens, images, ReadOptions(y_up, exif, scale, units, recursive=recursive))
     if len(entries) < 2:
         raise InputError(f"a study needs at least 2 specimens, got {len(entries)}")
+    entries = entries if covariates is None else with_covariates(entries, covariates)
+    entries = with_groups_spelt_alike(entries.with_distinct_names())
+    entries = entries if ruler is None else with_ruler(entries, ruler)
     entries, folder = with_common_curves(entries), None if folder is None else Path(folder)
     device = None if device is None else checked_device(device)
     kind = "images" if any(entry.has_pixels for entry in entries) else "landmarks"
@@ -120,6 +153,7 @@ def study(
         outcomes = through_neighbours(
             registrar.register_through, entries, outcomes, cache, pool, settings.backbone
         )
+        outcomes = _with_counts(entries, outcomes, chosen, pool, settings.backbone)
         try:
             kept, failures = _kept_and_failures(entries, outcomes, chosen)
         except InputError:
@@ -146,17 +180,30 @@ def study(
         entry.scale or (result.mapping.pixel_sizes or (0, None))[1]
         for entry, result in zip(kept, registrations, strict=True)
     ]
+    unscaled = [entry.name for entry, own in zip(kept, scales, strict=True) if not own]
+    names, individuals = [entry.name for entry in kept], [entry.individual for entry in kept]
+    aligned = aligned_table(shapes, names, chosen.name, allow_mirror)
+    whole = with_semilandmarks(shapes, Collection(kept), chosen)
+    whole_aligned = (
+        aligned_table(whole, names, chosen.name, allow_mirror) if chosen.curves else aligned
+    )
+    repeats = repeatability(modes.scores if whole_aligned is None else whole_aligned, individuals)
+    ends = [k + 1 for k in ruler_among(shapes) or ()]
     notes = {
         f"{len(failures)} of {len(entries)} specimens were left out "
         f"({first_few(failures)})": failures,
         "some maps lie too far apart to have a geodesic; try a larger alpha or sigma": not sound,
         f"far out from the other specimens: {first_few(far)}": far,
-        "only some specimens have a scale, so all sizes are in the input's units": any(scales)
-        and not all(scales),
+        "only some specimens have a scale, so all sizes are in the input's units; there is none "
+        f"for {some_of(unscaled)}": any(scales) and unscaled,
+        f"landmarks {' and '.join(map(str, ends))} keep their distance but wander over the "
+        "specimen. If they are on a ruler, pass ruler= "
+        f"(--ruler {','.join(map(str, ends))},LENGTH)": ends,
+        "records of one name differ about as much as the individuals do, or more. If they are not "
+        "replicates of one specimen, give each a name of its own": repeats is not None
+        and repeats < _LEAST_REPEATABILITY,
     }
     warn_of_any(notes)
-    names = [entry.name for entry in kept]
-    aligned = _aligned(shapes, names, chosen.name, allow_mirror)
     return Study(
         names=names,
         registrations=registrations,
@@ -165,8 +212,7 @@ def study(
         scores=modes.scores,
         modes=modes.vectors,
         variances=modes.variances,
-        sizes=np.array([outcome.size for outcome in kept.values()])
-        * (scales if all(scales) else 1),
+        sizes=_sizes(kept, scales, allow_mirror),
         covariates={
             title: [e.covariates.get(title, "") for e in kept] for title in Collection(kept).columns
         },
@@ -175,12 +221,46 @@ def study(
         reused=reused,
         status=Status.CONVERGED if sound else Status.NOT_EMBEDDED,
         outliers=far,
-        shares=_shares(aligned, list(kept.values())),
+        shares=_shares(whole_aligned, list(kept.values())),
         procrustes=None if aligned is None else as_xy(aligned.conj() if chosen.y_up else aligned),
         through={entry.name: o.through for entry, o in kept.items() if o.through},
         average_raster=average,
         in_real_units=all(scales),
+        individuals=individuals,
+        repeatability=repeats,
     )
+
+
+def _with_counts(
+    entries: Collection,
+    outcomes: list[Outcome],
+    reference: Entry,
+    pool: Workers,
+    backbone: Backbone,
+) -> list[Outcome]:
+    """Return the outcomes, with the number of specimens as the reason where a picture has several.
+
+    If such a picture was matched all the same, a warning gives the number.
+    """
+    bare = [
+        k
+        for k, e in enumerate(entries)
+        if e.image is not None and e.landmarks is None and not e.box
+    ]
+    if not bare or reference.image is None or not (example := example_of(reference, backbone)):
+        return outcomes
+    found = dict(
+        pool.run(cutouts_in, ((k, (entries[k], [example.look], backbone, 2)) for k in bare))
+    )
+    counts = {k: len(found[k]) for k in bare if isinstance(found[k], list) and found[k]}
+    if one := [
+        f"{entries[k].name} holds {n}" for k, n in counts.items() if not outcomes[k].failure
+    ]:
+        warn(f"{some_of(one)} specimens, of which only one is in the study: see transfer --several")
+    return [
+        own._replace(failure=crowded(counts[k])) if k in counts and own.failure else own
+        for k, own in enumerate(outcomes)
+    ]
 
 
 def _kept_and_failures(
@@ -212,18 +292,15 @@ def _kept_and_failures(
     return kept, failures
 
 
-def _aligned(
-    shapes: dict[str, np.ndarray], names: list[str], reference: str, mirror: bool
-) -> np.ndarray | None:
-    """Return the named specimens' complex landmarks (S, P) in Procrustes alignment.
-
-    It is None if any has fewer than two, or the reference fewer than three.
-    """
-    if all(np.isfinite(shapes.get(name, [])).sum() >= 2 for name in names):
-        table = np.array([shapes[name] for name in names])
-        if np.isfinite(shapes[reference]).sum() >= _FEWEST_LANDMARKS:
-            return procrustes(table, shapes[reference], mirror)
-    return None
+def _sizes(kept: dict[Entry, Outcome], scales: list[float | None], mirror: bool) -> np.ndarray:
+    """Return the specimens' sizes (S,): in real units if all have one of the `scales`."""
+    sizes, completed = [], completed_sizes(Collection(kept), mirror)
+    for (entry, outcome), scale in zip(kept.items(), scales, strict=True):
+        size = completed.get(entry.name, outcome.size)
+        if entry.name in completed and scale and outcome.registration:
+            size /= scale if outcome.registration.mapping.in_real_units else 1
+        sizes.append(size)
+    return np.array(sizes) * (scales if all(scales) else 1)
 
 
 def _shares(aligned: np.ndarray | None, outcomes: list[Outcome]) -> dict[str, float]:

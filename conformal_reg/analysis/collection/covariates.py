@@ -1,0 +1,107 @@
+"""The other columns of a collection: joined from a table by name, and spelt in one way."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from ...errors import InputError, some_of, warn_of_any
+from ...files import SCALE_COLUMN, comparable_name, one_spelling, read_columns, scale_in
+from .entry import Entry
+from .gather import Collection
+
+
+def with_covariates(entries: Collection, path: Any, encoding: str | None = None) -> Collection:
+    """Return the collection with the columns of the table at `path` added to its specimens.
+
+    The column that names most specimens is the key. A column of scales gives each its scale. One
+    warning lists the specimens and the rows that were not matched, and any values replaced.
+    """
+    rows = read_columns(path, encoding)
+    matches = {title: _matched(entries, [row[title] for row in rows]) for title in rows[0]}
+    key = max(matches, key=lambda title: sum(map(bool, matches[title])))
+    if not any(matches[key]):
+        raise InputError(
+            f"{path}: no column holds the specimens' names, such as {entries[0].name!r}"
+        )
+    result, replaced = [], []
+    for entry, found in zip(entries, matches[key], strict=True):
+        own = [{t: cell for t, cell in rows[k].items() if t not in (key, "")} for k in found]
+        if any(other != own[0] for other in own):
+            raise InputError(
+                f"{path}: several rows name {entry.name!r}, and they differ: "
+                + some_of(rows[k][key] for k in found)
+            )
+        columns = own[0] if own else {}
+        scale = scale_in(columns.pop(SCALE_COLUMN, ""), str(path))
+        columns = {t: cell or entry.covariates.get(t, "") for t, cell in columns.items()}
+        replaced += [t for t, cell in columns.items() if (entry.covariates.get(t) or cell) != cell]
+        replaced += [SCALE_COLUMN] * bool(scale and entry.scale not in (None, scale))
+        scale = entry.options.scale or scale or entry.scale
+        result.append(replace(entry, covariates=entry.covariates | columns, scale=scale))
+    used = {k for found in matches[key] for k in found}
+    lone = [entry.name for entry, found in zip(entries, matches[key], strict=True) if not found]
+    spare = [row[key] or "one with no name" for k, row in enumerate(rows) if k not in used]
+    notes = {
+        f"{path} has no row for {some_of(lone, 100)}": lone,
+        f"rows of {path} that match no specimen: {some_of(spare, 100)}": spare,
+        f"{path} has other values for {some_of(replaced)} than the specimens' own, and its values "
+        "were taken": replaced,
+    }
+    warn_of_any(notes)
+    return Collection(result)
+
+
+def _matched(entries: Collection, cells: list[str]) -> list[list[int]]:
+    """Return, for each entry, the indices of the cells that name it or else its image.
+
+    An exact name is preferred. Failing that, case and suffix are forgiven; and then a folder that
+    only one side has, as long as no other specimen goes by that name.
+    """
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    for k, cell in enumerate(cells):
+        exact.setdefault(cell, []).append(k)
+        loose.setdefault(comparable_name(cell), []).append(k)
+    folders: dict[str, set[str]] = {}
+    for name in (name for entry in entries for name in _names(entry)):
+        folders.setdefault(comparable_name(name), set()).update({_folder(name)} - {""})
+
+    def rows_of(name: str) -> list[int]:
+        """Return the indices of the cells that are one name."""
+        found, folder = loose.get(comparable_name(name), []), _folder(name)
+        alone = len(folders[comparable_name(name)]) < 2
+        same = [k for k in found if _folder(cells[k]) == folder]
+        return (
+            exact.get(name)
+            or same
+            or [k for k in found if alone and not (folder and _folder(cells[k]))]
+        )
+
+    return [next(filter(None, map(rows_of, _names(entry))), []) for entry in entries]
+
+
+def _names(entry: Entry) -> list[str]:
+    """Return what a table may call a specimen: its name, its image, or its name without a #2."""
+    names = entry.name, entry.image_name, entry.named_image, re.sub("#[0-9]+$", "", entry.name)
+    return [name for name in names if name]
+
+
+def _folder(name: str) -> str:
+    """Return the last folder on a path from any system, in lower case; "" if it has none."""
+    return "".join(re.split(r"[\\/]", name.lower())[-2:-1])
+
+
+def with_groups_spelt_alike(entries: Collection) -> Collection:
+    """Return the collection with the values of a column that differ only in case made one.
+
+    A warning names them. A column that says nothing but by its case, as AA, Aa and aa do, is kept.
+    """
+    spellings = {}
+    for title in entries.columns:
+        words = [[word] for entry in entries if (word := entry.covariates.get(title))]
+        if title != "image" and len({word.casefold() for (word,) in words}) > 1:
+            spellings[title] = one_spelling(words, f"values of {title!r}")
+    return Collection(
+        replace(e, covariates={t: spellings.get(t, {}).get(v, v) for t, v in e.covariates.items()})
+        for e in entries
+    )

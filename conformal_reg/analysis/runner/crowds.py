@@ -1,0 +1,57 @@
+"""Jobs on pictures that hold several specimens: recognising those, and counting them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import Cause, Failure
+from ...imaging.descriptors import Backbone
+from ...segmentation.several import Look, Sheet
+from ...specimens.points import present_points
+from ..collection import Entry
+
+
+class Example(NamedTuple):
+    """The look of a known specimen; and a polygon round it, if its picture shows more like it."""
+
+    look: Look
+    cutout: np.ndarray | None
+
+
+def example_of(entry: Entry, backbone: Backbone) -> Example | None:
+    """Return the example that an entry gives; None if it does not stand apart on a plain ground.
+
+    It is the object under the entry's landmarks, or without any, the one nearest to the middle.
+    """
+    specimen = entry.load()
+    sheet = Sheet(specimen, backbone)
+    if not (sheet.objects and specimen.shape):
+        return None
+    if specimen.landmarks is None:
+        marks = np.array([complex(*specimen.shape[::-1]) / 2])
+    else:
+        marks = present_points(specimen.landmarks) @ [1, 1j]
+    if (own := sheet.under(marks)) is None:
+        return None
+    look = sheet.look_of(own)
+    return Example(look, own.cutout if len(sheet.like([look], fewest=2)) > 1 else None)
+
+
+def cutouts_in(
+    entry: Entry, looks: list[Look], backbone: Backbone, fewest: int
+) -> list[np.ndarray]:
+    """Return a polygon round each specimen in an entry's image that has one of some `looks`.
+
+    They are in reading order. The list is empty if there are fewer than `fewest`.
+    """
+    found = Sheet(entry.load(), backbone).like(looks, fewest) if looks else []
+    return [one.cutout for one in found] if len(found) >= fewest else []
+
+
+def crowded(count: int) -> Failure:
+    """Return the failure of a picture that holds `count` specimens."""
+    return Failure(
+        Cause.SEVERAL_SPECIMENS,
+        f"it holds {count} specimens: mark them all with transfer(several=True) (--several), or "
+        "give a box round one",
+    )
