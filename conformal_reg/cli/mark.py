@@ -2,14 +2,17 @@
 
 from argparse import Namespace
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
-from tqdm import tqdm
+import numpy as np
 
 from ..analysis.collection import Collection, Entry, ImageFolder, collect
-from ..errors import InputError, skipping_bad, warn
-from ..files import IMAGE_SUFFIXES, counts_up, files_in, read_landmarks, write_text
-from ..plots.marking import Sheet, marking_page
+from ..errors import InputError, skipping_bad, some_of, warn
+from ..files import LandmarkRecord, counts_up, read_landmarks
+from ..plots.marking import Sheet, write_marking_page
+from ..plots.page_pictures import PagePicture, page_pictures
+from ..specimens.curves import own_landmarks
 from .inputs import prepare_output, read_options
 
 _PAGE = "mark.html"
@@ -18,52 +21,86 @@ _MOST_POINTS = 1000
 
 def run(options: Namespace) -> bool:
     """Read the images and any landmarks that they have, and write the page. Returns True."""
-    listed = (files_in(p, IMAGE_SUFFIXES) if p.is_dir() else [p.absolute()] for p in options.images)
-    paths = list(dict.fromkeys(path for some in listed for path in some))
-    if not paths:
-        raise InputError(f"{options.images[0]} holds no PNG, JPEG or TIFF images")
-    name, count = Counter(path.name for path in paths).most_common(1)[0]
-    if count > 1:
-        raise InputError(
-            f"{count} images are called {name}, and a landmark file could not tell them apart: "
-            "rename them, or mark each folder on its own"
-        )
-    marked = _marked(options, paths)
-    entries = Collection(
-        marked.get(e.image_path, e) for e in collect(paths, None, read_options(options))
-    )
-    labels = _labels(options.points, Collection(marked.values()))
-    prepare_output(options.output, [_PAGE], [*paths, *filter(None, [options.landmarks])])
-    shown = tqdm(entries, "reading", unit="image", delay=1, disable=None)
-    loaded = skipping_bad(Entry.load, shown, "images")
-    sheets = (Sheet(specimen, entry.image_name or entry.name) for entry, specimen in loaded)
-    page = marking_page("Place landmarks", "marks", sheets, len(paths), labels, entries.columns)
-    write_text(options.output / _PAGE, page)
+    images = _images(options)
+    marked = _marked(options, images)
+    entries = Collection(own for e in images for own in marked.get(e.image_path, [e]))
+    labels = _labels(options.points, Collection(e for e in entries if e.landmarks is not None))
+    inputs = [*(entry.image for entry in images), *filter(None, [options.landmarks])]
+    prepare_output(options.output, [_PAGE], inputs)
+    pictures = page_pictures(entries, options.output, options.single_file)
+    read = skipping_bad(lambda entry: _sheet(entry, pictures[entry.image_path]), entries, "images")
+    sheets = [sheet for _, sheet in read]
+    write_marking_page(options.output / _PAGE, "Place landmarks", "marks", sheets, labels)
     print(f"Open {options.output / _PAGE} in a browser, place the landmarks, and press Save CSV.")
     return True
 
 
-def _marked(options: Namespace, paths: list[Path]) -> dict[Path | None, Entry]:
-    """Return the specimens of --landmarks by their images' paths, and warn of any that has none."""
+def _images(options: Namespace) -> Collection:
+    """Return an entry for each image that was given, or that is in a folder that was given."""
+    read, found = read_options(options), dict[Path | None, Entry]()
+    for path in options.images:
+        folder = ImageFolder(path, recursive=read.recursive) if path.is_dir() else None
+        if folder and not folder.files:
+            raise InputError(f"{path} holds no PNG, JPEG or TIFF images{folder.advice}")
+        if folder:
+            folder.warn_of_skipped()
+        found |= {
+            e.image_path: e for e in collect(folder.files if folder else [path], folder, read)
+        }
+    name, count = Counter(entry.name for entry in found.values()).most_common(1)[0]
+    if count > 1:
+        raise InputError(
+            f"{count} images are called {name}, and a landmark file could not tell them apart: "
+            "give the folder that holds them all, with --recursive"
+        )
+    return Collection(found.values())
+
+
+def _marked(options: Namespace, images: Collection) -> dict[Path | None, list[Entry]]:
+    """Return the specimens of --landmarks by their images' paths, and name any that is left out."""
     if options.landmarks is None:
         return {}
-    records = read_landmarks(options.landmarks, **read_options(options).of_text)
-    listed, known = (
-        collect(records, ImageFolder(paths[0].parent, paths), read_options(options)),
-        set(paths),
-    )
-    found = Collection(e for e in listed if e.image_path in known and e.outline is None).by_image()
-    strays = [entry.name for entry in listed if found.get(entry.image_path) is not entry]
+    read, known = read_options(options), {entry.image_path: entry for entry in images}
+    records = read_landmarks(options.landmarks, **read.of_text)
+    folder = ImageFolder(images[0].folder or images[0].image.parent, [e.image for e in images])
+    found: dict[Path | None, list[Entry]] = {}
+    strays, outlines = [], []
+    for entry in collect(records, folder, read):
+        if entry.image_path not in known:
+            strays.append(entry.name)
+        elif entry.outline is not None:
+            outlines.append(entry.name)
+        else:
+            own = replace(entry, folder=known[entry.image_path].folder)
+            found.setdefault(entry.image_path, []).append(own)
     if not found:
-        raise InputError(f"{options.landmarks} names none of the images: it has {strays[0]!r}")
-    if strays:
-        warn(
-            f"{len(strays)} specimens, such as {strays[0]!r}, have no image of their own, "
-            "and will not be saved"
+        raise InputError(
+            f"{options.landmarks} names none of the images: it has {records[0].name!r}"
         )
-    if any(entry.curves for entry in found.values()):
-        warn("curves are not shown on the page, and will not be saved")
+    if strays:
+        warn(f"these have no image here, and will not be saved: {some_of(strays)}")
+    if outlines:
+        warn(f"these are outlines, which the page neither shows nor saves: {some_of(outlines)}")
     return found
+
+
+def _sheet(entry: Entry, picture: PagePicture | InputError) -> Sheet:
+    """Return an entry's sheet, with its points in the pixels of its picture; or raise its error."""
+    if isinstance(picture, InputError):
+        raise picture
+    # Only the size of the image is needed to check the points, so it is not read.
+    own = replace(entry, image=np.broadcast_to(np.uint8(0), picture.shape)).load()
+    points = np.zeros((0, 2)) if own.landmarks is None else own_landmarks(own.landmarks, own.curves)
+    record = LandmarkRecord(
+        entry.name,
+        points,
+        curves=list(own.curves),
+        image=entry.image_name,
+        scale=own.scale,
+        covariates=entry.covariates,
+        box=own.box,
+    )
+    return Sheet(record, picture)
 
 
 def _labels(points: str | None, entries: Collection) -> list[str]:

@@ -2,24 +2,25 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
+from ..analysis.collection import Collection
 from ..analysis.transfer.result import Transfer
 from ..analysis.transfer.run import transfer
-from ..errors import InputError
-from ..files import read_landmarks, write_table, write_text
+from ..errors import InputError, some_of
+from ..files import SCALE_COLUMN, read_landmarks, write_table
 from ..imaging.frames import radius_of
-from ..plots.marking import Sheet, marking_page
+from ..plots.marking import Sheet, write_marking_page
+from ..plots.page_pictures import page_pictures
 from .cluster import cluster
 from .inputs import prepare_output, read_options, refuse_to_mix
 
-_POINTS = "landmarks.tps", "landmarks.csv"
+_POINTS = "landmarks.tps", "landmarks.csv", "landmarks.json", "landmarks.xml"
 _YES = {True: "yes", False: "no"}
-_SETTINGS = "workers", "allow_mirror", "scale", "units", "device"
+_SETTINGS = "workers", "allow_mirror", "scale", "units", "device", "several", "recursive", "ruler"
 
 
 def run(options: Namespace) -> bool:
@@ -29,7 +30,7 @@ def run(options: Namespace) -> bool:
     """
     folder, read = options.output, read_options(options)
     records = read_landmarks(options.templates, **read.of_text)
-    refuse_to_mix(folder, (options.templates, options.images))
+    refuse_to_mix(folder, (options.templates, options.images), options.recursive)
     names = [*_POINTS, "uncertainties.csv", "specimens.csv", "review.html"]
     prepare_output(folder, names, [options.templates])
     with cluster(options.scheduler) as executor:
@@ -47,19 +48,22 @@ def run(options: Namespace) -> bool:
     shares = _relative_errors(result)
     labels = result.labels or [str(k + 1) for k in range(result.points.shape[1])]
     _write_tables(result, labels, shares, folder)
-    columns = list(dict.fromkeys(title for record in records for title in record.covariates))
-    count = len(result.names) + len(result.templates)
-    page = marking_page(
-        "Least certain first", "reviewed", _sheets(result, shares), count, labels, columns
-    )
-    write_text(folder / "review.html", page)
+    sheets = list(_sheets(result, labels, shares, folder, options.single_file))
+    write_marking_page(folder / "review.html", "Least certain first", "reviewed", sheets, labels)
 
     for name, reason in result.failures.items():
         print(f"no points for {name}: {reason}")
+    if result.failures:
+        print(f"Of the landmark files, only landmarks.csv lists {some_of(result.failures)}.")
+    if columns := [title for title in _columns(result) if title != "image"]:
+        print(f"A TPS file has no {some_of(columns)}: study landmarks.csv to have them.")
+    for name in result.doubted:
+        print(f"check {name}: {_doubts(result, name, labels)}")
     if mirrored := list(compress(result.names, result.mirrored)):
         print(f"matched as mirror images: {', '.join(mirrored)}")
     print(
-        f"{len(result.names) - len(result.failures)} of {len(result.names)} images marked from "
+        f"{len(result.names) - len(result.failures)} of {len(result.names)} "
+        f"{'specimens' if options.several else 'images'} marked from "
         f"{len(result.templates)} templates ({result.reused} kept from an earlier run).",
         _expectation(result),
         f"Wrote {', '.join(names[:-1])} in {folder}\nCheck them in {folder / 'review.html'}",
@@ -98,30 +102,63 @@ def _write_tables(result: Transfer, labels: list[str], shares: np.ndarray, folde
     """Write each point's uncertainty, and each specimen's status, as two CSV files."""
     errors = zip(result.names, *result.uncertainties.T.tolist(), strict=True)
     write_table(folder / "uncertainties.csv", [["specimen", *labels], *errors])
-    rows: list[list] = [["specimen", "status", "error", "through", "reason", "mirrored"]]
+    heading, rows = ["specimen", "status", "error", "through", "reason", "mirrored"], list[list]()
     for template in result.templates:
         name = template.entry.name
         rows.append([name, "template", result.left_out.get(name), "", "", _YES[template.mirrored]])
     for i, name in enumerate(result.names):
-        notes = result.through.get(name, ""), result.failures.get(name, "")
+        notes = (
+            result.through.get(name, ""),
+            result.failures.get(name, _doubts(result, name, labels)),
+        )
         mirrored = "" if name in result.failures else _YES[result.mirrored[i]]
         rows.append([name, str(result.status[i]), shares[i], *notes, mirrored])
-    write_table(folder / "specimens.csv", rows)
+    records, columns = result.records(), _columns(result)
+    scaled = any(record.scale for record in records)
+    heading += [f"{t}_input" if t in heading else t for t in columns] + [SCALE_COLUMN] * scaled
+    for row, record in zip(rows, records, strict=True):
+        row += [record.covariates.get(title, "") for title in columns] + [record.scale] * scaled
+    write_table(folder / "specimens.csv", [heading, *rows])
 
 
-def _sheets(result: Transfer, shares: np.ndarray) -> Iterator[Sheet]:
-    """Yield the sheets of the review page: the least certain first, and the templates last."""
-    for i in np.argsort(-np.nan_to_num(shares, nan=np.inf), kind="stable"):
-        entry, note = result.entries[i], "placed"
-        if np.isfinite(shares[i]):
-            note = f"expected error {shares[i]:.1%} of the radius"
-        if entry.name in result.through:
-            note += f"; reached through {result.through[entry.name]}"
-        if result.mirrored[i]:
-            note += "; matched as a mirror image"
-        with suppress(InputError):  # it is listed as a failure
-            specimen = entry.load().replaced(landmarks=result.points[i])
-            note = result.failures.get(entry.name, note)
-            yield Sheet(specimen, entry.image_name or entry.name, note, result.uncertainties[i])
-    for one in result.templates:
-        yield Sheet(one.load(), one.entry.image_name or one.entry.name, "a template")
+def _columns(result: Transfer) -> list[str]:
+    """Return the titles of the covariates that any template or other specimen has."""
+    return Collection([*(template.entry for template in result.templates), *result.entries]).columns
+
+
+def _doubts(result: Transfer, name: str, labels: list[str]) -> str:
+    """Return words that name a specimen's doubted landmarks and curves; "" if it has none."""
+    on_curves = (f"curve {c}" for c, own in enumerate(result.curves, 1) for _ in own[0])
+    parts = [*labels, *on_curves]
+    doubted = some_of(parts[k] for k in result.doubted.get(name, ()))
+    return doubted and f"a part may be missing at {doubted}"
+
+
+def _sheets(
+    result: Transfer, labels: list[str], shares: np.ndarray, folder: Path, single_file: bool
+) -> Iterator[Sheet]:
+    """Yield the sheets of the review page, which lies in `folder`.
+
+    They are ranked with those that have no points first, then those with doubted points, then the
+    rest from the least certain, and the templates last.
+    """
+    entries = [*(template.entry for template in result.templates), *result.entries]
+    pictures, first = page_pictures(entries, folder, single_file), len(result.templates)
+    for i, (entry, record) in enumerate(zip(entries, result.records(), strict=True), -first):
+        if isinstance(picture := pictures[entry.image_path], InputError):
+            continue  # it is listed as a failure
+        if entry.cutout is not None and entry.name not in result.failures:
+            record.box = None  # its points say which specimen it is
+        if i < 0:
+            yield Sheet(record, picture, "a template", rank=1)
+            continue
+        notes = [
+            _doubts(result, entry.name, labels),
+            f"expected error {shares[i]:.1%} of the radius" if np.isfinite(shares[i]) else "placed",
+            f"reached through {result.through.get(entry.name)}" * (entry.name in result.through),
+            "matched as a mirror image" * result.mirrored[i],
+        ]
+        note = result.failures.get(entry.name, "; ".join(filter(None, notes)))
+        tier = 2 * (entry.name in result.failures) + (entry.name in result.doubted)
+        rank = -tier - float(np.tanh(np.nan_to_num(shares[i])))
+        yield Sheet(record, picture, note, result.uncertainties[i].tolist(), rank)

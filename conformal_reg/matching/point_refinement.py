@@ -72,17 +72,18 @@ class _WarpedTemplate(NamedTuple):
 
 def refine_points(
     specimen: MarkedImage, errors: Tensor, templates: list[MarkedImage]
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Improve a specimen's rough points by comparing the image round each with the templates.
 
     `errors` (P,) are the rough points' expected errors. Returns the new complex points (P,) and
-    their expected errors (P,), all in pixels. A missing point is supplied by the templates that
+    their expected errors (P,), all in pixels; and their likeness (P,), which is the log odds of the
+    template that is most like the image there. A missing point is supplied by the templates that
     have it.
     """
     known = specimen.points.isfinite()
     usable = [one for one in templates if _are_apart(one.points[known & one.points.isfinite()])]
     if not usable:
-        return specimen.points, errors
+        return specimen.points, errors, errors * torch.nan
     frame = replace(Frame.round_points(specimen.points[known]), mirrored=specimen.mirrored)
     z = frame.to_disc(specimen.points)
     # Turn the specimen as the first template lies, which is likely the way up that ResNet knows.
@@ -112,7 +113,10 @@ def refine_points(
         )
     moves, variance[some] = _posterior(odds, has[:, some], variance[some])
     z[some] += moves
-    return frame.to_pixels(z / turn), torch.where(some, variance.sqrt() * frame.radius, torch.nan)
+    errors, likeness = torch.where(some, variance.sqrt() * frame.radius, torch.nan), 0 * variance
+    at = (_places(variance) - moves[:, None]).abs().argmin(1).expand(len(odds), -1)
+    likeness[some] = odds.gather(2, at[..., None])[..., 0].masked_fill(~has[:, some], -1e9).amax(0)
+    return frame.to_pixels(z / turn), errors, likeness
 
 
 def _are_apart(points: Tensor) -> bool:

@@ -119,14 +119,17 @@ def jpeg(image: Image.Image, quality: int) -> str:
     return _data_url(stream, "jpeg")
 
 
-def page(title: str, *body: Html, style: str = _STYLE, script: str = _SCRIPT) -> str:
+def page(
+    title: str, *body: Html, style: str = _STYLE, script: str = _SCRIPT, images: str = "data:"
+) -> str:
     """Return a complete HTML document with `title` as its heading, followed by `body`.
 
-    Its content security policy lets it load nothing from outside, and run no script but `script`.
+    Its content security policy lets it run no script but `script`, and load nothing but pictures
+    from the sources `images`.
     """
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = (
-        "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
+        f"default-src 'none'; img-src {images}; style-src 'unsafe-inline'; "
         f"script-src 'sha256-{digest}'"
     )
     head = tag(

@@ -1,143 +1,139 @@
-"""The page on which landmarks are placed and reviewed. Its behaviour is in mark.js."""
+"""The page on which landmarks are placed and reviewed. Its behaviour is in the folder mark/."""
 
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from importlib.resources import files
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import Image
 
-from ..files import BOX_COLUMN, LandmarkRecord, as_text, counts_up, keyword_lines
-from ..geometry import as_array
-from ..specimens.picture import picture_of
-from ..specimens.specimen import LEAST_BOX, Specimen
-from .display import extent
-from .html import Html, jpeg, page, tag
+from ..files import BOX_COLUMN, SCALE_COLUMN, LandmarkRecord, as_text, counts_up, write_text
+from ..specimens.specimen import LEAST_BOX
+from .html import Html, page, tag
+from .page_pictures import PagePicture
 
-_TOTAL_PIXELS = 300_000_000  # in all the pictures together, which keeps a page to about 100 MB
-_SIDES = 400, 2000  # the least and the greatest √area of one picture, in pixels
-_HELP = (
-    "Click to place the dark-numbered landmark, and drag one to move it. Drag the picture to pan, "
-    "and scroll to zoom. Keys: ← → image, S skip, Delete, Ctrl+Z undo, Ctrl+S save."
-)
+_SCRIPTS = "work.js", "saving.js", "drawing.js", "controls.js"
+_TOOLS = {"point": "Landmarks", "curve": "Curves", "ruler": "Ruler", "box": "Box"}
 _BUTTONS = {
-    "previous": "←",
-    "next": "→",
-    "skip": "Skip",
-    "remove": "Remove",
-    "undo": "Undo",
-    "redo": "Redo",
-    "closer": "+",
-    "further": "−",
-    "whole": "Fit",
+    "previous": ("←", "The image before (←)"),
+    "next": ("→", "The next image (→)"),
+    "skip": ("Skip", "Leave this landmark or curve out (S)"),
+    "remove": ("Remove", "Remove the red point (Delete)"),
+    "undo": ("Undo", "Ctrl+Z"),
+    "redo": ("Redo", "Ctrl+Y"),
+    "closer": ("+", "Zoom in (+), or scroll"),
+    "further": ("−", "Zoom out (−)"),
+    "whole": ("Fit", "Show the whole image (0)"),
 }
 
 
 class Sheet(NamedTuple):
-    """One image to show on the marking page.
+    """One specimen to show on the marking page.
 
-    `specimen` holds the image with any landmarks and box, `image` is the name of the image's file,
-    and `note` is a remark to show with it.
+    `record` is in the pixels of its `picture`, with y down, and `note` is a remark to show with it.
+    Sheets are listed by their `rank`, and are saved in the order in which they are given.
     """
 
-    specimen: Specimen
-    image: str
+    record: LandmarkRecord
+    picture: PagePicture
     note: str = ""
-    uncertainties: np.ndarray | None = None  # of each point, in pixels
+    uncertainties: Sequence[float] = ()  # of each landmark, in pixels
+    rank: float = 0
 
 
-def marking_page(
-    title: str,
-    file: str,
-    sheets: Iterable[Sheet],
-    count: int,
-    labels: Sequence[str],
-    columns: Sequence[str],
-) -> str:
-    """Return a self-contained HTML page for placing and reviewing landmarks on images.
+def write_marking_page(
+    path: Path, title: str, file: str, sheets: Sequence[Sheet], labels: Sequence[str]
+) -> None:
+    """Write an HTML page for placing and reviewing landmarks on images.
 
-    `sheets` are the images, which are read one at a time. `count` is roughly how many there are,
-    and sets their resolution. `labels` names the landmarks to place. The page saves its table under
-    the name `file`, with the covariates named in `columns`.
+    `labels` names the landmarks to place. The page saves its files under the name `file`.
     """
-    side = float(np.clip(math.sqrt(_TOTAL_PIXELS / count), *_SIDES))
-    columns = [column for column in columns if column != "image"]
+    columns = [*dict.fromkeys(t for one in sheets for t in one.record.covariates if t != "image")]
+    pictures = {sheet.record.image: sheet.picture for sheet in sheets}
     data = {
-        "heading": [as_text(cell) for cell in ("specimen", "image", *columns, BOX_COLUMN)],
+        # The browser keeps unsaved work under this key, so another page's cannot leak in.
+        "key": hashlib.sha256(repr((path.resolve(), list(labels))).encode()).hexdigest()[:16],
         "file": file,
+        "columns": [as_text(title) for title in columns],
+        "ownColumns": [BOX_COLUMN, SCALE_COLUMN],
         "labels": list(labels),
         "labelCells": [] if counts_up(list(labels)) else [as_text(label) for label in labels],
         "leastBox": LEAST_BOX,
-        "specimens": [_sheet_data(sheet, side, columns, [file, *labels]) for sheet in sheets],
+        "pictures": [
+            {"name": name, "cell": as_text(name or ""), **own._asdict()}
+            for name, own in pictures.items()
+        ],
+        "specimens": [_sheet_data(sheet, columns) for sheet in sheets],
     }
-    tools = tag(
-        "div",
-        tag(
-            "label", tag("input", type="radio", name="tool", id="point", checked=True), "Landmarks"
-        ),
-        tag("label", tag("input", type="radio", name="tool", id="box"), "Box"),
-        *(tag("button", text, id=name, title=name) for name, text in _BUTTONS.items()),
-        tag("span"),
-        tag("button", "Save CSV", id="csv"),
-        tag("button", "Save TPS", id="tps"),
-        id="tools",
-    )
-    own = files(__package__)
-    return page(
+    embedded = Html(json.dumps(data, allow_nan=False).replace("<", "\\u003c"))
+    own = files(__package__) / "mark"
+    text = page(
         title,
-        tools,
-        tag("nav", id="list"),
-        tag("div", id="landmarks"),
-        tag("p", id="note"),
-        tag("div", tag("canvas", id="view"), tag("canvas", id="example"), id="stage"),
-        tag("p", _HELP, tag("output", id="notice"), id="help"),
+        *_layout(),
+        tag("script", embedded, type="application/json", id="data"),
+        style=(own / "style.css").read_text("utf-8"),
+        script="\n".join((own / name).read_text("utf-8") for name in _SCRIPTS),
+        images="data: file: 'self'",
+    )
+    write_text(path, text)
+
+
+def _layout() -> list[Html]:
+    """Return the elements of the page, which the scripts then fill."""
+    tools = (
         tag(
-            "script",
-            Html(json.dumps(data).replace("<", "\\u003c")),
-            type="application/json",
-            id="data",
-        ),
-        style=(own / "mark.css").read_text("utf-8"),
-        script=(own / "mark.js").read_text("utf-8"),
+            "label", tag("input", type="radio", name="tool", id=name, checked=name == "point"), text
+        )
+        for name, text in _TOOLS.items()
     )
-
-
-def _sheet_data(sheet: Sheet, side: float, columns: list[str], job: list[str]) -> dict[str, Any]:
-    """Return the JSON data that mark.js needs for one image: a JPEG, its points, box and labels.
-
-    The JPEG is reduced to a √area of at most about `side` pixels. `columns` names the covariates to
-    include. `job` is the output file's name and the landmarks' labels, which go into the key under
-    which the browser stores unsaved work.
-    """
-    specimen, picture = sheet.specimen, picture_of(sheet.specimen, side)
-    assert picture is not None and specimen.shape is not None
-    left, right, bottom, top = extent(picture)
-    image = Image.fromarray((255 * picture.values).round().byte().permute(1, 2, 0).numpy())
-    if (ratio := side / math.sqrt(image.width * image.height)) < 1:
-        image = image.resize((math.ceil(ratio * image.width), math.ceil(ratio * image.height)))
-    points = np.zeros((0, 2)) if specimen.landmarks is None else as_array(specimen.landmarks)
-    doubts = [] if sheet.uncertainties is None else sheet.uncertainties.tolist()
-    name = str(specimen.name)
-    record = LandmarkRecord(name, points, image=sheet.image, scale=specimen.scale)
-    # The browser keeps work under this key, which changes if the image or the landmarks' labels do.
-    key = hashlib.sha256(
-        json.dumps([name, job]).encode() + as_array(specimen.image)[::7, ::7].tobytes()
+    buttons = (tag("button", text, id=name, title=tip) for name, (text, tip) in _BUTTONS.items())
+    measure = tag(
+        "div",
+        tag("label", "Length ", tag("input", id="length", inputmode="decimal", autocomplete="off")),
+        tag("button", "Use for all images", id="everywhere", title="Except those with their own"),
+        id="measure",
     )
-    cells = name, sheet.image, *(specimen.covariates.get(column, "") for column in columns)
+    side = tag("aside", tag("canvas", id="example"), measure, tag("div", id="landmarks"))
+    others = tag(
+        "div",
+        tag("button", "Another specimen here", id="another", title="In the same image"),
+        tag("button", "Start afresh", id="afresh", title="Drop all changes made on this page"),
+        tag("button", "Bring back older work", id="older", hidden=True),
+        id="others",
+    )
+    saves = tag("button", "Save CSV", id="csv"), tag("button", "Save TPS", id="tps")
+    return [
+        tag("div", *tools, *buttons, tag("span"), *saves, id="tools"),
+        tag("nav", id="list"),
+        others,
+        tag("p", tag("span", id="note"), tag("span", id="facts"), id="about"),
+        tag("div", tag("canvas", id="view"), id="stage"),
+        side,
+        tag("p", tag("span", id="help"), tag("output", id="notice"), id="foot"),
+    ]
+
+
+def _sheet_data(sheet: Sheet, columns: list[str]) -> dict[str, Any]:
+    """Return the JSON data that the scripts need of one specimen, with its cells of `columns`."""
+
+    def listed(points: np.ndarray) -> list[list[float] | None]:
+        return [None if math.isnan(x + y) else [x, y] for x, y in points.tolist()]
+
+    record = sheet.record
     return {
-        "name": name,
-        "points": [None if math.isnan(x + y) else [x, y] for x, y in points.tolist()],
-        "box": specimen.box,
-        "picture": jpeg(image, 88),
-        "key": f"conformal-reg {key.hexdigest()}",
-        "height": specimen.shape[0],
-        "width": specimen.shape[1],
-        "extent": [left, top, right, bottom],
-        "doubts": [doubt if math.isfinite(doubt) else None for doubt in doubts],
+        "name": record.name,
+        "cell": as_text(record.name),
+        "image": record.image,
+        "cells": [as_text(record.covariates.get(column, "")) for column in columns],
         "note": sheet.note,
-        "cells": [as_text(cell) for cell in cells],
-        "keywords": keyword_lines(record),
+        "rank": sheet.rank,
+        "points": listed(record.points),
+        "doubts": [float(d) if math.isfinite(d) else None for d in sheet.uncertainties],
+        "curves": [listed(curve) for curve in record.curves],
+        "box": record.box or None,
+        "scale": record.scale,
+        "ruler": None,
     }

@@ -52,16 +52,15 @@ def test_the_command_writes_what_other_tools_read_and_resumes(folder, command, t
     assert [r.image for r in tps] == [
         "fish0.png",
         "fish1.png",
-        "=x.png",
-        "broken.png",
         "fish2.png",
         "fish3.png",
     ]
-    assert np.isnan(tps[2].points).all()
+    assert np.isnan(table[2].points).all()
+    assert "only landmarks.csv lists =x.png, broken.png" in printed
     assert "\n-1 -1\n" in (out / "landmarks.tps").read_text()
     for k, row in ((2, 4), (3, 5)):
         assert gaps(table[row].points, fish(k)[1]).max() < 2
-        np.testing.assert_allclose(tps[row].points, [0, SHAPE[0] - 1] + [1, -1] * table[row].points)
+        np.testing.assert_allclose(tps[k].points, [0, SHAPE[0] - 1] + [1, -1] * table[row].points)
     np.testing.assert_allclose(table[0].points[1:], fish(0)[1][1:])
     rows = list(csv.DictReader((out / "specimens.csv").read_text().splitlines()))
     assert [row["status"] for row in rows] == [

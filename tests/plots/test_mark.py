@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+from pages import drag, records, visit
 from PIL import Image
 
 import conformal_reg as cr
@@ -29,10 +30,9 @@ def photographs(tmp_path_factory):
 
 @pytest.fixture
 def opened(photographs, command, tab, tmp_path):
-    def open_page(*options):
-        assert command("mark", photographs, "-o", tmp_path, *options)[0] == 0
-        tab.goto((tmp_path / "mark.html").as_uri())
-        tab.wait_for_timeout(300)
+    def open_page(*options, to=tmp_path):
+        assert command("mark", photographs, "-o", to, *options)[0] == 0
+        visit(tab, to / "mark.html")
 
     return open_page
 
@@ -50,13 +50,6 @@ def saved(tab, kind, folder):
         tab.click(f"#{kind}")
     download.value.save_as(folder / download.value.suggested_filename)
     return folder / f"marks.{kind}"
-
-
-def drag(tab, start, end):
-    tab.mouse.move(*start)
-    tab.mouse.down()
-    tab.mouse.move(*end, steps=4)
-    tab.mouse.up()
 
 
 @pytest.mark.slow
@@ -117,7 +110,7 @@ def test_it_goes_on_from_a_file(opened, tab, tmp_path):
 
 
 @pytest.mark.slow
-def test_work_outlives_a_rewritten_page_but_does_not_pass_to_other_landmarks(opened, tab, tmp_path):
+def test_work_outlives_a_rewritten_page_but_does_not_pass_to_other_data(opened, tab, tmp_path):
     def start_from(shift):
         record = cr.LandmarkRecord("z", np.array([(10.0, 20), (90, 50)]) + shift)
         cr.write_landmarks(tmp_path / "old.csv", [record])
@@ -127,9 +120,19 @@ def test_work_outlives_a_rewritten_page_but_does_not_pass_to_other_landmarks(ope
     tab.keyboard.press("ArrowRight")
     tab.click("#landmarks button >> nth=0")
     tab.keyboard.press("Delete")
+    start_from(0)
+    np.testing.assert_array_equal(records(tab)[1].points, [(np.nan, np.nan), (90, 50)])
+    tab.click("#afresh")
+    np.testing.assert_array_equal(records(tab)[1].points, [(10, 20), (90, 50)])
+    tab.click("#undo")
+    opened("--landmarks", tmp_path / "old.csv", to=tmp_path / "elsewhere")
+    assert tab.inner_text("#notice") == ""
+    np.testing.assert_array_equal(records(tab)[1].points, [(10, 20), (90, 50)])
     start_from(1)
-    points = cr.read_landmarks(saved(tab, "csv", tmp_path))[1].points
-    np.testing.assert_array_equal(points, [(np.nan, np.nan), (91, 51)])
+    assert "made on other data" in tab.inner_text("#notice")
+    np.testing.assert_array_equal(records(tab)[1].points, [(11, 21), (91, 51)])
+    tab.click("#older")
+    np.testing.assert_array_equal(records(tab)[1].points, [(np.nan, np.nan), (90, 50)])
     tab.mouse.click(600, 400)
     opened("--points", "left,right")
     assert np.isnan([r.points for r in cr.read_landmarks(saved(tab, "csv", tmp_path))]).all()

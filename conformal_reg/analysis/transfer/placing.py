@@ -10,15 +10,17 @@ import torch
 from ...errors import Cause, Failure, InputError
 from ...geometry import as_array, from_array
 from ...imaging.descriptors import Backbone
+from ...matching.broken import refine_or_doubt
 from ...matching.check import MatchedPair
-from ...matching.point_refinement import MarkedImage, refine_points
+from ...matching.point_refinement import MarkedImage
 from ...matching.specimen_pair import pair_specimens
 from ...registration.settings import Settings
 from ...registration.uncertainty import uncertainty_of_match
 from ...segmentation.locate import locator_of
+from ...segmentation.several import Look
 from ...specimens.specimen import Specimen
 from ..collection import Entry
-from ..runner import Values, global_descriptor, nearest
+from ..runner import Values, crowded, cutouts_in, global_descriptor, nearest
 from .templates import Template, without_points
 from .votes import UNMATCHED, Vote, corroborated, elect, robust_mean
 
@@ -38,6 +40,8 @@ class Placed(NamedTuple):
     mirrored: bool = False
     through: str = ""  # the neighbour that led to it
     tried: tuple[str, ...] = ()  # the fingerprints of the neighbours that did not
+    doubted: tuple[int, ...] = ()  # the indices of the points whose part seems not to be there
+    specimens: int = 1  # how many the picture seems to hold
 
     @property
     def route(self) -> "Placed | None":
@@ -63,6 +67,8 @@ class Placed(NamedTuple):
             mirrored=bool(values["mirrored"]),
             through=str(values["through"]),
             tried=tuple(values["tried"]),
+            doubted=tuple(map(int, values["doubted"])),
+            specimens=int(values["specimens"]),
         )
         if values["points"] is None:
             return found._replace(failure=Failure(Cause(values["cause"]), str(values["failure"])))
@@ -77,6 +83,7 @@ class Placer(NamedTuple):
     allow_mirror: bool
     device: torch.device
     backbone: Backbone
+    looks: list[Look]  # of the templates, by which to count the specimens in a picture
 
     def place(self, entries: Sequence[Entry]) -> list[Values]:
         """Place the landmarks on each entry's image, and return the values of each `Placed`."""
@@ -112,12 +119,15 @@ class Placer(NamedTuple):
             pair = pair_specimens(voter.load(), specimen, search, self.device, locate)
             assert pair.matched is not None
             votes.append(_vote(voter, pair.matched))
-        agreeing = elect(votes)
+        agreeing, count = elect(votes), 1
+        if specimen.box is None:
+            count = len(cutouts_in(entry, self.looks, self.backbone, fewest=2)) or 1
         if agreeing is UNMATCHED and not neighbours:
             descriptors = [global_descriptor(one.entry, self.backbone) for one in templates]
             agreeing = elect(corroborated(votes, descriptors))
         if isinstance(agreeing, Failure):
-            return Placed(failure=agreeing, height=specimen.shape[0])
+            failure = crowded(count) if count > 1 else agreeing
+            return Placed(failure=failure, height=specimen.shape[0], specimens=count)
 
         def marked(own: Specimen, points: np.ndarray, mirrored: bool) -> MarkedImage:
             locator = locator_of(own, "specimen", self.device, self.backbone)
@@ -126,14 +136,15 @@ class Placer(NamedTuple):
 
         like, leader = torch.zeros((), dtype=torch.float32, device=self.device), agreeing[0]
         rough, errors = robust_mean(agreeing)
-        found = refine_points(
+        points, errors, doubted = refine_or_doubt(
             marked(specimen, rough, leader.mirrored),
             from_array(errors, like),
             [marked(without_points(t.entry), t.points, t.mirrored) for t in templates + neighbours],
         )
-        points, errors = _on_image(as_array(found[0]), as_array(found[1]), specimen.shape)
+        points, errors = _on_image(points, errors, specimen.shape)
         through = leader.voter if neighbours else ""
-        return Placed(points, errors, None, specimen.shape[0], leader.mirrored, through)
+        placed = Placed(points, errors, None, specimen.shape[0], leader.mirrored, through)
+        return placed._replace(doubted=tuple(np.flatnonzero(doubted).tolist()), specimens=count)
 
     def _voters(self, entry: Entry) -> list[Template]:
         """Return the few templates most like an entry, and any with a point that those lack."""

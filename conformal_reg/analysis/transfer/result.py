@@ -1,7 +1,7 @@
 """The result of `transfer`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,19 @@ import numpy as np
 
 from ...aliases import RenamedAttributes
 from ...errors import InputError, Status
-from ...files import LandmarkRecord, is_path, refuse_to_overwrite, write_landmarks, write_wide
-from ...specimens.points import as_xy
+from ...files import (
+    KEYPOINT_FORMATS,
+    LandmarkRecord,
+    Pictured,
+    is_path,
+    plain_shape,
+    refuse_to_overwrite,
+    write_keypoints,
+    write_landmarks,
+    write_wide,
+)
+from ...segmentation.several import box_round
+from ...specimens.points import as_xy, flipped
 from ..collection import Entry
 from .templates import Template
 
@@ -41,6 +52,11 @@ class Transfer(RenamedAttributes):
         How many specimens were read back from `folder`.
     mirrored : list of bool
         Whether each was matched as a mirror image of the templates, as `allow_mirror` lets it be.
+    curves : list of (S, Q, 2) arrays
+        One for each curve of the templates.
+    doubted : dict of lists of int
+        For each specimen that may have a part broken off, the indices of the points there, which
+        have large `uncertainties`. An index past the landmarks is that of a point on the curves.
     """
 
     names: list[str]
@@ -56,7 +72,9 @@ class Transfer(RenamedAttributes):
     entries: Sequence[Entry]
     _heights: list[int]  # of the templates' images, and then the others'
     _inputs: list[Any]
-    mirrored: Sequence[bool] = ()  # older pickles have none
+    mirrored: Sequence[bool] = ()  # older pickles have none of these
+    curves: Sequence[np.ndarray] = ()
+    doubted: Mapping[str, list[int]] = field(default_factory=dict)
 
     @property
     def expected_error(self) -> float:
@@ -65,38 +83,68 @@ class Transfer(RenamedAttributes):
         return float(np.mean(errors)) if errors else np.nan
 
     def save(self, path: Any) -> None:
-        """Write the templates' landmarks, and then the others'.
+        """Write the templates' landmarks and curves, and then the others'.
 
-        A .tps file counts y up, as that format does. A .csv file is in pixels, with a row for
-        each specimen.
+        A .csv file has a row for each specimen, in pixels, with its image, scale and covariates. A
+        .tps file counts y up, and has scales only if all have one, since geomorph would mix the
+        units. A .json file is COCO's, and a .xml file is dlib's. All but the first leave out the
+        specimens that have no points.
         """
-        if not is_path(path) or Path(path).suffix.lower() not in (".tps", ".csv"):
-            raise InputError(f"path must end in .tps or .csv, got {path!r:.80}")
+        suffix = Path(path).suffix.lower() if is_path(path) else ""
+        if suffix not in (".tps", ".csv", *KEYPOINT_FORMATS):
+            raise InputError(f"path must end in .tps or .csv, or .json or .xml; got {path!r:.80}")
         refuse_to_overwrite(path, self._inputs)
+        if suffix == ".csv":
+            return write_wide(path, [replace(record, box=None) for record in self.records()])
         entries = [*(template.entry for template in self.templates), *self.entries]
-        own = np.array([template.points for template in self.templates])
-        points = np.concatenate([as_xy(own), self.points])
-        points[np.isnan(points).any(2)] = np.nan
-        if Path(path).suffix.lower() != ".tps":
-            return write_wide(
-                path,
-                [
-                    LandmarkRecord(e.name, p, labels=self.labels)
-                    for e, p in zip(entries, points, strict=True)
-                ],
+        rows = zip(self.records(), entries, self._heights, strict=True)
+        kept = [
+            row for row in rows if np.isfinite(np.vstack([row[0].points, *row[0].curves])).any()
+        ]
+        if suffix in KEYPOINT_FORMATS:
+            folders = {e.folder or (e.image_path and e.image_path.parent) for _, e, _ in kept}
+            pictured = [Pictured(record, _shape(e)) for record, e, _ in kept]
+            return write_keypoints(path, pictured, folders.pop() if len(folders) == 1 else None)
+        scaled, records = all(record.scale for record, *_ in kept), []
+        for record, _, height in kept:
+            points, *curves = (
+                flipped(p, (height, 0)).round(6) for p in (record.points, *record.curves)
             )
-        points[..., 1] = np.array(self._heights)[:, None] - 1 - points[..., 1]
-        scaled = all(entry.scale for entry in entries)  # geomorph uses all the scales or none
-        records = (
-            LandmarkRecord(
-                e.name, p.round(6), image=e.image_name, scale=e.scale if scaled else None
+            records.append(
+                replace(
+                    record, points=points, curves=curves, scale=record.scale if scaled else None
+                )
             )
-            for e, p in zip(entries, points, strict=True)
-        )
         write_landmarks(path, records)
+
+    def records(self) -> list[LandmarkRecord]:
+        """Return a record for each template and then each other specimen, in pixels with y down."""
+        ends = np.cumsum([self.points.shape[1], *(curve.shape[1] for curve in self.curves)])[:-1]
+        blocks = [np.split(as_xy(template.points), ends) for template in self.templates]
+        blocks += map(list, zip(self.points, *self.curves, strict=True))
+        entries = [*(template.entry for template in self.templates), *self.entries]
+        return [
+            LandmarkRecord(
+                entry.name,
+                points,
+                curves=curves,
+                image=entry.image_name,
+                scale=entry.scale,
+                covariates=entry.covariates,
+                labels=self.labels,
+                box=entry.box or (None if entry.cutout is None else box_round(entry.cutout)),
+            )
+            for entry, (points, *curves) in zip(entries, blocks, strict=True)
+        ]
 
     def __repr__(self) -> str:
         return (
             f"Transfer({len(self.names)} specimens from {len(self.templates)} templates, "
             f"{len(self.failures)} failed)"
         )
+
+
+def _shape(entry: Entry) -> tuple[int, int] | None:
+    """Return the (H, W) of an entry's image, from its file's header if that is enough."""
+    shape = plain_shape(entry.image, entry.options.exif) if is_path(entry.image) else None
+    return shape or entry.load().shape

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import Status, warn_of_any
+from ...errors import Status, some_of, warn_of_any
 from ...files import is_path, read_document, write_document
 from ...imaging.descriptors import Backbone
 from ...imaging.frames import radius_of
@@ -24,9 +24,10 @@ from ..runner import (
     through_neighbours,
     working,
 )
+from .inputs import every_specimen, templates_and_images, with_examples, with_scales
 from .placing import MOST_VOTERS, Placed, Placer
 from .result import Transfer
-from .templates import checked_templates, templates_and_images
+from .templates import checked_templates
 
 _FORMAT, _VERSION = "conformal-reg transferred points", 1
 _MOST_LEFT_OUT = 10
@@ -47,28 +48,35 @@ def transfer(
     units: str | None = None,
     exif: bool = True,
     device: Any = None,
+    several: bool = False,
+    recursive: bool = False,
+    ruler: tuple[int, int, float] | None = None,
 ) -> Transfer:
     """Place the landmarks of a few templates on other images, with no training.
 
     Each template is matched to each image, and their votes are combined and refined. A specimen
     that cannot be read or matched has NaN points and a reason, with one warning for all.
+    Curves are placed too. Images with no scale get the templates', if those agree, with a warning.
 
     Parameters
     ----------
     templates : list of Specimen, or a landmark file or its records
         Each has an image and landmarks, of which some may be missing. Three is a good number.
-        A file's images are found in the folder `images`; a record with no points may give a box.
+        A file's images are found in the folder `images`; a record with no points may give its
+        image a name, a box, a scale and covariates.
     images : folder, or list or dict of images, paths or `Specimen`s
         Of a folder, all but the templates' own. A `Specimen` may have a box or a mask.
     folder : path, optional
         Where each specimen's points are saved as they are found, for a later call to go on from.
-    executor, workers, progress, allow_mirror, y_up, scale, units, exif, device
+    several : bool
+        Mark every specimen in each image, as "scan.jpg#1", "scan.jpg#2", ... in reading order. They
+        must lie apart on a plain ground. A template may be one of them.
+    executor, workers, progress, allow_mirror, y_up, scale, units, exif, device, recursive, ruler
         As for `study`.
     """
-    sources, entries = templates_and_images(
-        templates, images, ReadOptions(y_up, exif, scale, units)
-    )
-    marked, labels, heights = checked_templates(sources, allow_mirror)
+    options = ReadOptions(y_up, exif, scale, units, recursive=recursive)
+    sources, entries = templates_and_images(templates, images, options, ruler, several)
+    marked, layout = checked_templates(sources, allow_mirror)
     devices = sources.devices + entries.devices
     device = checked_device(device or next(iter(devices), "cpu"))
     backbone = Backbone()
@@ -83,39 +91,48 @@ def transfer(
         ResultCache(folder and folder / name, common, made_by, read, write, Placed.parse)
         for name in ("left-out", "points")
     )
-    tested = [t.entry for t in marked if np.isfinite(t.points).sum() > 1 and len(marked) > 1]
-    tested = tested[:: 1 + (len(tested) - 1) // _MOST_LEFT_OUT or 1]
-    set_aside(folder, left_out.outdated(tested) + points.outdated(entries))
-    worthwhile = (len(entries) + len(tested)) // 2
+    worthwhile = (
+        len(entries) + min(len(marked), _MOST_LEFT_OUT) * (len(marked) > 1)
+    ) // 2 + several
     with working(executor, workers, worthwhile, [device, *devices], progress) as pool:
+        marked, looks = with_examples(marked, pool, backbone)
+        entries = every_specimen(entries, marked, looks, pool, backbone) if several else entries
+        tested = [t.entry for t in marked if np.isfinite(t.points).sum() > 1 and len(marked) > 1]
+        tested = tested[:: 1 + (len(tested) - 1) // _MOST_LEFT_OUT or 1]
+        set_aside(folder, left_out.outdated(tested) + points.outdated(entries))
         if len(marked) > MOST_VOTERS:
-            seen = global_descriptors(sources, pool, backbone)
+            seen = global_descriptors([one.entry for one in marked], pool, backbone)
             marked = [one._replace(descriptor=own) for one, own in zip(marked, seen, strict=True)]
-        placer = Placer(marked, bool(allow_mirror), device, backbone)
+        placer = Placer(marked, bool(allow_mirror), device, backbone, looks)
         trials = for_each(placer.leave_out, tested, left_out, pool, "checking")[0]
         found, reused = for_each(placer.place, entries, points, pool, "placing")
         found = through_neighbours(placer.place_through, entries, found, points, pool, backbone)
 
     blank, names = np.full(len(marked[0].points), np.nan), entries.names
     z = np.array([blank if one.points is None else one.points for one in found])
+    errors = np.array([blank if one.errors is None else one.errors for one in found])
+    count, heights = len(blank) - sum(layout.curves), [one.height for one in found]
+    landmarks, *curves = np.split(as_xy(z), np.cumsum([count, *layout.curves])[:-1], 1)
     truth = {template.entry.name: template.points for template in marked}
     result = Transfer(
         names,
-        as_xy(z),
-        np.array([blank if one.errors is None else one.errors for one in found]),
+        landmarks,
+        errors[:, :count],
         [Status.POOR_MATCH if one.failure else Status.CONVERGED for one in found],
         {name: one.failure.reason for name, one in zip(names, found, strict=True) if one.failure},
         {name: one.through for name, one in zip(names, found, strict=True) if one.through},
-        labels,
+        layout.labels,
         {e.name: _error(one, truth[e.name]) for e, one in zip(tested, trials, strict=True)},
         reused,
         marked,
-        entries,
-        heights + [one.height for one in found],
+        with_scales(entries, heights, marked),
+        [one.shape[0] for one in marked] + heights,
         [path for path in (templates, *(e.image_path for e in sources + entries)) if is_path(path)],
         [one.mirrored for one in found],
+        curves,
+        {name: list(one.doubted) for name, one in zip(names, found, strict=True) if one.doubted},
     )
-    _warn_of(result)
+    _warn_of(result, found)
     return result
 
 
@@ -126,13 +143,16 @@ def _error(placed: Placed, truth: np.ndarray) -> float:
     return float(np.nanmean(gaps) / radius) if np.isfinite(gaps).any() else np.nan
 
 
-def _warn_of(result: Transfer) -> None:
-    """Give one warning of any specimens that have no points, and any templates that disagree."""
+def _warn_of(result: Transfer, found: list[Placed]) -> None:
+    """Warn once of specimens with no points, crowded pictures and templates that disagree."""
+    both = zip(result.names, found, strict=True)
+    crowds = [f"{name} holds {one.specimens}" for name, one in both if one.specimens > 1]
     failures, count = result.failures, len(result.names)
     poor = {name: f"{e:.0%}" for name, e in result.left_out.items() if e > _POOR}
     notes = {
         f"{len(failures)} of {count} specimens have no points ({first_few(failures)})": failures,
         f"the templates place each other's landmarks far out ({first_few(poor)} of the radius): "
         "check that they are in one order, and count y the right way (y_up, --y-axis)": poor,
+        f"{some_of(crowds)} specimens: to mark them all, pass several=True (--several)": crowds,
     }
     warn_of_any(notes)

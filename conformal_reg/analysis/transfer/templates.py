@@ -1,30 +1,32 @@
-"""The input of a transfer, checked: which specimens are templates, and which are to be marked."""
+"""The templates of a transfer: read, checked, and with their points in one order."""
 
-import os
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ...errors import InputError, warn
-from ...files import LandmarkRecord, is_path, read_landmarks
+from ...errors import InputError, some_of, warn
 from ...fitting import Correspondences, corresponding_indices
-from ...geometry import as_array
+from ...specimens.curves import curve_lengths, own_landmarks
 from ...specimens.points import present_points
 from ...specimens.specimen import Specimen
 from ...specimens.working_image import working_image
-from ..collection import Collection, Entry, ImageFolder, ReadOptions, collect
+from ..collection import Collection, Entry, lie_apart
 
 
 class Template(NamedTuple):
-    """An image whose landmarks are known, as complex pixels (P,) in the order that all share."""
+    """An image whose landmarks are known, as complex pixels (P,) in the order that all share.
+
+    The points of any curves follow the landmarks.
+    """
 
     entry: Entry
     points: np.ndarray
     mirrored: bool = False  # whether it is a mirror image of the template that sets that order
     descriptor: np.ndarray | None = None  # see `global_descriptor`
     errors: Any = 0  # of the points, in pixels, if they were placed by a match
+    shape: tuple[int, int] = (0, 0)  # of the image
 
     def load(self) -> Specimen:
         """Read the image, and return it as a specimen with these landmarks."""
@@ -40,84 +42,35 @@ def without_points(entry: Entry) -> Specimen:
     )
 
 
-def templates_and_images(
-    templates: Any, images: Any, options: ReadOptions
-) -> tuple[Collection, Collection]:
-    """Gather the arguments of `transfer`, and return the templates and the images to be marked.
+class Layout(NamedTuple):
+    """The names of the templates' landmarks, if any; and how many points each curve has."""
 
-    A record with no points is no template. It gives its box, scale and covariates to its image.
-    """
-    if is_path(templates):
-        templates = read_landmarks(templates)
-    elif isinstance(templates, Specimen | LandmarkRecord):
-        templates = [templates]
-    if is_path(images) and not os.path.isdir(images):
-        raise InputError(f"images must be a folder or a list, and {images} is not a folder")
-    folder = ImageFolder(images) if is_path(images) else None
-    given = collect(templates, folder, options).with_distinct_names()
-    sources = Collection(entry for entry in given if not _is_blank(entry))
-    if not sources:
-        raise InputError("templates must hold at least one specimen with landmarks, and has none")
-    if folder is not None:
-        used = {path.resolve() for entry in sources if (path := entry.image_path)}
-        images = [path for path in folder.files if path.resolve() not in used]
-    listed = {entry.image_path: entry for entry in given if folder and _is_blank(entry)}
-    entries = Collection(
-        replace(e, box=own.box or None, scale=own.scale, covariates=own.covariates)
-        if (own := listed.get(e.image_path))
-        else e
-        for e in collect(images, None, options)
-    )
-    if not entries:
-        raise InputError("images must hold at least one image that is not a template, and has none")
-    return sources, entries.with_distinct_names()
+    labels: list[str]
+    curves: tuple[int, ...]
 
 
-def _is_blank(entry: Entry) -> bool:
-    """Return whether an entry comes from a landmark record in which no point has been placed."""
-    points = entry.outline if entry.landmarks is None else entry.landmarks
-    return entry.given_as == "record" and not len(present_points(points))
-
-
-def checked_templates(
-    entries: Collection, mirror: bool
-) -> tuple[list[Template], list[str], list[int]]:
-    """Read and check the templates; return them, their landmarks' names and their images' heights.
+def checked_templates(entries: Collection, mirror: bool) -> tuple[list[Template], Layout]:
+    """Read and check the templates, and return them with the layout of their points.
 
     The landmarks are put in the order of the template that has the most. Unless `mirror` allows it,
-    one that is a mirror image of that template is refused.
+    one that is a mirror image of that template is refused. Repeats of one specimen are averaged.
     """
-    marks, heights, curves = [], [], False
-    for entry in entries:
+    read = [_read(entry) for entry in entries]
+    fullest = max(read, key=lambda one: (len(one.landmarks), np.isfinite(one.landmarks).sum()))
+    first, labels, templates = np.append(fullest.landmarks, fullest.on_curves), fullest.labels, []
+    for one in read:
+        names = f"templates {fullest.entry.name!r} and {one.entry.name!r}"
+        counts = len(fullest.landmarks), len(one.landmarks)
         try:
-            specimen = entry.load()
-            if specimen.image is None or specimen.shape is None:
-                raise InputError("it has no image; give a Specimen one, or images as a folder")
-            if specimen.landmarks is None or not len(present_points(specimen.landmarks)):
-                raise InputError("it has no landmarks")
-            working_image(specimen, "it", torch.device("cpu"))
-        except InputError as error:
-            raise InputError(f"template {entry.name!r}: {error}") from None
-        marks.append((as_array(specimen.landmarks).astype(float) @ [1, 1j], specimen.labels))
-        heights.append(specimen.shape[0])
-        curves |= bool(specimen.curves)
-    if curves:
-        warn("the templates' curves are not transferred, only their landmarks")
-    fullest = max(
-        range(len(marks)), key=lambda k: (len(marks[k][0]), np.isfinite(marks[k][0]).sum())
-    )
-    (first, labels), templates = marks[fullest], []
-    for entry, (z, own) in zip(entries, marks, strict=True):
-        names = f"templates {entries[fullest].name!r} and {entry.name!r}"
-        try:
-            theirs, mine = corresponding_indices(labels, own, len(first), len(z))
+            theirs, mine = corresponding_indices(labels, one.labels, *counts)
         except InputError:
             raise InputError(
-                f"{names} have {len(first)} and {len(z)} landmarks: they must correspond one to "
+                f"{names} have {counts[0]} and {counts[1]} landmarks: they must correspond one to "
                 "one, with NaN or -1 -1 for missing ones"
             ) from None
-        points = np.full_like(first, np.nan)
-        points[theirs] = z[mine]
+        points = np.full_like(fullest.landmarks, np.nan)
+        points[theirs] = one.landmarks[mine]
+        points = np.append(points, one.on_curves)
         both = torch.from_numpy(np.isfinite(first + points))
         pairs = Correspondences(torch.from_numpy(first), torch.from_numpy(points)).subset(both)
         if pairs.looks_mirrored and not mirror:
@@ -125,13 +78,66 @@ def checked_templates(
                 f"{names} look like mirror images: check the order of their landmarks, or pass "
                 "allow_mirror=True (--allow-mirror)"
             )
-        templates.append(Template(entry, points, pairs.looks_mirrored))
+        templates.append(Template(one.entry, points, pairs.looks_mirrored, shape=one.shape))
+    templates = _without_repeats(templates)
     if few := [t.entry.name for t in templates if 2 * np.isfinite(t.points).sum() < len(first)]:
         warn(
             f"{', '.join(few)}: fewer than half of the landmarks are placed. A specimen with any "
             "point is a template, and gets no more: finish it, or remove its points"
         )
-    if absent := np.flatnonzero(~np.isfinite([one.points for one in templates]).any(0)).tolist():
+    known = np.isfinite([one.points[: len(fullest.landmarks)] for one in templates]).any(0)
+    if absent := np.flatnonzero(~known).tolist():
         lacking = ", ".join(labels[k] if labels else str(k + 1) for k in absent)
         warn(f"no template has landmark {lacking}, so it is missing everywhere")
-    return templates, labels, heights
+    return templates, Layout(labels, curve_lengths(fullest.entry.curves))
+
+
+class _Read(NamedTuple):
+    """What is kept of a template once its image has been checked. Points are complex pixels."""
+
+    entry: Entry
+    landmarks: np.ndarray
+    on_curves: np.ndarray
+    labels: list[str]
+    shape: tuple[int, int]
+
+
+def _read(entry: Entry) -> _Read:
+    """Read one template. Raises `InputError`, with its name, if it cannot be used."""
+    try:
+        specimen = entry.load()
+        if specimen.image is None or specimen.shape is None:
+            raise InputError("it has no image; give a Specimen one, or images as a folder")
+        on_curves = np.vstack([np.zeros((0, 2)), *specimen.curves])
+        if specimen.landmarks is None or not (
+            len(present_points(specimen.landmarks)) or np.isfinite(on_curves).any()
+        ):
+            raise InputError("it has no landmarks")
+        working_image(specimen, "it", torch.device("cpu"))
+    except InputError as error:
+        raise InputError(f"template {entry.name!r}: {error}") from None
+    own = own_landmarks(specimen.landmarks, specimen.curves).astype(float) @ [1, 1j]
+    entry = replace(entry, scale=specimen.scale)
+    return _Read(entry, own, on_curves @ [1, 1j], specimen.labels, specimen.shape)
+
+
+def _without_repeats(templates: list[Template]) -> list[Template]:
+    """Return the templates with those at one place in one photograph averaged, and warn of them."""
+    by_image: dict[Any, list[list[Template]]] = {}
+    groups = []
+    for one in templates:
+        seen = by_image.setdefault(
+            one.entry.image_path and (one.entry.image_path, one.entry.options), []
+        )
+        same = (group for group in seen if not lie_apart(group[0].points, one.points))
+        group = next(same, []) if one.entry.image_path else []
+        if not group:
+            seen.append(group)
+            groups.append(group)
+        group.append(one)
+    if repeats := [" and ".join(t.entry.name for t in group) for group in groups if group[1:]]:
+        warn(f"repeats of one specimen were averaged, as one template: {some_of(repeats)}")
+    means = (np.ma.masked_invalid([t.points for t in group]).mean(0) for group in groups)
+    return [
+        g[0]._replace(points=mean.filled(np.nan)) for g, mean in zip(groups, means, strict=True)
+    ]
