@@ -10,6 +10,7 @@ import warnings
 from benchmarks import (
     ablation,
     accuracy,
+    collection,
     geodesics,
     matching,
     measure,
@@ -49,6 +50,9 @@ SUITES = {
     "collections": accuracy.collections,
     "species": accuracy.species,
     "transfer": accuracy.transfer,
+    "several": collection.several,
+    "broken": collection.broken,
+    "page": collection.page,
     "honesty": accuracy.honesty,
 }
 ON_ANY_DEVICE = "planted", "real", "batch", "geodesics", "warp"
