@@ -131,8 +131,8 @@ def _regression_section(study: Study, fitted: Regression, figure: Figure) -> lis
         tag(
             "p",
             f"{regression_line(fitted)}, from {fitted.permutations} permutations. The test takes "
-            "the individuals to be independent. Leaves of one plant, or records of one animal "
-            "under different names, are not, and make p too small.",
+            "the individuals to be independent. Repeated measures of one animal or plant under "
+            "different names are not, and make p too small.",
         ),
         *(tag("p", note) for note in size_notes(study, fitted)),
         picture(figure, "The fitted forms. Red grew more than the whole, and blue less."),
