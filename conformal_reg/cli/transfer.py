@@ -12,7 +12,6 @@ from ..analysis.transfer.result import Transfer
 from ..analysis.transfer.run import transfer
 from ..errors import InputError, some_of
 from ..files import SCALE_COLUMN, read_landmarks, write_table
-from ..imaging.frames import radius_of
 from ..plots.marking import Sheet, write_marking_page
 from ..plots.page_pictures import page_pictures
 from .cluster import cluster
@@ -45,10 +44,9 @@ def run(options: Namespace) -> bool:
         )
     for name in _POINTS:
         result.save(folder / name)
-    shares = _relative_errors(result)
     labels = result.labels or [str(k + 1) for k in range(result.points.shape[1])]
-    _write_tables(result, labels, shares, folder)
-    sheets = list(_sheets(result, labels, shares, folder, options.single_file))
+    _write_tables(result, labels, folder)
+    sheets = list(_sheets(result, labels, folder, options.single_file))
     write_marking_page(folder / "review.html", "Least certain first", "reviewed", sheets, labels)
 
     for name, reason in result.failures.items():
@@ -87,18 +85,7 @@ def _expectation(result: Transfer) -> str:
     )
 
 
-def _relative_errors(result: Transfer) -> np.ndarray:
-    """Return each specimen's mean uncertainty (S,) as a share of its radius; NaN if it failed."""
-    shares = np.full(len(result.names), np.nan)
-    for i, (z, errors) in enumerate(
-        zip(result.points @ [1, 1j], result.uncertainties, strict=True)
-    ):
-        if (present := np.isfinite(z)).sum() > 1:
-            shares[i] = errors[present].mean() / radius_of(z[present])
-    return shares
-
-
-def _write_tables(result: Transfer, labels: list[str], shares: np.ndarray, folder: Path) -> None:
+def _write_tables(result: Transfer, labels: list[str], folder: Path) -> None:
     """Write each point's uncertainty, and each specimen's status, as two CSV files."""
     errors = zip(result.names, *result.uncertainties.T.tolist(), strict=True)
     write_table(folder / "uncertainties.csv", [["specimen", *labels], *errors])
@@ -112,7 +99,7 @@ def _write_tables(result: Transfer, labels: list[str], shares: np.ndarray, folde
             result.failures.get(name, _doubts(result, name, labels)),
         )
         mirrored = "" if name in result.failures else _YES[result.mirrored[i]]
-        rows.append([name, str(result.status[i]), shares[i], *notes, mirrored])
+        rows.append([name, str(result.status[i]), result.relative_errors[i], *notes, mirrored])
     records, columns = result.records(), _columns(result)
     scaled = any(record.scale for record in records)
     heading += [f"{t}_input" if t in heading else t for t in columns] + [SCALE_COLUMN] * scaled
@@ -135,7 +122,7 @@ def _doubts(result: Transfer, name: str, labels: list[str]) -> str:
 
 
 def _sheets(
-    result: Transfer, labels: list[str], shares: np.ndarray, folder: Path, single_file: bool
+    result: Transfer, labels: list[str], folder: Path, single_file: bool
 ) -> Iterator[Sheet]:
     """Yield the sheets of the review page, which lies in `folder`.
 
@@ -152,13 +139,14 @@ def _sheets(
         if i < 0:
             yield Sheet(record, picture, "a template", rank=1)
             continue
+        share = result.relative_errors[i]
         notes = [
             _doubts(result, entry.name, labels),
-            f"expected error {shares[i]:.1%} of the radius" if np.isfinite(shares[i]) else "placed",
+            f"expected error {share:.1%} of the radius" if np.isfinite(share) else "placed",
             f"reached through {result.through.get(entry.name)}" * (entry.name in result.through),
             "matched as a mirror image" * result.mirrored[i],
         ]
         note = result.failures.get(entry.name, "; ".join(filter(None, notes)))
         tier = 2 * (entry.name in result.failures) + (entry.name in result.doubted)
-        rank = -tier - float(np.tanh(np.nan_to_num(shares[i])))
+        rank = -tier - float(np.tanh(np.nan_to_num(share)))
         yield Sheet(record, picture, note, result.uncertainties[i].tolist(), rank)

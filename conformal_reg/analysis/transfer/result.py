@@ -57,6 +57,8 @@ class Transfer(RenamedAttributes):
     doubted : dict of lists of int
         For each specimen that may have a part broken off, the indices of the points there, which
         have large `uncertainties`. An index past the landmarks is that of a point on the curves.
+    relative_errors : list of float
+        The mean uncertainty of each one's landmarks and curves, as a share of its radius.
     """
 
     names: list[str]
@@ -75,6 +77,7 @@ class Transfer(RenamedAttributes):
     mirrored: Sequence[bool] = ()  # older pickles have none of these
     curves: Sequence[np.ndarray] = ()
     doubted: Mapping[str, list[int]] = field(default_factory=dict)
+    relative_errors: Sequence[float] = ()
 
     @property
     def expected_error(self) -> float:

@@ -131,9 +131,16 @@ def transfer(
         [one.mirrored for one in found],
         curves,
         {name: list(one.doubted) for name, one in zip(names, found, strict=True) if one.doubted},
+        list(map(_relative_error, z, errors)),
     )
     _warn_of(result, found)
     return result
+
+
+def _relative_error(points: np.ndarray, errors: np.ndarray) -> float:
+    """Return the mean of some complex points' expected errors, in radii; NaN for under two."""
+    has = np.isfinite(points)
+    return float(errors[has].mean() / radius_of(points[has])) if has.sum() > 1 else np.nan
 
 
 def _error(placed: Placed, truth: np.ndarray) -> float:

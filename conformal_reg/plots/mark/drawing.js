@@ -109,8 +109,8 @@ function paintMarks(pen, s, v, main) {
     for (const end of s.ruler?.ends ?? []) dot(end, 3.5, "#ff9d3c");
   }
   s.curves.forEach((curve, c) => {
-    line(curve, "#b9a7ff");
-    curve.forEach((p, k) => p && dot(p, main ? 2.5 : 0.5, colour(c, k, "#b9a7ff"), !k && `curve ${c + 1}`));
+    line(curve, "#7dffb0");
+    curve.forEach((p, k) => p && dot(p, main ? 3 : 0.5, colour(c, k, "#7dffb0"), !k && `curve ${c + 1}`));
   });
   s.points.forEach((point, k) => {
     if (point && main && s.doubts[k]) dot(point, v.zoom * s.doubts[k], "#fff", "", 0.6);
