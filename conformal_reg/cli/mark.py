@@ -122,4 +122,6 @@ def _labels(points: str | None, entries: Collection) -> list[str]:
             f"--points must be a number from 1 to {_MOST_POINTS}, or different names between "
             f"commas; got {points!r}"
         )
+    if not counts_up(own) and any(a != b and b in own for a, b in zip(own, labels, strict=False)):
+        raise InputError(f"--points must keep the order of --landmarks, which is {','.join(own)}")
     return labels

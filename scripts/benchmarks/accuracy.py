@@ -131,8 +131,8 @@ def transfer() -> None:
             f"{folder.name} ({len(others)}): {np.median(errors):.2f}, expected "
             f"{100 * found.expected_error:.2f}; no points {len(found.failures)}, wrong "
             f"{(errors[np.isfinite(errors)] > sets.LOST).sum()}, through a neighbour "
-            f"{len(found.through)}, with a part in doubt {len(found.doubted)}; error over uncertainty "
-            f"{np.nanmedian(gaps / found.uncertainties):.1f}",
+            f"{len(found.through)}, with a part in doubt {len(found.doubted)}; error over "
+            f"uncertainty {np.nanmedian(gaps / found.uncertainties):.1f}",
             flush=True,
         )
 

@@ -35,7 +35,8 @@ def several() -> None:
         templates = [cr.Specimen(path, _tip_sides_and_base(z)) for z in buds[:3]]
         found = cr.transfer(templates, [path], several=True)
         print(
-            f"{path.name}: {row['buds']} buds; found {len(found.names)}, marked {len(found.names) - len(found.failures)}",
+            f"{path.name}: {row['buds']} buds; found {len(found.names)}, of which "
+            f"{len(found.failures)} have no points",
             flush=True,
         )
 
@@ -65,13 +66,13 @@ def broken() -> None:
         lost = np.array([lost for _, lost in cut])
         print(
             f"{folder.name}: {told.any(1).sum()} of {len(cut)} specimens and {told[lost].sum()} of "
-            f"{lost.sum()} lost points are doubted or missing, and {told[~lost].sum()} other points",
+            f"{lost.sum()} lost points are doubted or missing, and {told[~lost].sum()} others",
             flush=True,
         )
 
 
 def _cut(path: Path, z: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """An image without the part at one of its outermost landmarks z, and which of those it lost."""
+    """An image without the part at an outer one of its landmarks z, and which it lost."""
     image, away = np.array(Image.open(path).convert("RGB")), abs(z - z.mean())
     tip = z[np.argsort(-away)[rank]]
     y, x = np.indices(image.shape[:2])
@@ -102,6 +103,4 @@ def page() -> None:
             (time.perf_counter() - start) / decoding,
             Path(scratch, "mark.html").stat().st_size,
         )
-        print(
-            f"1,000 photographs: {share:.1%} of the time to decode them; a page of {size / 1e6:.1f} MB"
-        )
+        print(f"1,000 photographs: {share:.1%} of the time to decode them; {size / 1e6:.1f} MB")

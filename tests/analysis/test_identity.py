@@ -87,6 +87,9 @@ def test_size_is_right_when_landmarks_are_missing():
     forms = shoal(6)
     gaps = forms.copy()
     gaps[1:, :2] = np.nan
+    records = [replace(one, labels=[*"abcdefgh"]) for one in named(forms)]
+    records[0] = cr.LandmarkRecord("", xy(np.append(forms[0], 900)), labels=[*"abcdefgh", "tag"])
+    np.testing.assert_allclose(cr.study(records, distances=False).sizes[1:], size_of(forms[1:]))
     np.testing.assert_allclose(
         cr.study(named(gaps), distances=False).sizes, size_of(forms), rtol=0.02
     )
@@ -130,7 +133,13 @@ def test_a_table_is_joined_by_name(tmp_path):
     table.write_text("id,units_per_pixel\nfish_1,1\nM7,2\nfish_3,0.5\n")
     sizes = cr.study(records[:3], covariates=table, distances=False).sizes
     np.testing.assert_allclose(sizes, size_of(shoal(4)[:3]) * [1, 2, 0.5])
-    for text, cause in (("id,a\nx,1", "no column holds"), ("id,a\nm7,1\nm7.jpg,2", "several rows")):
+    table.write_text('"","id","sex"\n"1",2,"f"\n"2",1,"m"\n')  # as R writes it
+    assert cr.study(xy(shoal(2)), covariates=table).covariates == {"sex": ["m", "f"]}
+    for text, cause in (
+        ("a,b\nM7,lone\nlone,M7", "both seem to name"),
+        ("id,a\nx,1", "no column holds"),
+        ("id,a\nm7,1\nm7.jpg,2", "several rows"),
+    ):
         table.write_text(text)
         with pytest.raises(cr.InputError, match=cause):
             cr.study(records, covariates=table)

@@ -60,6 +60,8 @@ def test_a_folder_of_labelme_files(tmp_path):
         box = "rectangle", "fish", [(0, 0), (9, 9)]
         (tmp_path / f"{name[0]}.json").write_text(labelme(f"..\\{name}", box, *shapes[::-1]))
     assert_true(cr.read_landmarks(tmp_path))
+    (tmp_path / "b.json").rename(tmp_path / "renamed.json")
+    assert [record.name for record in cr.read_landmarks(tmp_path)] == ["a.jpg", "renamed"]
 
 
 def test_several_specimens_in_an_image(read):

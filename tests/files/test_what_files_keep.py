@@ -45,9 +45,24 @@ def test_an_array_of_r(read, axes, rows):
     np.testing.assert_array_equal([r.points for r in found], FORMS)
 
 
+def test_scattered_specimens_and_an_array_with_no_names(read):
+    heading = ["specimen", *(f"{axis}.{label}" for label in "abcdef" for axis in "xy")]
+    apart = FORMS + [[(0, 0)], [(900, 0)], [(0, 900)], [(900, 900)]]
+    found = read(table(heading, "pqrs", apart.reshape(4, -1)))
+    np.testing.assert_array_equal([r.points for r in found], apart)
+    with pytest.warns(cr.ConformalWarning, match="were taken for landmarks"):
+        assert len(read(table(['""', *heading[1:]], "pqrs", apart.reshape(4, -1)))) == 4
+    turned = (apart @ [1, 1j] * np.exp(0.2j * np.arange(4))[:, None]).view(float).reshape(4, 6, 2)
+    found = read(table(['""', *(f"X{k + 1}" for k in range(8))], "123456", np.hstack(list(turned))))
+    np.testing.assert_array_equal([r.points for r in found], turned)
+    halves = turned.swapaxes(1, 2).reshape(4, -1)
+    with pytest.raises(cr.InputError, match="all its x before its y"):
+        read(table(['""', *(f"V{k + 1}" for k in range(12))], "abcd", halves))
+
+
 def test_the_same_headings_over_landmarks_are_a_wide_table(read):
     heading = ['""', *(f"{axis}.{label}" for label in "pqrstu" for axis in "XY")]
-    found = read(table(heading, "1234", FORMS.reshape(4, -1)))
+    found = read(table(heading, "abcd", FORMS.reshape(4, -1)))
     np.testing.assert_array_equal([r.points for r in found], FORMS)
     with pytest.warns(cr.ConformalWarning, match="may name specimens or landmarks"):
         read(table(heading, "12", FORMS[:2].reshape(2, -1)))

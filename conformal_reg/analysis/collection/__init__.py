@@ -4,5 +4,5 @@ from .covariates import with_covariates, with_groups_spelt_alike
 from .curves import with_common_curves
 from .entry import Entry, ReadOptions
 from .folders import ImageFolder
-from .gather import Collection, collect, lie_apart
+from .gather import Collection, collect, same_place
 from .ruler import with_ruler

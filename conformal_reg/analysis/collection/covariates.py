@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...errors import InputError, some_of, warn_of_any
-from ...files import SCALE_COLUMN, comparable_name, one_spelling, read_columns, scale_in
+from ...files import SCALE_COLUMN, comparable_name, is_missing, one_spelling, read_columns, scale_in
 from .entry import Entry
 from .gather import Collection
 
@@ -16,9 +16,15 @@ def with_covariates(entries: Collection, path: Any, encoding: str | None = None)
     The column that names most specimens is the key. A column of scales gives each its scale. One
     warning lists the specimens and the rows that were not matched, and any values replaced.
     """
-    rows = read_columns(path, encoding)
+    rows, entries = read_columns(path, encoding), entries.with_distinct_names()
     matches = {title: _matched(entries, [row[title] for row in rows]) for title in rows[0]}
-    key = max(matches, key=lambda title: sum(map(bool, matches[title])))
+    merits = {title: (sum(map(bool, own)), title != "") for title, own in matches.items()}
+    key = max(merits, key=merits.__getitem__)  # R's row numbers have no heading
+    if tied := [t for t in matches if merits[t] == merits[key] and matches[t] != matches[key]]:
+        raise InputError(
+            f"{path}: the columns {key!r} and {tied[0]!r} both seem to name the specimens, and "
+            "they differ: remove one"
+        )
     if not any(matches[key]):
         raise InputError(
             f"{path}: no column holds the specimens' names, such as {entries[0].name!r}"
@@ -57,32 +63,27 @@ def _matched(entries: Collection, cells: list[str]) -> list[list[int]]:
     An exact name is preferred. Failing that, case and suffix are forgiven; and then a folder that
     only one side has, as long as no other specimen goes by that name.
     """
-    exact: dict[str, list[int]] = {}
-    loose: dict[str, list[int]] = {}
+    rows: dict[Any, list[int]] = {}
     for k, cell in enumerate(cells):
-        exact.setdefault(cell, []).append(k)
-        loose.setdefault(comparable_name(cell), []).append(k)
+        for form in (cell, (comparable_name(cell), _folder(cell)), (comparable_name(cell),)):
+            rows.setdefault(form, []).append(k)
     folders: dict[str, set[str]] = {}
     for name in (name for entry in entries for name in _names(entry)):
         folders.setdefault(comparable_name(name), set()).update({_folder(name)} - {""})
 
     def rows_of(name: str) -> list[int]:
         """Return the indices of the cells that are one name."""
-        found, folder = loose.get(comparable_name(name), []), _folder(name)
-        alone = len(folders[comparable_name(name)]) < 2
-        same = [k for k in found if _folder(cells[k]) == folder]
-        return (
-            exact.get(name)
-            or same
-            or [k for k in found if alone and not (folder and _folder(cells[k]))]
-        )
+        base, folder = comparable_name(name), _folder(name)
+        loosest = [(base, "") if folder else (base,)] * (len(folders[base]) < 2)
+        return next((rows[form] for form in (name, (base, folder), *loosest) if form in rows), [])
 
     return [next(filter(None, map(rows_of, _names(entry))), []) for entry in entries]
 
 
 def _names(entry: Entry) -> list[str]:
     """Return what a table may call a specimen: its name, its image, or its name without a #2."""
-    names = entry.name, entry.image_name, entry.named_image, re.sub("#[0-9]+$", "", entry.name)
+    names = [entry.name, entry.individual, entry.image_name, entry.named_image]
+    names.append(re.sub("#[0-9]+$", "", entry.individual))
     return [name for name in names if name]
 
 
@@ -99,7 +100,8 @@ def with_groups_spelt_alike(entries: Collection) -> Collection:
     spellings = {}
     for title in entries.columns:
         words = [[word] for entry in entries if (word := entry.covariates.get(title))]
-        if title != "image" and len({word.casefold() for (word,) in words}) > 1:
+        kinds = {word.casefold() for (word,) in words if not is_missing(word)}
+        if title != "image" and len(kinds) > 1:
             spellings[title] = one_spelling(words, f"values of {title!r}")
     return Collection(
         replace(e, covariates={t: spellings.get(t, {}).get(v, v) for t, v in e.covariates.items()})

@@ -1,6 +1,5 @@
 """Reading a folder of specimens: images, landmark files, or images with such files beside them."""
 
-import itertools
 import os
 import re
 import unicodedata
@@ -38,6 +37,7 @@ class ImageFolder:
         self.folder, self.files = Path(folder).absolute(), list[Path]()
         self.recursive = recursive
         self._named: dict[str, list[Path]] = {}
+        self._within: dict[tuple, list[Path]] = {}  # the same, by the name of their folder too
         self._add(files or files_in(folder, IMAGE_SUFFIXES, recursive))
         self._opened = {self.folder, *(file.parent for file in self.files)}
         self._subfolders: dict[Path, dict[str, Path]] = {}
@@ -53,8 +53,10 @@ class ImageFolder:
         for start in range(len(folders)):
             self._open(folders[start:])
         found = self._named.get(key) or self._named.get(comparable_name(_NOT_NAME.sub("", key)), [])
+        found = self._within.get((key, *folders[-1:]), found)
         ranks = [(_agreement(name, file), -len(file.parts)) for file in found]
-        best = [file for file, rank in zip(found, ranks, strict=True) if rank == max(ranks)]
+        top = max(ranks, default=None)
+        best = [file for file, rank in zip(found, ranks, strict=True) if rank == top]
         if len({file.parent for file in best}) != 1:
             return None
         return next((file for file in best if file.name == PureWindowsPath(name).name), best[-1])
@@ -75,12 +77,12 @@ class ImageFolder:
                 claims.setdefault(file, []).append(name)
         refused, shared = [], []
         for file, own in claims.items():
-            for one, other in itertools.permutations(own, 2):
-                if _shared_end(_folders(one), _folders(other)) < min(map(len, map(_folders, own))):
-                    lead = _agreement(other, file) - _agreement(one, file)
-                    refused += [one] * (lead > 0)
-                    shared += [one] * (lead == 0)
-        shared = [name for name in shared if name not in refused]
+            depth = min(len(_folders(name)) for name in own)
+            if len({tuple(_folders(name)[-depth:]) for name in own}) > 1:
+                best = max(_agreement(name, file) for name in own)
+                refused += [name for name in own if _agreement(name, file) < best]
+                left = [name for name in own if _agreement(name, file) == best]
+                shared += left * (len({tuple(_folders(name)[-depth:]) for name in left}) > 1)
         remedy = "give the folder that holds all their folders"
         notes = {
             f"{some_of(twins)}: images in several folders have that name, so give its path": twins,
@@ -134,6 +136,8 @@ class ImageFolder:
         self.files += files
         for file in files:
             self._named.setdefault(comparable_name(file.name), []).append(file)
+            place = comparable_name(file.name), _key(file.parent.name)
+            self._within.setdefault(place, []).append(file)
 
     def _open(self, folders: list[str]) -> None:
         """Add the images of the subfolder at the end of some folders' names, if there is one."""

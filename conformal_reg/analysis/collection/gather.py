@@ -48,19 +48,17 @@ class Collection(tuple[Entry, ...]):
         a name that is only that of the image says less: records of different photographs are then
         different individuals, and so are those at different places in one, as "scan.jpg#2".
         """
-        seen_at: dict[tuple, list[Entry]] = {}
+        if all(entry.individual for entry in self):
+            return self
+        seen_at: dict[tuple, list[np.ndarray]] = {}
         keys = []
         for entry in self:
             image = str(entry.image_path or entry.named_image or "")
             image *= comparable_name(image) == comparable_name(entry.name)
-            places = seen_at.setdefault((entry.name, image), [])
-            near = (
-                k
-                for k, one in enumerate(places)
-                if not image or not lie_apart(one.points, entry.points)
-            )
-            keys.append((entry.name, image, next(near, len(places))))
-            places += [entry] * (keys[-1][2] == len(places))
+            places, own = seen_at.setdefault((entry.name, image), []), entry.points
+            place = same_place(own, places) if image else 0
+            keys.append((entry.name, image, place))
+            places += [own] * (place == len(places))
         names = [f"{n}#{k + 1}" if len(seen_at[n, image]) > 1 else n for n, image, k in keys]
         taken, seen, first, result = set(names), Counter[str](), dict[tuple, str](), []
         for entry, key, given in zip(self, keys, names, strict=True):
@@ -72,11 +70,18 @@ class Collection(tuple[Entry, ...]):
         return Collection(result)
 
 
-def lie_apart(own: np.ndarray, other: np.ndarray) -> bool:
-    """Return whether two sets of complex landmarks (P,) on one image are on different specimens."""
-    if len(own) != len(other) or (both := np.isfinite(own + other)).sum() < 2:
-        return False
-    return bool(abs((own - other)[both].mean()) > _APART * radius_of(own[both]))
+def same_place(own: np.ndarray, others: list[np.ndarray]) -> int:
+    """Return which of some sets of complex landmarks (P,) on one image is on the specimen of `own`.
+
+    It is the index of the first such, or `len(others)` if all lie apart from it. Two sets that
+    share fewer than two landmarks cannot be told apart.
+    """
+    if (has := np.isfinite(own)).sum() < 2 or not others:
+        return 0
+    gaps = np.array([one if len(one) == len(own) else own for one in others]) - own
+    shared = np.isfinite(gaps).sum(1)
+    near = abs(np.nansum(gaps, 1)) <= _APART * radius_of(own[has]) * shared
+    return int(np.append(near | (shared < 2), True).argmax())
 
 
 def collect(specimens: Any, images: Any, options: ReadOptions) -> Collection:

@@ -42,6 +42,7 @@ def with_ruler(entries: Collection, ruler: Any) -> Collection:
             labels = [] if counts_up(labels) and not entry.labels else labels
             scale = length / gap if gap > 0 else entry.scale
             points = np.c_[entry.points.real, entry.points.imag][kept]
+            points = np.vstack(entry.curves) if entry.curves and not kept else points
             options = replace(entry.options, scale=None)
             entry = replace(entry, landmarks=points, labels=labels, scale=scale, options=options)
         result.append(entry)

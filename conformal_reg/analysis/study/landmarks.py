@@ -78,7 +78,9 @@ def completed_sizes(entries: Collection, mirror: bool) -> dict[str, float]:
     there are curves and fewer than two landmarks, the size is that of all the points.
     """
     fullest = max(entries, key=lambda entry: np.isfinite(entry.points).sum())
-    shapes = landmark_table(entries, max(entries, key=lambda entry: len(entry.points)))[0]
+    # The second longest, so that a stray landmark of one specimen is not given to all.
+    listing = sorted(entries, key=lambda entry: len(entry.points))[-min(2, len(entries) - 1)]
+    shapes = landmark_table(entries, listing)[0]
     if on_curves := bool(fullest.curves) and len(fullest.points) < 2:
         shapes = {e.name: np.append(e.points, np.vstack(e.curves) @ [1, 1j]) for e in entries}
     names = [name for name, z in shapes.items() if np.isfinite(z).sum() >= 2]

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 
 from ...errors import InputError, some_of, warn
+from ...files import is_path
 from ...fitting import Correspondences, corresponding_indices
+from ...geometry import as_array
 from ...specimens.curves import curve_lengths, own_landmarks
 from ...specimens.points import present_points
 from ...specimens.specimen import Specimen
 from ...specimens.working_image import working_image
-from ..collection import Collection, Entry, lie_apart
+from ..collection import Collection, Entry, same_place
 
 
 class Template(NamedTuple):
@@ -126,18 +128,21 @@ def _without_repeats(templates: list[Template]) -> list[Template]:
     by_image: dict[Any, list[list[Template]]] = {}
     groups = []
     for one in templates:
-        seen = by_image.setdefault(
-            one.entry.image_path and (one.entry.image_path, one.entry.options), []
-        )
-        same = (group for group in seen if not lie_apart(group[0].points, one.points))
-        group = next(same, []) if one.entry.image_path else []
-        if not group:
-            seen.append(group)
-            groups.append(group)
-        group.append(one)
+        seen = by_image.setdefault(_photograph(one.entry), [])
+        if (place := same_place(one.points, [group[0].points for group in seen])) == len(seen):
+            seen.append([])
+            groups.append(seen[-1])
+        seen[place].append(one)
     if repeats := [" and ".join(t.entry.name for t in group) for group in groups if group[1:]]:
         warn(f"repeats of one specimen were averaged, as one template: {some_of(repeats)}")
     means = (np.ma.masked_invalid([t.points for t in group]).mean(0) for group in groups)
     return [
         g[0]._replace(points=mean.filled(np.nan)) for g, mean in zip(groups, means, strict=True)
     ]
+
+
+def _photograph(entry: Entry) -> Any:
+    """Return a key that is the same for two entries only if they show the same pixels."""
+    if entry.image_path is None:
+        return entry
+    return entry.image_path, is_path(entry.image) or as_array(entry.image).tobytes()

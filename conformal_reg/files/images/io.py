@@ -31,7 +31,7 @@ def read_image(
         Which time or slice of a stack, counting from 0, with all its channels. A stack is refused
         without this or `page`.
     exif : bool
-        False leaves the pixels as they are stored, as Fiji and ITK do.
+        False leaves the pixels as they are stored, as Fiji and ITK do. A HEIC is always turned.
     """
     return to_float(read_picture(path, page, frame, exif).colours())
 

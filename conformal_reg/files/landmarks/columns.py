@@ -43,6 +43,7 @@ _MORPHOJ = "rawcoord", "proccoord"
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$|[\s_.](px|pixels?|mm|cm|um|µm)$")
 _WORD = "(?:coord(?:inate)?s?|pos(?:ition)?|centroid|location|m|c)?"
 _PLAIN = re.compile(rf"{_WORD}([xyz]){_WORD}")  # an axis with no landmark label: x, posx, xcoord
+_LETTER = re.compile(r"x[\s_.-]([cm])|([cm])[\s_.-]x")  # plain, unless there is also x_a, x_b, ...
 # An axis with a landmark label: x1, lm1x, x_snout, snout_x.
 _NUMBERED = [
     re.compile(r"(?P<axis>[xyz])[\s_.-]*(?P<label>\d+)"),
@@ -116,6 +117,14 @@ def read_heading(cells: list[str]) -> Columns | None:
         ):
             raise InputError(f"the heading {cells[i]!r} appears twice")
     whole = {label: c for label, c in by_label.items() if "x" in c and "y" in c}
+    if (
+        x
+        and y
+        and any(len(label) == 1 for label in whole)
+        and (letter := _LETTER.fullmatch(names[x[0]]))
+    ):
+        whole[letter[1] or letter[2]] = {"x": x[0], "y": y[0]}
+        whole, x = dict(sorted(whole.items(), key=lambda item: item[1]["x"])), []
     if x and y:
         if keys.count(keys[x[0]]) > 1 or keys.count(keys[y[0]]) > 1:
             raise InputError("the heading x or y appears twice: number them x1, y1, x2, y2, ...")

@@ -72,15 +72,19 @@ def landmark_files(folder: Any, recursive: bool = False) -> list[Path]:
 def read_files(files: list[Path], **reading: Any) -> list[LandmarkRecord]:
     """Read several landmark files, passing `reading` to `read_landmarks`, and return all records.
 
-    A specimen that is alone in its file is named after the file. LabelMe's are named after their
-    images instead, and are given one list of labels, as each file omits the points that it lacks.
+    A specimen that is alone in its file is named after the file. LabelMe's keep the suffix of their
+    images, and are given one list of labels, as each file omits the points that it lacks.
     Unreadable files are skipped with a warning; if none can be read, InputError is raised.
     """
     records: list[LandmarkRecord] = []
     of_images: list[LandmarkRecord] = []
     for file, found in skipping_bad(partial(read_landmarks, **reading), files, "files"):
         if file.suffix.lower() == ".json" and found[0].image:
-            of_images += found
+            own = found[0].name.partition("#")[0]  # it is out of date if the files were renamed
+            name = (
+                own if comparable_name(own) == comparable_name(file.stem) else Source.name_of(file)
+            )
+            of_images += [replace(one, name=one.name.replace(own, name, 1)) for one in found]
         else:
             records += found if len(found) > 1 else [replace(found[0], name=Source.name_of(file))]
     return records + with_common_labels(of_images)

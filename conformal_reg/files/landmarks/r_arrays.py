@@ -46,56 +46,92 @@ def r_columns(heading: list[str]) -> Columns | None:
 def r_array(rows: list[Row], heading: list[str], columns: Columns) -> list[LandmarkRecord]:
     """Return the records of a wide table that is really R's array, with specimens in its columns.
 
-    The list is empty for any other table. X.a and Y.a could equally head a landmark called a, so
-    those are read in the way that makes the specimens more alike. Raises `InputError` for 3-D data.
+    The list is empty for any other table. Raises `InputError` if the values under V1, V2, ... do
+    not seem to be x and y in turn.
     """
     if not heading:
         return []
     points, titles = np.array([row.points for row in rows]), [heading[x] for x, _ in columns.pairs]
-    if re.fullmatch("[VX]2", heading[columns.pairs[0][1]]) and _in_triples(points):
-        raise InputError(THREE_DIMENSIONS)
-    if not all(map(_OF_X.fullmatch, titles)):
+    if re.fullmatch("[VX]2", heading[columns.pairs[0][1]]):
+        _refuse_other_orders(points)
+    elif not all(map(_OF_X.fullmatch, titles)):
+        return []
+    if any(heading[i] for i in columns.specimens):
         return []
     unnamed = [i for i, title in enumerate(heading) if title in ("", "X", "...1")]
     labels = [from_text(row.cells[i]).removesuffix(".0") for i in unnamed[:1] for row in rows]
     labels = labels * all(labels)
+    names = [title.partition(".")[2] or str(k) for k, title in enumerate(titles, 1)]
     if not _NUMBERED.fullmatch(titles[0]):
-        is_array = _more_alike(points.swapaxes(0, 1), points)
-        if is_array is None and not columns.specimens:
-            is_array = bool(labels) and counts_up(labels)
-            warn(
-                f"the headings {titles[0]}, ... may name specimens or landmarks, and were taken "
-                f"for {'specimens' if is_array else 'landmarks'}. If that is wrong, save a table "
-                "with the columns specimen, landmark, x, y"
-            )
-        if not is_array:
+        alone = sum(map(bool, heading)) - sum(bool(heading[i]) for i in unnamed) == 2 * len(titles)
+        likely = (
+            alone and titles[0] != "V1" and _names_suggest_array(labels, names, titles[0][0] == "X")
+        )
+        if not _is_array(points, likely, titles[0]):
             return []
     if lone := [title for title in heading if _OF_X.fullmatch(title) and title not in titles]:
         raise InputError(f"the heading {lone[0]!r} has no partner for y")
     return [
-        LandmarkRecord(title.partition(".")[2], points[:, k].copy(), labels=labels)
-        for k, title in enumerate(titles)
+        LandmarkRecord(name, points[:, k].copy(), labels=labels) for k, name in enumerate(names)
     ]
 
 
-def _more_alike(own: np.ndarray, other: np.ndarray) -> bool | None:
-    """Return whether one reading of a table as shapes (S, P, 2) is more alike than the other.
+def _names_suggest_array(rows: list[str], columns: list[str], of_r: bool) -> bool:
+    """Return whether the names of the `rows` are more like landmarks' than those of the `columns`.
+
+    They are if they only count the rows, or if only the columns are numbered names, as fish1 is.
+    Columns that are bare numbers are landmarks, unless the headings are spelt as those `of_r`.
+    """
+    if not rows or (all(map(str.isdecimal, columns)) and not of_r):
+        return False
+    numbered = [all(re.search(r"\d", name) for name in names) for names in (rows, columns)]
+    return counts_up(rows) or (numbered == [False, True] and not columns[0].isdecimal())
+
+
+def _is_array(points: np.ndarray, likely: bool, title: str) -> bool:
+    """Return whether a table of points (rows, columns, 2) has its specimens in its columns.
 
     Real specimens are one form, turned and scaled, so the right reading leaves less unexplained. If
-    both leave about as much, it is that in which this is a smaller share. None if neither is clear.
+    neither clearly does, the one that is `likely` by its names is taken. A warning, which cites the
+    heading `title`, says so unless that reading also has the more of a common form.
     """
-    if min(own.shape[:2]) < 3:
-        return None
-    left, share = [], []
-    for shapes in (own, other):
-        z = np.ma.masked_invalid(shapes @ [1, 1j])
-        z = z - z.mean(1, keepdims=True)
-        z = np.ma.where(z.mask, z.mean(0), z).filled(0)
-        powers = np.linalg.svd(z, compute_uv=False) ** 2
-        left.append(powers[1:].sum())
-        share.append(powers[1:].sum() / (powers.sum() + 1e-300))
-    clear = (a < b for a, b in (left, share) if min(a, b) < _CLEARLY * max(a, b))
-    return next(map(bool, clear), None)
+    (left, share), (other_left, other_share) = map(_unexplained, (points.swapaxes(0, 1), points))
+    if min(left, other_left) < _CLEARLY * max(left, other_left):
+        return left < other_left
+    own, other = (share, other_share) if likely else (other_share, share)
+    if not own < _CLEARLY * other and (likely or "." in title):
+        warn(
+            f"the headings {title}, ... may name specimens or landmarks, and were taken for "
+            f"{'specimens' if likely else 'landmarks'}. If that is wrong, save a table with the "
+            "columns specimen, landmark, x, y"
+        )
+    return likely
+
+
+def _unexplained(shapes: np.ndarray) -> tuple[float, float]:
+    """Return the sum of squares of shapes (S, P, 2) that no one form explains, and its share.
+
+    Both are NaN if there are too few to tell.
+    """
+    if min(shapes.shape[:2]) < 3:
+        return np.nan, np.nan
+    z = np.ma.masked_invalid(shapes @ [1, 1j])
+    z = z - z.mean(1, keepdims=True)
+    powers = np.linalg.svd(np.ma.where(z.mask, z.mean(0), z).filled(0), compute_uv=False) ** 2
+    left = float(powers[1:].sum() + 1e-12 * powers[0])  # so that rounding decides nothing
+    return left, left / (powers.sum() + 1e-300)
+
+
+def _refuse_other_orders(points: np.ndarray) -> None:
+    """Raise `InputError` if rows (S, P, 2) are really 3-D, or have all their x before their y."""
+    if _in_triples(points):
+        raise InputError(THREE_DIMENSIONS)
+    in_halves = points.reshape(len(points), 2, -1).swapaxes(1, 2)
+    as_read = min(_unexplained(points)[0], _unexplained(points.swapaxes(0, 1))[0])
+    if _unexplained(in_halves)[0] < _CLEARLY**2 * as_read:
+        raise InputError(
+            "each row seems to have all its x before its y: head them x1, x2, ..., y1, ..."
+        )
 
 
 def _in_triples(points: np.ndarray) -> bool:

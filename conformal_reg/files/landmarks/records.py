@@ -61,5 +61,7 @@ def scale_in(cell: str, where: str) -> float | None:
         return None
     (scale,) = numbers_in([cell]) or [0]
     if scale <= 0:
-        raise InputError(f"{where}: {SCALE_COLUMN} must be a number above 0, got {cell[:40]!r}")
+        raise InputError(
+            f"{where}: {SCALE_COLUMN} must be a number above 0, such as 1.25; got {cell[:40]!r}"
+        )
     return scale

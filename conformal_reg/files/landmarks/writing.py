@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..disk import write_text
-from ..images.io import image_shape
+from ..disk import files_in, write_text
+from ..images.io import IMAGE_SUFFIXES, image_shape
 from ..text import counts_up, write_table
 from .curve_labels import with_curves_as_points
 from .formats.coco import format_coco
 from .formats.dlib import format_dlib
 from .formats.keypoints import Pictured, with_common_labels
 from .formats.tps import format_tps
+from .io import comparable_name
 from .placeholders import placeholders
 from .records import BOX_COLUMN, SCALE_COLUMN, LandmarkRecord
 
@@ -26,8 +27,9 @@ KEYPOINT_FORMATS = {".json": format_coco, ".xml": format_dlib}
 def write_landmarks(path: Any, records: Iterable[LandmarkRecord], *, images: Any = None) -> None:
     """Write records as TPS (.tps), COCO (.json), dlib (.xml), or else as a long CSV table.
 
-    A table and COCO keep all that a record holds. TPS has no labels, covariates or box, and dlib
-    has only the image, the labels and the points, which it rounds to whole pixels.
+    A table and COCO keep a record's name, image, scale, covariates, labels and curves, and a table
+    its box. TPS has no labels or covariates, and it alone tells an outline from landmarks. dlib has
+    only the image, the labels and the points, which it rounds to whole pixels.
 
     Parameters
     ----------
@@ -48,7 +50,9 @@ def write_landmarks(path: Any, records: Iterable[LandmarkRecord], *, images: Any
         )
     suffix = Path(path).suffix.lower()
     if suffix in KEYPOINT_FORMATS:
-        return write_keypoints(path, [_pictured(record, images) for record in records], images)
+        listed = [] if images is None else files_in(images, IMAGE_SUFFIXES)
+        known = {comparable_name(file.name): file.name for file in listed}
+        return write_keypoints(path, [_pictured(one, images, known) for one in records], images)
     records = records if suffix == ".tps" else [with_curves_as_points(r) for r in records]
     for block, mistaken in placeholders(records, suffix == ".tps"):
         # A real point at (-1, -1) or (0, 0) would be read as missing; the next float, or -0, not.
@@ -107,8 +111,11 @@ def write_wide(path: Any, records: list[LandmarkRecord]) -> None:
     write_table(path, [["specimen", *titles, *others], *rows])
 
 
-def _pictured(record: LandmarkRecord, images: Any) -> Pictured:
-    """Return a record with y counted down, and the size of its image in the folder `images`."""
+def _pictured(record: LandmarkRecord, images: Any, known: dict[str, str]) -> Pictured:
+    """Return a record with y counted down, and the size of its image in the folder `images`.
+
+    `known` gives the names of that folder's files by their `comparable_name`.
+    """
     if images is None:
         if record.y_up:
             raise InputError(
@@ -117,7 +124,7 @@ def _pictured(record: LandmarkRecord, images: Any) -> Pictured:
             )
         return Pictured(record, None)
     image = (record.image or record.name).replace("\\", "/")
-    image = image if Path(images, image).is_file() else Path(image).name
+    image = image if Path(images, image).is_file() else known.get(comparable_name(image), image)
     shape = image_shape(Path(images, image))
     for block in (record.points, *record.curves) if record.y_up else ():
         block[:, 1] = shape[0] - 1 - block[:, 1]

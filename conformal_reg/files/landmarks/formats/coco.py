@@ -63,12 +63,14 @@ def _record(annotation: dict, image: str, category: dict) -> LandmarkRecord:
     points = np.full((len(placed), 2), np.nan)
     if placed.any():
         points[placed] = as_points([values[3 * k : 3 * k + 2] for k in np.flatnonzero(placed)])
+    attributes = annotation.get("attributes") or {}
     columns = {
         key: str(value)
-        for key, value in (annotation.get("attributes") or {}).items()
-        if key not in _NOT_COVARIATES and isinstance(value, str | int | float)
+        for key, value in attributes.items()
+        if (key not in _NOT_COVARIATES or "specimen" in attributes)
+        and isinstance(value, str | int | float)
     }
-    name, scale = columns.pop("specimen", image), scale_in(columns.pop(SCALE_COLUMN, ""), image)
+    name, scale = columns.pop("specimen", ""), scale_in(columns.pop(SCALE_COLUMN, ""), image)
     return LandmarkRecord(name, points, image=image, scale=scale, covariates=columns, labels=labels)
 
 
@@ -84,7 +86,7 @@ def format_coco(specimens: list[Pictured]) -> str:
         new = {"id": len(images) + 1, "file_name": record.image, **size}
         placed = np.isfinite(record.points).all(1)
         triples = zip(np.nan_to_num(record.points).tolist(), placed.tolist(), strict=True)
-        scale = {SCALE_COLUMN: record.scale} if record.scale else {}
+        scale = {SCALE_COLUMN: float(record.scale)} if record.scale else {}
         annotations.append(
             {
                 "id": number,

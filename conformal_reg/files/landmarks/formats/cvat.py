@@ -22,7 +22,8 @@ def is_cvat(source: Source) -> bool:
 def read_cvat(source: Source) -> list[LandmarkRecord]:
     """Return a record for each skeleton, or each group of points and polylines, of each image.
 
-    An occluded point is kept, and one that is marked as outside is missing.
+    An occluded point is kept, and one that is marked as outside is missing. The attributes of a
+    skeleton are its covariates.
     """
     records = []
     with reading("XML of CVAT"):
@@ -34,7 +35,11 @@ def read_cvat(source: Source) -> list[LandmarkRecord]:
             shapes = [_shape(one, one.get("group_id")) for one in image if one.tag in _KINDS]
             for number, skeleton in enumerate(image.findall("skeleton")):
                 group = skeleton.get("group_id", number)
-                shapes += [_shape(one, group) for one in skeleton.findall("points")]
+                named = skeleton.findall("attribute")
+                own = tuple((one.attrib["name"], one.text or "") for one in named)
+                shapes += [
+                    _shape(p, group)._replace(attributes=own) for p in skeleton.findall("points")
+                ]
             records += specimens_among(name, shapes)
         if not records:
             raise InputError("no image has points, and a box is no landmark")

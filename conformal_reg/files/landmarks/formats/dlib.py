@@ -29,7 +29,7 @@ def read_dlib(source: Source) -> list[LandmarkRecord]:
                 if (parts := box.findall("part")) and box.get("ignore", "0") == "0":
                     points = as_points([(part.attrib["x"], part.attrib["y"]) for part in parts])
                     labels = [part.attrib["name"].strip() for part in parts]
-                    records.append(LandmarkRecord(file, points, image=file, labels=labels))
+                    records.append(LandmarkRecord("", points, image=file, labels=labels))
         if not records:
             raise InputError("no box has parts, and a box is no landmark")
         return with_common_labels(named_by_image(records))

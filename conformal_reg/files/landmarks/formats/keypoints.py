@@ -23,6 +23,7 @@ class Shape(NamedTuple):
     label: str
     points: np.ndarray
     group: Any = None  # shapes of one specimen share it
+    attributes: tuple[tuple[str, str], ...] = ()  # as (name, value)
 
 
 class Pictured(NamedTuple):
@@ -68,15 +69,22 @@ def specimens_among(image: str, shapes: list[Shape]) -> list[LandmarkRecord]:
         alone = shape.kind == "outline" or (alike and len(shape.points) > 1)
         key = ("alone", number) if alone else shape.group if repeats else None
         groups.setdefault(key, []).append(shape)
+    if len({any(s.kind == "points" for s in own) for own in groups.values()}) > 1:
+        raise InputError(f"{image} has a line that is in no specimen's group: group it")
     return [_record(image, own) for own in groups.values()]
 
 
 def _record(image: str, shapes: list[Shape]) -> LandmarkRecord:
-    """Return the record of one specimen's shapes. Points that all have one label go by order."""
+    """Return the record of one specimen's shapes. Points that all have one label go by order.
+
+    Curves are put in the order of their labels.
+    """
     if shapes[0].kind == "outline":
-        return LandmarkRecord(image, shapes[0].points, outline=True, image=image)
+        return LandmarkRecord("", shapes[0].points, outline=True, image=image)
     marks = [s for s in shapes if s.kind == "points"]
-    curves = [s.points for s in sorted(shapes, key=lambda s: s.label) if s.kind == "curve"]
+    curves = [
+        s.points for s in sorted(shapes, key=lambda s: s.label.casefold()) if s.kind == "curve"
+    ]
     points = np.concatenate([s.points for s in marks] or curves)
     labels = [
         s.label if len(s.points) == 1 else f"{s.label} {k + 1}"
@@ -85,11 +93,12 @@ def _record(image: str, shapes: list[Shape]) -> LandmarkRecord:
     ]
     if len(points) > 1 and len({s.label for s in marks}) == 1:
         labels = []
-    return LandmarkRecord(image, points, curves=curves, image=image, labels=labels)
+    columns = dict(pair for shape in shapes for pair in shape.attributes)
+    return LandmarkRecord("", points, curves=curves, image=image, covariates=columns, labels=labels)
 
 
 def named_by_image(records: list[LandmarkRecord]) -> list[LandmarkRecord]:
-    """Name each record that still has its image's path for a name: "a.jpg", or "a.jpg#1", ...
+    """Name each record that has no name after its image: "a.jpg", or "a.jpg#1", "a.jpg#2", ...
 
     The folders that all the images share are dropped from the names.
     """
@@ -99,7 +108,7 @@ def named_by_image(records: list[LandmarkRecord]) -> list[LandmarkRecord]:
     for record, parts in zip(records, paths, strict=True):
         seen[record.image] += 1
         name = "/".join(parts[shared:]) + f"#{seen[record.image]}" * (counts[record.image] > 1)
-        named.append(replace(record, name=name) if record.name == record.image else record)
+        named.append(replace(record, name=record.name or name))
     return named
 
 
