@@ -36,11 +36,12 @@ class PagePicture(NamedTuple):
 
     `sources` are the ways to show it, coarsest first. Each has a `url`, the `size` [W, H] of the
     picture there, and the `extent` [left, top, right, bottom] that it covers in the image's pixels.
-    `stamp` changes if the image's file does.
+    `place` stands for the path of the image's file, and `stamp` changes if that file does.
     """
 
     shape: tuple[int, int]
     sources: list[dict[str, Any]]
+    place: str
     stamp: str
 
 
@@ -78,15 +79,9 @@ def _picture(entry: Entry, folder: Path, side: float) -> PagePicture:
     stack = options.page is not None or options.frame is not None
     shape = None if stack else plain_shape(path, options.exif)
     specimen = entry.load() if side or shape is None else None
-    facts = (
-        str(path),
-        path.stat().st_size,
-        path.stat().st_mtime_ns,
-        options.exif,
-        options.page,
-        options.frame,
-    )
-    stamp, sources = hashlib.sha256(repr(facts).encode()).hexdigest()[:16], []
+    facts = str(path.resolve()), options.exif, options.page, options.frame
+    place, stamp = _digest(facts), _digest((facts, path.stat().st_size, path.stat().st_mtime_ns))
+    sources = []
     plain, shape = shape is not None, shape or (specimen and specimen.shape) or (0, 0)
     if specimen and side:
         image, covered = _drawn(specimen, side)
@@ -94,15 +89,20 @@ def _picture(entry: Entry, folder: Path, side: float) -> PagePicture:
             image = image.resize((math.ceil(ratio * image.width), math.ceil(ratio * image.height)))
         sources.append({"url": jpeg(image, 88), "size": image.size, "extent": covered})
     if sources and sources[0]["size"] == shape[::-1]:
-        return PagePicture(shape, sources, stamp)
+        return PagePicture(shape, sources, place, stamp)
     size, covered = shape[::-1], [-0.5, -0.5, shape[1] - 0.5, shape[0] - 0.5]
     if specimen and not plain:
-        (image, covered), path = _drawn(specimen, _LARGEST_SIDE), folder / COPIES / f"{stamp}.jpg"
+        (image, covered), path = _drawn(specimen, _LARGEST_SIDE), folder / COPIES / f"{place}.jpg"
         size = image.size
         with replacing(path) as temporary:
             image.save(temporary, "JPEG", quality=95)
     sources.append({"url": _link(path, folder), "size": size, "extent": covered})
-    return PagePicture(shape, sources, stamp)
+    return PagePicture(shape, sources, place, stamp)
+
+
+def _digest(value: Any) -> str:
+    """Return a short hash of a plain value."""
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 def _drawn(specimen: Specimen, side: float) -> tuple[Image.Image, list[float]]:

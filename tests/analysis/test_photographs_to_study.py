@@ -35,7 +35,7 @@ def test_mark_transfer_review_and_study(command, tab, tmp_path):
         tab.click("#next")
     marks = shutil.copy(download(tab), tmp_path / "marks.csv")
     code, printed = command("transfer", marks, "--images", *images, "-o", out, "--workers", 1)
-    assert (code, "1 specimens were given the templates' scale, 0.25" in printed) == (0, True)
+    assert (code, "the templates' scale, 0.25, was given to 1 more" in printed) == (0, True)
 
     visit(tab, out / "review.html")
     assert tab.inner_text("#note").startswith("B/1.png: expected error")

@@ -124,7 +124,8 @@ def test_work_outlives_a_rewritten_page_but_does_not_pass_to_other_data(opened, 
     np.testing.assert_array_equal(records(tab)[1].points, [(np.nan, np.nan), (90, 50)])
     tab.click("#afresh")
     np.testing.assert_array_equal(records(tab)[1].points, [(10, 20), (90, 50)])
-    tab.click("#undo")
+    tab.reload()
+    tab.click("#older")
     opened("--landmarks", tmp_path / "old.csv", to=tmp_path / "elsewhere")
     assert tab.inner_text("#notice") == ""
     np.testing.assert_array_equal(records(tab)[1].points, [(10, 20), (90, 50)])

@@ -7,6 +7,8 @@ import pytest
 from pages import click, drag, on_screen, records, settle, visit
 from PIL import Image
 
+import conformal_reg as cr
+
 pytestmark = pytest.mark.slow
 NAN = np.nan
 
@@ -30,7 +32,7 @@ def test_close_points_delete_and_undo(opened, tab):
     opened("--points", "60")
     assert tab.locator("#list button").all_inner_texts() == ["1.png", "2.png", "10.png"]
     points = [(100, 100), (102, 101), (300, 50)]
-    click(tab, *points[:2])
+    click(tab, points[0], *points[:2])  # the first is a double click
     x, y = on_screen(tab, points[0])
     drag(tab, (x + 2, y + 2), (x + 4, y + 2))  # an unsteady click
     tab.keyboard.press("Delete")
@@ -95,6 +97,22 @@ def test_rulers_curves_and_a_second_specimen(opened, tab):
             np.vstack(record.curves), [*curve, (200, 100), (250, 150)], atol=0.5
         )
     np.testing.assert_allclose(tps[1].curves[0], [(20, 219), (60, 219), (100, 219)], atol=0.5)
+
+
+def test_a_scale_for_all_follows_its_ruler_and_spares_those_of_the_file(opened, tab, tmp_path):
+    cr.write_landmarks(tmp_path / "a.csv", [cr.LandmarkRecord("2", np.ones((1, 2)), scale=7)])
+    opened("--landmarks", tmp_path / "a.csv")
+    tab.check("#ruler")
+    click(tab, (50, 220), (350, 220))
+    tab.keyboard.type("1,000")
+    assert [r.scale for r in records(tab)] == [None, 7, None]
+    tab.fill("#length", "300")
+    tab.click("#everywhere")
+    assert "another for 2: press again" in tab.inner_text("#notice")
+    tab.fill("#length", "30")
+    np.testing.assert_allclose([r.scale for r in records(tab)], [0.1, 7, 0.1], rtol=2e-3)
+    tab.dblclick("#everywhere")
+    np.testing.assert_allclose([r.scale for r in records(tab)], 0.1, rtol=2e-3)
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])

@@ -20,7 +20,7 @@ def with_common_curves(entries: Collection) -> Collection:
     """
     marked = [entry for entry in entries if not entry.is_blank]
     lengths = [curve_lengths(entry.curves) for entry in marked]
-    if len(set(lengths)) < 2:
+    if not lengths or {curve_lengths(entry.curves) for entry in entries} == {lengths[0]}:
         return entries
     usual = Counter(map(len, lengths)).most_common(1)[0][0]
     if odd := [entry.name for entry in marked if len(entry.curves) != usual]:
@@ -30,7 +30,17 @@ def with_common_curves(entries: Collection) -> Collection:
         )
         return Collection(replace(entry, curves=()) for entry in entries)
     counts = [max(round(np.median(own)), 2) for own in zip(*lengths, strict=True)]
-    return Collection(entry if entry.is_blank else _resampled(entry, counts) for entry in entries)
+    unplaced, even = [np.full((count, 2), np.nan) for count in counts], len(set(lengths)) == 1
+    result = Collection(
+        replace(e, curves=unplaced) if e.is_blank else e if even else _resampled(e, counts)
+        for e in entries
+    )
+    lacking = [
+        e.name for e in result if not e.is_blank and any(np.isnan(c).all() for c in e.curves)
+    ]
+    if lacking:
+        warn(f"a curve is missing, or has a gap, in {some_of(lacking)}")
+    return result
 
 
 def _resampled(entry: Entry, counts: list[int]) -> Entry:

@@ -149,7 +149,7 @@ def with_scales(entries: Collection, heights: list[int], templates: list[Templat
     agree = abs(scales / scale - 1).max() <= _SAME_SCALE
     given = {k for k in lacking if agree and heights[k] in sides}
     if given:
-        notes.append(f"{len(given)} specimens were given the templates' scale, {scale:.6g}")
+        notes.append(f"the templates' scale, {scale:.6g}, was given to {len(given)} more")
     if left := [entries[k].name for k in lacking if k not in given]:
         cause = "their images are of another size" if agree else "the templates' scales differ"
         notes.append(f"there is no scale for {some_of(left)}, as {cause}")

@@ -1,6 +1,7 @@
 // The lists, the pointer, the buttons and the keys.
 const GRAB = 9; // screen pixels within which a point or a corner is picked up
 const CLICK = 4; // a press that moves less than this is a click, and moves no point
+const SAME = 0.9; // a click nearer than this to a point places no other on top of it
 const HELP = {
   point: "Click to place the landmark that is dark in the list, and drag one to move it.",
   curve: "Click along the curve, from the same end on every specimen. Enter starts the next curve.",
@@ -95,27 +96,41 @@ function zoom(factor, x = canvas.clientWidth / 2, y = canvas.clientHeight / 2) {
 
 // ---- The ruler
 
-// Give the shown image the scale of its ruler, if that has two ends and a length.
+// The specimens that the shown image's ruler measures: its own, and those that it was used for.
+const measured = () => specimens.filter((s) => [s.image, s.ruler?.from].includes(shown.image));
+let replacing = null; // the scale that a second press of "Use for all images" will force on all
+
+// Set their scale from that ruler, if it has two ends. Without a good length they have none.
 function measure() {
-  const { ruler } = shown;
+  const ends = shown.ruler?.ends ?? [];
   const text = $("length").value.trim();
   // A comma is a decimal mark, but 1,000 could be a thousand.
   const length = /^[1-9]\d*,\d{3}$/.test(text) ? NaN : Number(text.replace(",", "."));
-  if (ruler?.ends.length !== 2 || !apart(...ruler.ends)) return;
-  if (!(length > 0 && length < Infinity)) return say("Type the length as a number, such as 10 or 2.5.");
-  const scale = +(length / apart(...ruler.ends)).toPrecision(8);
-  for (const s of inImage(shown.image)) Object.assign(s, { scale, ruler: { ...ruler, length } });
-  say("");
+  if (ends.length !== 2 || !apart(...ends)) return;
+  const good = length > 0 && length < Infinity;
+  for (const s of measured()) {
+    s.scale = good ? +(length / apart(...ends)).toPrecision(8) : null;
+    if (s.image === shown.image) s.ruler = { ends, length: good ? length : null };
+  }
+  say(good ? "" : "Type the length as a number, such as 10 or 2.5.");
 }
 
+// A scale that came with the file may have been measured, so it takes a second press to replace.
 function scaleEverywhere() {
-  const { scale } = shown;
-  const some = specimens.filter((s) => !s.ruler?.length);
+  const { scale, image } = shown;
+  const open = specimens.filter((s) => s.image !== image && !s.ruler?.length);
+  const kept = open.filter((s) => s.scale && s.scale !== scale && !s.ruler?.from && replacing !== scale);
+  const some = open.filter((s) => !kept.includes(s));
   const size = (s) => String([...pictures.get(s.image).shape].sort());
   const odd = some.filter((s) => size(s) !== size(shown));
-  edit(some, (s) => (s.scale = scale));
-  const doubt = odd.length ? ` Check ${named(odd)}: the image has another size.` : "";
-  say(`The ${some.length} specimens with no ruler of their own now have this scale.${doubt}`);
+  edit(some, (s) => Object.assign(s, { scale, ruler: { ends: [], from: image } }));
+  replacing = kept.length ? scale : null;
+  const remarks = [
+    some.length && `This scale is now that of ${named(some)} too.`,
+    odd.length && `Check ${named(odd)}: the image has another size.`,
+    kept.length && `The file has another for ${named(kept)}: press again to replace it.`,
+  ];
+  say(remarks.filter(Boolean).join(" ") || "Every other image has a ruler of its own.");
 }
 
 // ---- The pointer
@@ -157,6 +172,8 @@ function click(point, handle) {
   if (tool() === "ruler") {
     const ends = shown.ruler?.ends.length === 1 ? shown.ruler.ends : [];
     if (!handle || ends.length) shown.ruler = { ends: [...ends, point] };
+  } else if (handle && apart(handle.point, point) * view.zoom < SAME) {
+    selected = handle; // as in a double click
   } else if (tool() === "point" && chosen !== null) {
     move({ curve: null, k: chosen }, point);
     chosen = nextMissing(chosen);
@@ -173,7 +190,7 @@ canvas.onpointerdown = (event) => {
   const main = event.button === 0;
   document.activeElement.blur();
   canvas.setPointerCapture(event.pointerId);
-  press = { at, view, main, before: statesOf(inImage(shown.image)), handle: main && grabbed(at) };
+  press = { at, view, main, before: statesOf(measured()), handle: main && grabbed(at) };
   if (main && tool() === "box") {
     press.anchor = press.handle ? corners(shown.box)[(press.handle.k + 2) % 4] : pixel(at);
   }
@@ -211,6 +228,7 @@ canvas.onpointerup = canvas.onpointercancel = (event) => {
   commit(before);
   press = null;
   update();
+  if (clicked && tool() === "ruler" && shown.ruler?.ends[1] && !shown.scale) $("length").focus();
 };
 
 canvas.oncontextmenu = (event) => event.preventDefault();
@@ -228,7 +246,7 @@ canvas.addEventListener(
 function remove() {
   const { curve, k } = selected ?? {};
   if (tool() === "box") return edit([shown], (s) => (s.box = null));
-  if (tool() === "ruler") return edit(inImage(shown.image), (s) => (s.ruler = s.scale = null));
+  if (tool() === "ruler") return edit(measured(), (s) => (s.ruler = s.scale = null));
   if (!selected) return say("Click a point to select it, or choose it in the list.");
   if (curve === null) {
     edit([shown], (s) => put(s, k, null));
@@ -259,7 +277,12 @@ function another() {
 }
 
 function afresh() {
+  const dropped = statesOf(specimens).filter(([s, state]) => state !== s.start);
   edit(specimens, (s) => restore(s, s.start));
+  // It is kept as work on no data, which a reload offers to bring back.
+  for (const [s, state] of dropped) {
+    stored((storage) => storage.setItem(s.key, JSON.stringify({ from: null, state })));
+  }
   show(shown);
   say("The page is as it was written. Undo brings your changes back.");
 }
@@ -292,7 +315,7 @@ const actions = {
 const act = (name) => (actions[name](), update());
 for (const name of Object.keys(actions)) $(name).onclick = () => act(name);
 for (const name of Object.keys(HELP)) $(name).onchange = () => ((selected = null), update());
-$("length").oninput = () => (edit(inImage(shown.image), measure), update());
+$("length").oninput = () => (edit(measured(), (_, k) => k || measure()), update());
 
 const keys = {
   ArrowLeft: "previous",

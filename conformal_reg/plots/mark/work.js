@@ -83,7 +83,7 @@ function travel(from, to) {
 }
 
 const inImage = (image) => specimens.filter((s) => s.image === image);
-const addedKey = (image, n) => `conformal-reg ${data.key} added ${n} ${image}`;
+const addedKey = (image, n) => `conformal-reg ${data.key} added ${n} ${pictures.get(image).place}`;
 
 // Add a specimen to those of an image. It is called "scan.jpg#2", or by the next free number.
 function addTo(image) {
@@ -103,15 +103,16 @@ function recover() {
   for (const s of specimens) {
     restore(s, stateOf(s));
     seen.set(s.name, (seen.get(s.name) ?? 0) + 1); // replicates share a name
-    s.key = `conformal-reg ${data.key} ${seen.get(s.name)} ${s.name}`;
+    s.key = `conformal-reg ${data.key} ${pictures.get(s.image).place} ${seen.get(s.name)} ${s.name}`;
     s.start = stateOf(s);
   }
   const keys = stored(Object.keys) ?? [];
   const added = keys.map((key) => key.match(`^conformal-reg ${data.key} added (\\d+) (.*)$`));
-  for (const [, n, image] of added.filter((match) => match && pictures.has(match[2]))) {
-    while (inImage(image).filter((s) => s.added).length <= n) addTo(image);
+  for (const [, n, place] of added.filter(Boolean)) {
+    const image = data.pictures.find((picture) => picture.place === place)?.name;
+    while (image && inImage(image).filter((s) => s.added).length <= n) addTo(image);
   }
-  const back = [];
+  const [back, outdated] = [[], []];
   for (const s of specimens) {
     const work = JSON.parse(stored((storage) => storage.getItem(s.key)));
     if (!work) continue;
@@ -120,10 +121,13 @@ function recover() {
     if (work.from === origin(s) && !(s.added && filed)) {
       back.push([s, s.start]);
       restore(s, work.state);
-    } else if (!filed) older.push([s, work.state]);
+    } else if (!filed) {
+      older.push([s, work.state]);
+      if (work.from) outdated.push(s);
+    }
   }
   if (back.length) history.undo.push(back);
-  const kept = `Your changes to ${back.length} of these specimens are back; Start afresh drops them. `;
-  const left = `Changes to ${older.length} were made on other data, and are not shown.`;
-  if (back.length || older.length) say((back.length ? kept : "") + (older.length ? left : ""));
+  const kept = `Your changes to ${named(back.map(([s]) => s))} are back; Start afresh drops them. `;
+  const left = `Older changes to ${named(outdated)} were made on other data, and are not shown.`;
+  if (back[0] || outdated[0]) say((back[0] ? kept : "") + (outdated[0] ? left : ""));
 }
