@@ -1,3 +1,4 @@
+import hashlib
 import os
 import shutil
 from functools import lru_cache
@@ -8,7 +9,7 @@ import torch
 from hypothesis import settings
 
 import conformal_reg as cr
-from conformal_reg.imaging import dinov2
+from conformal_reg.imaging import dinov2, resnet
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -20,8 +21,20 @@ DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.i
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
-# Many tests show the network the same few drawings, so it remembers more answers than in use.
+# Many tests show the networks the same few drawings, so they remember more answers than in use.
 dinov2._forward = lru_cache(maxsize=1000)(dinov2._forward.__wrapped__)
+_resnet = resnet.resnet
+_remembered = lru_cache(maxsize=200)(lambda shown, stages: _resnet(shown.pictures, stages))
+
+
+def _resnet_remembering(pictures, stages=3):
+    if pictures.device.type != "cpu" or not torch.is_inference_mode_enabled():
+        return _resnet(pictures, stages)
+    digest = hashlib.sha256(pictures.contiguous().numpy().data).digest(), pictures.shape
+    return _remembered(dinov2._Shown(pictures, digest), stages)
+
+
+resnet.resnet = _resnet_remembering
 
 
 @pytest.fixture(params=DEVICES)

@@ -125,7 +125,7 @@ def test_a_folder_with_a_broken_and_an_unrelated_image(tmp_path, command):
         Image.fromarray(np.uint8(255 * image)).save(tmp_path / "in" / f"leaf{i}.png")
     (tmp_path / "in" / "a-broken.png").write_text("no")
     Image.fromarray(np.uint8(255 * texture().clip(0, 1))).save(tmp_path / "in" / "b-noise.png")
-    code, printed = command("study", tmp_path / "in", "-o", tmp_path / "out")
+    code, printed = command("study", tmp_path / "in", "-o", tmp_path / "out", "--workers", 1)
     assert code == 3
     assert "a-broken.png: " in printed
     assert "b-noise.png: poor_match" in printed

@@ -151,7 +151,7 @@ def test_a_mirror_image_is_named_or_allowed():
 def test_a_slip_in_one_template_is_outvoted_and_measured():
     templates = [cr.Specimen(*fish(k)) for k in (0, 2, 4)]
     templates[1].landmarks[3] += (14, 0)
-    found = cr.transfer(templates, [fish(6)[0]])
+    found = cr.transfer(templates, [fish(6)[0]], workers=1)
     assert gaps(found.points[0], fish(6)[1]).max() < 3
     assert found.uncertainties[0].argmax() == 3
     radius = gaps(fish(2)[1], fish(2)[1].mean(0)).max()
