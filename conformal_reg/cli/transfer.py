@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.collection import Collection
 from ..analysis.transfer.result import Transfer
 from ..analysis.transfer.run import transfer
 from ..errors import InputError, some_of
@@ -53,7 +52,7 @@ def run(options: Namespace) -> bool:
         print(f"no points for {name}: {reason}")
     if result.failures:
         print(f"Of the landmark files, only landmarks.csv lists {some_of(result.failures)}.")
-    if columns := [title for title in _columns(result) if title != "image"]:
+    if columns := _columns(result):
         print(f"A TPS file has no {some_of(columns)}: study landmarks.csv to have them.")
     for name in result.doubted:
         print(f"check {name}: {_doubts(result, name, labels)}")
@@ -110,7 +109,7 @@ def _write_tables(result: Transfer, labels: list[str], folder: Path) -> None:
 
 def _columns(result: Transfer) -> list[str]:
     """Return the titles of the covariates that any template or other specimen has."""
-    return Collection([*(template.entry for template in result.templates), *result.entries]).columns
+    return list(dict.fromkeys(title for record in result.records() for title in record.covariates))
 
 
 def _doubts(result: Transfer, name: str, labels: list[str]) -> str:

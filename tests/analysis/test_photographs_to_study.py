@@ -34,6 +34,7 @@ def test_mark_transfer_review_and_study(command, tab, tmp_path):
         tab.fill("#length", "75")
         tab.click("#next")
     marks = shutil.copy(download(tab), tmp_path / "marks.csv")
+    assert command("transfer", marks, "--images", *images, "-o", tmp_path / "in/out")[0] == 2
     code, printed = command("transfer", marks, "--images", *images, "-o", out, "--workers", 1)
     assert (code, "the templates' scale, 0.25, was given to 1 more" in printed) == (0, True)
 
@@ -112,6 +113,8 @@ def test_several_specimens_in_a_picture(tmp_path):
     assert gaps(found.points, [drawn[0][1], drawn[2][1]]).max() < 2
     with pytest.warns(cr.ConformalWarning, match="scan.png holds 3 specimens.*--several"):
         cr.transfer([cr.Specimen(*fish(0))], tmp_path)
+    with pytest.warns(cr.ConformalWarning, match="holds 3 specimens"):
+        cr.study([fish(0)[0], fish(0)[0], tmp_path / "scan.png"], reference=0, workers=1)
 
 
 def test_a_broken_specimen_is_doubted_and_comes_first(command, tab, tmp_path):

@@ -115,6 +115,17 @@ def test_a_scale_for_all_follows_its_ruler_and_spares_those_of_the_file(opened, 
     np.testing.assert_allclose([r.scale for r in records(tab)], 0.1, rtol=2e-3)
 
 
+def test_replicates_and_curves_of_a_file_are_kept(opened, tab, tmp_path):
+    given = [
+        cr.LandmarkRecord("fish", np.eye(2) + k, curves=[np.eye(3, 2) + k], image="2.png")
+        for k in (10, 11)
+    ]
+    cr.write_landmarks(tmp_path / "a.tps", given)
+    opened("--landmarks", tmp_path / "a.tps")
+    for found, own in zip(records(tab, "tps"), given, strict=True):
+        np.testing.assert_equal(vars(found), vars(own) | {"y_up": True})
+
+
 @pytest.mark.parametrize("suffix", ["png", "tif"])
 def test_many_images_are_loaded_whole_from_their_files(opened, tab, tmp_path, suffix):
     for k in range(11, 30):

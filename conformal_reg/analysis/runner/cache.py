@@ -16,7 +16,7 @@ Values = dict[str, Any]
 
 _MATCHING = "matching 5"  # raise it when images would be matched otherwise
 _NO_WEIGHTS = f"{_MATCHING}, without weights"
-_REPORTS = "*.csv *.tps *.json *.html morphospace.* modes.* regression-* mean-image.png"
+_REPORTS = "*.csv *.tps *.json *.xml *.html morphospace.* modes.* regression-* mean-image.png"
 
 
 def method_name(backbone: Backbone | None) -> str:

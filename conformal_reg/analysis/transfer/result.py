@@ -133,7 +133,7 @@ class Transfer(RenamedAttributes):
                 curves=curves,
                 image=entry.image_name,
                 scale=entry.scale,
-                covariates=entry.covariates,
+                covariates={t: cell for t, cell in entry.covariates.items() if t != "image"},
                 labels=self.labels,
                 box=entry.box or (None if entry.cutout is None else box_round(entry.cutout)),
             )

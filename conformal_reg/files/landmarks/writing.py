@@ -72,7 +72,10 @@ def write_keypoints(path: Any, specimens: list[Pictured], images: Any) -> None:
     specimens = [
         one for one in specimens if np.isfinite(with_curves_as_points(one.record).points).any()
     ]
-    records = with_common_labels([with_curves_as_points(one.record) for one in specimens])
+    records = [with_curves_as_points(one.record) for one in specimens]
+    # Labels that repeat cannot name keypoints, which then go by their order.
+    records = [r if len(set(r.labels)) == len(r.labels) else replace(r, labels=[]) for r in records]
+    records = with_common_labels(records)
     lengths = {tuple(map(len, one.record.curves)) for one in specimens}
     if len({len(record.points) for record in records}) != 1 or len(lengths) > 1:
         raise InputError(
