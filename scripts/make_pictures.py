@@ -75,7 +75,7 @@ def collection(folder: Path) -> None:
     command(["mark", str(shoal), "--landmarks", str(marks), "-o", str(folder)])
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1100, "height": 600}, offline=True)
+        page = browser.new_page(viewport={"width": 1200, "height": 620}, offline=True)
         page.goto((folder / "mark.html").as_uri())
         page.wait_for_timeout(500)
         page.screenshot(path=folder / "mark.png")
