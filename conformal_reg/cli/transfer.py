@@ -117,7 +117,7 @@ def _doubts(result: Transfer, name: str, labels: list[str]) -> str:
     on_curves = (f"curve {c}" for c, own in enumerate(result.curves, 1) for _ in own[0])
     parts = [*labels, *on_curves]
     doubted = some_of(parts[k] for k in result.doubted.get(name, ()))
-    return doubted and f"a part may be missing at {doubted}"
+    return doubted and f"in doubt, as if a part were broken off: {doubted}"
 
 
 def _sheets(

@@ -10,6 +10,7 @@ CONTRAST = 4.0
 
 _PLAIN = 0.6  # a background is plain if this share of the border ring fits the surface
 _INLYING = 2.5  # pixels within this many spreads of the surface are used to refit it
+_STEEP = 6  # an edge has this many times the slope that the flattest quarter of an image has
 _LEAST_SPREAD = 0.004  # of the image's range: one grey level in 256
 
 
@@ -70,7 +71,7 @@ def flooded_ground(image: np.ndarray) -> Ground:
     smooth = ndimage.gaussian_filter(image, (0, 1, 1))
     slope = np.sqrt(np.square(np.gradient(smooth, axis=(1, 2))).sum((0, 1)))
     floor = _LEAST_SPREAD * float(np.ptp(image)) + 1e-12
-    flat = ndimage.binary_erosion(slope < CONTRAST * max(np.median(slope), floor / 2))
+    flat = ndimage.binary_erosion(slope < _STEEP * max(np.quantile(slope, 0.25), floor / 3))
     pieces = ndimage.label(flat)[0]
     ground = pieces == np.bincount(pieces.ravel(), flat.ravel()).argmax()
     rows, columns = ndimage.distance_transform_edt(

@@ -21,7 +21,7 @@ _BODY = 0.25  # of the objects' typical contrast: what is fainter is a shadow, a
 _LEAST_AREA = 25  # of an object, in samples of the reduced image
 _MARGIN = 0.4  # of its radius: how much ground is kept round an object
 _PATCHES = 8  # across the picture of one object that the network is shown
-_ALIKE = 0.6  # the least cosine between the descriptors of two specimens of one kind
+_ALIKE, _SURELY_ALIKE = 0.6, 0.7  # cosines between the descriptors of two specimens of one kind
 _SIZES = 4.0  # a specimen may be this many times as large as an example, or as small
 
 
@@ -65,32 +65,40 @@ class Sheet:
             self.objects = _objects(self._pixels.base)
 
     def under(self, marks: np.ndarray) -> Found | None:
-        """Return the object that most of some complex pixels (P,) lie on or near, or None."""
-        return next((one for one in self.objects if holds(one.cutout, marks)), None)
+        """Return the object that most of some complex pixels (P,) lie on or near, or None.
+
+        The edge of a dish or of the paper holds them too, so the smallest is taken.
+        """
+        near = (one for one in self.objects if holds(one.cutout, marks))
+        return min(near, key=lambda one: np.ptp(one.cutout, axis=0).prod(), default=None)
 
     def look_of(self, one: Found) -> Look:
         """Return the look of one of the objects."""
         descriptor = _descriptor(self._pixels, one) if self.backbone.pretrained else None
         return Look(_size(one), _size(one) / self._side, descriptor)
 
-    def like(self, examples: Sequence[Look], fewest: int = 1) -> list[Found]:
+    def like(self, examples: Sequence[Look], crowd: bool = False) -> list[Found]:
         """Return the objects that are like any of some examples, row by row from the top left.
 
-        An object's size may be like an example's in pixels, or as a share of the picture. To spare
-        the network, the list is empty if fewer than `fewest` have such a size.
+        An object's size may be like an example's in pixels, or as a share of the picture. To ask
+        whether there is a `crowd` at all, the list is empty unless two are surely alike.
         """
 
         def fits(size: float, example: Look) -> bool:
             ratios = size / example.size, size / self._side / example.share
             return any(1 / _SIZES < ratio < _SIZES for ratio in ratios)
 
-        def resembles(own: np.ndarray | None, other: np.ndarray | None) -> bool:
-            return own is None or other is None or float(own @ other) > _ALIKE
+        def likeness(one: Found) -> float:
+            own, others = self.look_of(one).descriptor, [e.descriptor for e in examples]
+            return max(1.0 if own is None or o is None else float(own @ o) for o in others)
 
         sized = [one for one in self.objects if any(fits(_size(one), e) for e in examples)]
-        looks = [(one, self.look_of(one).descriptor) for one in sized if len(sized) >= fewest]
-        found = [one for one, own in looks if any(resembles(own, e.descriptor) for e in examples)]
-        return _in_reading_order(found)
+        if crowd and (len(sized) < 2 or not self.backbone.pretrained):
+            return []
+        cosines = np.array([likeness(one) for one in sized])
+        if crowd and (cosines > _SURELY_ALIKE).sum() < 2:
+            return []
+        return _in_reading_order([sized[k] for k in np.flatnonzero(cosines > _ALIKE)])
 
 
 def holds(cutout: np.ndarray, marks: np.ndarray) -> bool:

@@ -130,11 +130,8 @@ def test_a_broken_specimen_is_doubted_and_comes_first(command, tab, tmp_path):
         1
     ]
     lost = points[:, 0] > cut
-    assert (
-        f"broken.png: a part may be missing at {', '.join(map(str, np.flatnonzero(lost) + 1))}\n"
-        in printed
-    )
+    assert f"broken off: {', '.join(map(str, np.flatnonzero(lost) + 1))}\n" in printed
     whole, broken = np.genfromtxt(tmp_path / "uncertainties.csv", delimiter=",")[1:, 1:]
     assert broken[lost].min() > 5 * max(broken[~lost].max(), whole.max())
     visit(tab, tmp_path / "review.html")
-    assert tab.inner_text("#note").startswith("broken.png: a part may be missing")
+    assert tab.inner_text("#note").startswith("broken.png: in doubt")

@@ -34,18 +34,17 @@ def example_of(entry: Entry, backbone: Backbone) -> Example | None:
     if (own := sheet.under(marks)) is None:
         return None
     look = sheet.look_of(own)
-    return Example(look, own.cutout if len(sheet.like([look], fewest=2)) > 1 else None)
+    return Example(look, own.cutout if sheet.like([look], crowd=True) else None)
 
 
 def cutouts_in(
-    entry: Entry, looks: list[Look], backbone: Backbone, fewest: int
+    entry: Entry, looks: list[Look], backbone: Backbone, crowd: bool
 ) -> list[np.ndarray]:
     """Return a polygon round each specimen in an entry's image that has one of some `looks`.
 
-    They are in reading order. The list is empty if there are fewer than `fewest`.
+    They are in reading order. For `crowd`, see `Sheet.like`.
     """
-    found = Sheet(entry.load(), backbone).like(looks, fewest) if looks else []
-    return [one.cutout for one in found] if len(found) >= fewest else []
+    return [one.cutout for one in Sheet(entry.load(), backbone).like(looks, crowd)] if looks else []
 
 
 def crowded(count: int) -> Failure:

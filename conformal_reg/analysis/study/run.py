@@ -250,7 +250,7 @@ def _with_counts(
     if not bare or reference.image is None or not (example := example_of(reference, backbone)):
         return outcomes
     found = dict(
-        pool.run(cutouts_in, ((k, (entries[k], [example.look], backbone, 2)) for k in bare))
+        pool.run(cutouts_in, ((k, (entries[k], [example.look], backbone, True)) for k in bare))
     )
     counts = {k: len(found[k]) for k in bare if isinstance(found[k], list) and found[k]}
     if one := [

@@ -116,7 +116,7 @@ def every_specimen(
             "several needs a template that stands apart on a plain ground, to know the others by"
         )
     found = dict(
-        workers.run(cutouts_in, ((k, (e, looks, backbone, 1)) for k, e in enumerate(images)))
+        workers.run(cutouts_in, ((k, (e, looks, backbone, False)) for k, e in enumerate(images)))
     )
     taken, entries = {one.entry.name for one in templates} | set(images.names), []
     for k, image in enumerate(images):

@@ -121,7 +121,7 @@ class Placer(NamedTuple):
             votes.append(_vote(voter, pair.matched))
         agreeing, count = elect(votes), 1
         if specimen.box is None:
-            count = len(cutouts_in(entry, self.looks, self.backbone, fewest=2)) or 1
+            count = len(cutouts_in(entry, self.looks, self.backbone, crowd=True)) or 1
         if agreeing is UNMATCHED and not neighbours:
             descriptors = [global_descriptor(one.entry, self.backbone) for one in templates]
             agreeing = elect(corroborated(votes, descriptors))
