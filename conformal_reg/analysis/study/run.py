@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...errors import InputError, Status, some_of, warn, warn_of_any
+from ...errors import InputError, Status, some_of, warn_of_any
 from ...geometry import ConformalMap
-from ...imaging.descriptors import Backbone
 from ...registration.result import Registration
 from ...registration.settings import Settings
 from ...runtime.devices import checked_device
@@ -26,10 +25,6 @@ from ..collection import (
     with_ruler,
 )
 from ..runner import (
-    Workers,
-    crowded,
-    cutouts_in,
-    example_of,
     first_few,
     set_aside,
     through_neighbours,
@@ -37,6 +32,7 @@ from ..runner import (
 )
 from .average import average_image
 from .landmarks import aligned_table, completed_sizes, landmark_table, with_semilandmarks
+from .left_out import kept_and_failures, with_counts
 from .outliers import outliers, ruler_among
 from .procrustes import procrustes
 from .reference import choose_reference, forget_reference, remember_reference
@@ -153,9 +149,9 @@ def study(
         outcomes = through_neighbours(
             registrar.register_through, entries, outcomes, cache, pool, settings.backbone
         )
-        outcomes = _with_counts(entries, outcomes, chosen, pool, settings.backbone)
+        outcomes = with_counts(entries, outcomes, chosen, pool, settings.backbone)
         try:
-            kept, failures = _kept_and_failures(entries, outcomes, chosen)
+            kept, failures = kept_and_failures(entries, outcomes, chosen)
         except InputError:
             forget_reference(folder)  # or each later run would fail on it too
             raise
@@ -229,67 +225,6 @@ def study(
         individuals=individuals,
         repeatability=repeats,
     )
-
-
-def _with_counts(
-    entries: Collection,
-    outcomes: list[Outcome],
-    reference: Entry,
-    pool: Workers,
-    backbone: Backbone,
-) -> list[Outcome]:
-    """Return the outcomes, with the number of specimens as the reason where a picture has several.
-
-    If such a picture was matched all the same, a warning gives the number.
-    """
-    bare = [
-        k
-        for k, e in enumerate(entries)
-        if e.image is not None and e.landmarks is None and not e.box
-    ]
-    if not bare or reference.image is None or not (example := example_of(reference, backbone)):
-        return outcomes
-    found = dict(
-        pool.run(cutouts_in, ((k, (entries[k], [example.look], backbone, True)) for k in bare))
-    )
-    counts = {k: len(found[k]) for k in bare if isinstance(found[k], list) and found[k]}
-    if one := [
-        f"{entries[k].name} holds {n}" for k, n in counts.items() if not outcomes[k].failure
-    ]:
-        warn(f"{some_of(one)} specimens, of which only one is in the study: see transfer --several")
-    return [
-        own._replace(failure=crowded(counts[k])) if k in counts and own.failure else own
-        for k, own in enumerate(outcomes)
-    ]
-
-
-def _kept_and_failures(
-    entries: Collection, outcomes: list[Outcome], reference: Entry
-) -> tuple[dict[Entry, Outcome], dict[str, str]]:
-    """Return the outcome of each specimen that is kept, and the reason for each that is left out.
-
-    Raises `InputError` if the reference itself failed, or no other specimen is kept.
-    """
-    own = outcomes[entries.index(reference)]
-    if own.failure:
-        raise InputError(f"the reference {reference.name!r} cannot be used: {own.failure.reason}")
-    kept, failures = {}, {}
-    for entry, outcome in zip(entries, outcomes, strict=True):
-        if outcome.failure:
-            failures[entry.name] = outcome.failure.reason
-        elif (
-            outcome.registration
-            and own.registration
-            and outcome.registration.disc != own.registration.disc
-        ):
-            failures[entry.name] = "it lacks the image or the landmarks that the reference has"
-        else:
-            kept[entry] = outcome
-    if len(kept) < 2:
-        raise InputError(
-            f"no specimen matches the reference {reference.name!r}; {first_few(failures)}"
-        )
-    return kept, failures
 
 
 def _sizes(kept: dict[Entry, Outcome], scales: list[float | None], mirror: bool) -> np.ndarray:
