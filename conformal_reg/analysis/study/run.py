@@ -176,30 +176,21 @@ def study(
         entry.scale or (result.mapping.pixel_sizes or (0, None))[1]
         for entry, result in zip(kept, registrations, strict=True)
     ]
-    unscaled = [entry.name for entry, own in zip(kept, scales, strict=True) if not own]
     names, individuals = [entry.name for entry in kept], [entry.individual for entry in kept]
+    unscaled = [name for name, own in zip(names, scales, strict=True) if any(scales) and not own]
     aligned = aligned_table(shapes, names, chosen.name, allow_mirror)
     whole = with_semilandmarks(shapes, Collection(kept), chosen)
     whole_aligned = (
         aligned_table(whole, names, chosen.name, allow_mirror) if chosen.curves else aligned
     )
     repeats = repeatability(modes.scores if whole_aligned is None else whole_aligned, individuals)
-    ends = [k + 1 for k in ruler_among(shapes) or ()]
     notes = {
         f"{len(failures)} of {len(entries)} specimens were left out "
         f"({first_few(failures)})": failures,
         "some maps lie too far apart to have a geodesic; try a larger alpha or sigma": not sound,
         f"far out from the other specimens: {first_few(far)}": far,
-        "only some specimens have a scale, so all sizes are in the input's units; there is none "
-        f"for {some_of(unscaled)}": any(scales) and unscaled,
-        f"landmarks {' and '.join(map(str, ends))} keep their distance but wander over the "
-        "specimen. If they are on a ruler, pass ruler= "
-        f"(--ruler {','.join(map(str, ends))},LENGTH)": ends,
-        "records of one name differ about as much as the individuals do, or more. If they are not "
-        "replicates of one specimen, give each a name of its own": repeats is not None
-        and repeats < _LEAST_REPEATABILITY,
     }
-    warn_of_any(notes)
+    warn_of_any(notes | _doubts(shapes, unscaled, repeats))
     return Study(
         names=names,
         registrations=registrations,
@@ -225,6 +216,26 @@ def study(
         individuals=individuals,
         repeatability=repeats,
     )
+
+
+def _doubts(
+    shapes: dict[str, np.ndarray], unscaled: list[str], repeats: float | None
+) -> dict[str, Any]:
+    """Return notes for `warn_of_any` on a study's input: its scales, a ruler, and its replicates.
+
+    `shapes` are the landmarks by name, `unscaled` the specimens that lack the scale that others
+    have, and `repeats` is the repeatability.
+    """
+    ends = [str(k + 1) for k in ruler_among(shapes) or ()]
+    unrepeatable = repeats is not None and repeats < _LEAST_REPEATABILITY
+    return {
+        "only some specimens have a scale, so all sizes are in the input's units; there is none "
+        f"for {some_of(unscaled)}": unscaled,
+        f"landmarks {' and '.join(ends)} keep their distance but wander over the specimen. If they "
+        f"are on a ruler, pass ruler= (--ruler {','.join(ends)},LENGTH)": ends,
+        "records of one name differ about as much as the individuals do, or more. If they are not "
+        "replicates of one specimen, give each a name of its own": unrepeatable,
+    }
 
 
 def _sizes(kept: dict[Entry, Outcome], scales: list[float | None], mirror: bool) -> np.ndarray:

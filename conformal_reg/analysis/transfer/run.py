@@ -31,6 +31,7 @@ from .templates import checked_templates
 
 _FORMAT, _VERSION = "conformal-reg transferred points", 1
 _MOST_LEFT_OUT = 10
+_IN_A_CROWD = 20  # a guess at the specimens in a picture of several, for how many workers to start
 _POOR = 0.15  # of the radius: templates that predict each other no better are likely at odds
 
 
@@ -91,10 +92,8 @@ def transfer(
         ResultCache(folder and folder / name, common, made_by, read, write, Placed.parse)
         for name in ("left-out", "points")
     )
-    worthwhile = (
-        len(entries) + min(len(marked), _MOST_LEFT_OUT) * (len(marked) > 1)
-    ) // 2 + several
-    with working(executor, workers, worthwhile, [device, *devices], progress) as pool:
+    jobs = len(entries) * (_IN_A_CROWD if several else 1) + min(len(marked) - 1, _MOST_LEFT_OUT)
+    with working(executor, workers, jobs // 2, [device, *devices], progress) as pool:
         marked, looks = with_examples(marked, pool, backbone)
         entries = every_specimen(entries, marked, looks, pool, backbone) if several else entries
         tested = [t.entry for t in marked if np.isfinite(t.points).sum() > 1 and len(marked) > 1]
