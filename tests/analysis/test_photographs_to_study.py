@@ -126,9 +126,9 @@ def test_a_broken_specimen_is_doubted_and_comes_first(command, tab, tmp_path):
     image[:, cut:] = image[0, -1]
     Image.fromarray(np.uint8(255 * np.roll(image, 5, 0))).save(tmp_path / "in/broken.png")
     cr.write_landmarks(tmp_path / "a.csv", [cr.LandmarkRecord("template", points)])
-    printed = command("transfer", tmp_path / "a.csv", "--images", tmp_path / "in", "-o", tmp_path)[
-        1
-    ]
+    printed = command(
+        "transfer", tmp_path / "a.csv", "--images", tmp_path / "in", "--workers", 1, "-o", tmp_path
+    )[1]
     lost = points[:, 0] > cut
     assert f"broken off: {', '.join(map(str, np.flatnonzero(lost) + 1))}\n" in printed
     whole, broken = np.genfromtxt(tmp_path / "uncertainties.csv", delimiter=",")[1:, 1:]

@@ -92,7 +92,8 @@ def transfer(
         ResultCache(folder and folder / name, common, made_by, read, write, Placed.parse)
         for name in ("left-out", "points")
     )
-    jobs = len(entries) * (_IN_A_CROWD if several else 1) + min(len(marked) - 1, _MOST_LEFT_OUT)
+    jobs = len(entries) * (_IN_A_CROWD if several else 1)
+    jobs += min(len(marked), _MOST_LEFT_OUT) if len(marked) > 1 else 0
     with working(executor, workers, jobs // 2, [device, *devices], progress) as pool:
         marked, looks = with_examples(marked, pool, backbone)
         entries = every_specimen(entries, marked, looks, pool, backbone) if several else entries
