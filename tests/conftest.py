@@ -37,11 +37,6 @@ def _resnet_remembering(pictures, stages=3):
 resnet.resnet = _resnet_remembering
 
 
-def pytest_collection_modifyitems(items):
-    """Start with the longest tests, or one worker would be left with them at the end."""
-    items.sort(key=lambda item: "on_a_second_device" not in item.name)
-
-
 @pytest.fixture(params=DEVICES)
 def device(request):
     return torch.device(request.param)
