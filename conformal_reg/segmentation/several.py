@@ -49,7 +49,7 @@ class Found(NamedTuple):
     cutout: np.ndarray
 
 
-class Sheet:
+class ObjectFinder:
     """The separate objects in a specimen's image, or within its box.
 
     They must lie on a plain ground, though that need not fill the picture. Two that touch are one.

@@ -14,7 +14,7 @@ from scipy import ndimage
 import conformal_reg as cr
 from conformal_reg.cli.main import main as command
 from conformal_reg.imaging.descriptors import Backbone
-from conformal_reg.segmentation.several import Sheet
+from conformal_reg.segmentation.several import ObjectFinder
 
 from . import sets
 
@@ -28,7 +28,7 @@ def several() -> None:
     for row in csv.DictReader((folder / "counts.csv").read_text().splitlines()):
         sheet = cr.Specimen(path := folder / row["image"])
         middle, area = complex(*sheet.shape[::-1]) / 2, np.prod(sheet.shape)
-        objects = [one.points for one in Sheet(sheet, Backbone()).objects]
+        objects = [one.points for one in ObjectFinder(sheet, Backbone()).objects]
         buds = sorted(
             (z for z in objects if len(z) < area / 100), key=lambda z: abs(z.mean() - middle)
         )

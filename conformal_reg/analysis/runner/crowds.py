@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import Cause, Failure
 from ...imaging.descriptors import Backbone
-from ...segmentation.several import Look, Sheet
+from ...segmentation.several import Look, ObjectFinder
 from ...specimens.points import present_points
 from ..collection import Entry
 
@@ -24,17 +24,17 @@ def example_of(entry: Entry, backbone: Backbone) -> Example | None:
     It is the object under the entry's landmarks, or without any, the one nearest to the middle.
     """
     specimen = entry.load()
-    sheet = Sheet(specimen, backbone)
-    if not (sheet.objects and specimen.shape):
+    finder = ObjectFinder(specimen, backbone)
+    if not (finder.objects and specimen.shape):
         return None
     if specimen.landmarks is None:
         marks = np.array([complex(*specimen.shape[::-1]) / 2])
     else:
         marks = present_points(specimen.landmarks) @ [1, 1j]
-    if (own := sheet.under(marks)) is None:
+    if (own := finder.under(marks)) is None:
         return None
-    look = sheet.look_of(own)
-    return Example(look, own.cutout if sheet.like([look], crowd=True) else None)
+    look = finder.look_of(own)
+    return Example(look, own.cutout if finder.like([look], crowd=True) else None)
 
 
 def cutouts_in(
@@ -42,9 +42,13 @@ def cutouts_in(
 ) -> list[np.ndarray]:
     """Return a polygon round each specimen in an entry's image that has one of some `looks`.
 
-    They are in reading order. For `crowd`, see `Sheet.like`.
+    They are in reading order. For `crowd`, see `ObjectFinder.like`.
     """
-    return [one.cutout for one in Sheet(entry.load(), backbone).like(looks, crowd)] if looks else []
+    return (
+        [one.cutout for one in ObjectFinder(entry.load(), backbone).like(looks, crowd)]
+        if looks
+        else []
+    )
 
 
 def crowded(count: int) -> Failure:

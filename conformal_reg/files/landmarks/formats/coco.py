@@ -9,7 +9,7 @@ from ....errors import InputError
 from ..records import SCALE_COLUMN, LandmarkRecord, scale_in
 from ..source import Source
 from ..trees import parse_json, reading
-from .keypoints import Pictured, as_points, named_by_image
+from .keypoints import Pictured, finite_pairs, named_by_image
 
 _NOT_COVARIATES = ("occluded", "rotation", "track_id", "keyframe")  # CVAT adds these attributes
 _UNLABELLED, _VISIBLE = 0, 2
@@ -62,7 +62,7 @@ def _record(annotation: dict, image: str, category: dict) -> LandmarkRecord:
     placed = np.array([float(value) > _UNLABELLED for value in values[2::3]])
     points = np.full((len(placed), 2), np.nan)
     if placed.any():
-        points[placed] = as_points([values[3 * k : 3 * k + 2] for k in np.flatnonzero(placed)])
+        points[placed] = finite_pairs([values[3 * k : 3 * k + 2] for k in np.flatnonzero(placed)])
     attributes = annotation.get("attributes") or {}
     columns = {
         key: str(value)

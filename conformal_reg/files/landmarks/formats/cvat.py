@@ -9,7 +9,7 @@ from ....errors import InputError
 from ..records import LandmarkRecord
 from ..source import Source
 from ..trees import parse_xml, reading
-from .keypoints import Shape, as_points, named_by_image, specimens_among, with_common_labels
+from .keypoints import Shape, finite_pairs, named_by_image, specimens_among, with_common_labels
 
 _KINDS = {"points": "points", "polyline": "curve", "polygon": "outline"}
 
@@ -50,7 +50,7 @@ def read_cvat(source: Source) -> list[LandmarkRecord]:
 def _shape(element: Element, group: str | int | None) -> Shape:
     """Return the shape of an element whose points are written "x,y;x,y;..."."""
     if element.get("outside", "0") == "0":
-        points = as_points([pair.split(",") for pair in element.attrib["points"].split(";")])
+        points = finite_pairs([pair.split(",") for pair in element.attrib["points"].split(";")])
     else:
         points = np.full((1, 2), np.nan)
     return Shape(_KINDS[element.tag], element.attrib["label"].strip(), points, group)

@@ -11,7 +11,7 @@ from ...text import counts_up
 from ..records import LandmarkRecord
 from ..source import Source
 from ..trees import parse_xml, reading
-from .keypoints import Pictured, as_points, named_by_image, with_common_labels
+from .keypoints import Pictured, finite_pairs, named_by_image, with_common_labels
 
 
 def is_dlib(source: Source) -> bool:
@@ -27,7 +27,7 @@ def read_dlib(source: Source) -> list[LandmarkRecord]:
             file = image.attrib["file"].strip()
             for box in image.findall("box"):
                 if (parts := box.findall("part")) and box.get("ignore", "0") == "0":
-                    points = as_points([(part.attrib["x"], part.attrib["y"]) for part in parts])
+                    points = finite_pairs([(part.attrib["x"], part.attrib["y"]) for part in parts])
                     labels = [part.attrib["name"].strip() for part in parts]
                     records.append(LandmarkRecord("", points, image=file, labels=labels))
         if not records:

@@ -45,7 +45,7 @@ class Pictured(NamedTuple):
         return tuple(np.clip([low, high], 0, most).ravel().tolist())
 
 
-def as_points(rows: Any) -> np.ndarray:
+def finite_pairs(rows: Any) -> np.ndarray:
     """Return rows of x and y, as numbers or as text, as an array (P, 2) of finite numbers."""
     points = np.array([[float(value) for value in row] for row in rows])
     if points.shape[1:] == (3,):

@@ -5,7 +5,7 @@ from ....errors import InputError
 from ..records import LandmarkRecord
 from ..source import Source
 from ..trees import parse_json, reading
-from .keypoints import Shape, as_points, named_by_image, specimens_among, with_common_labels
+from .keypoints import Shape, finite_pairs, named_by_image, specimens_among, with_common_labels
 
 _KINDS = {"point": "points", "points": "points", "linestrip": "curve", "polygon": "outline"}
 _KINDS |= dict.fromkeys(
@@ -23,7 +23,7 @@ def read_labelme(source: Source) -> list[LandmarkRecord]:
     with reading("JSON of LabelMe"):
         content = parse_json(source.text)
         shapes = [
-            Shape(kind, one["label"].strip(), as_points(one["points"]), one.get("group_id"))
+            Shape(kind, one["label"].strip(), finite_pairs(one["points"]), one.get("group_id"))
             for one in content["shapes"]
             if (kind := one_of("shape_type", one.get("shape_type") or "polygon", _KINDS))
         ]
