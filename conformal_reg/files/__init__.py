@@ -17,6 +17,7 @@ from .images.decoding import Picture
 from .images.fields import check_field_path, itk_spacing, write_field
 from .images.io import (
     IMAGE_SUFFIXES,
+    image_shape,
     plain_shape,
     read_mask,
     read_picture,
@@ -34,7 +35,7 @@ from .landmarks.io import (
     read_record,
 )
 from .landmarks.readers import LANDMARK_SUFFIXES
-from .landmarks.records import BOX_COLUMN, SCALE_COLUMN, LandmarkRecord, scale_in
+from .landmarks.records import BOX_COLUMN, SCALE_COLUMN, LandmarkRecord, repeats_curves, scale_in
 from .landmarks.source import Source
 from .landmarks.writing import KEYPOINT_FORMATS, write_keypoints, write_landmarks, write_wide
 from .text import (

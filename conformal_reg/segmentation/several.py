@@ -13,11 +13,12 @@ from ..imaging.arrays import as_channels, like_input
 from ..imaging.descriptors import Backbone
 from ..imaging.frames import lattice
 from ..imaging.pyramid import Pyramid, Raster
+from ..specimens.points import as_xy
 from ..specimens.specimen import LEAST_BOX, Specimen
 from ..specimens.working_image import working_image
-from .ground import CONTRAST, flooded_ground
+from .ground import flooded_ground
+from .silhouette import clearly_not_ground
 
-_BODY = 0.25  # of the objects' typical contrast: what is fainter is a shadow, and joins nothing
 _LEAST_AREA = 25  # of an object, in samples of the reduced image
 _MARGIN = 0.4  # of its radius: how much ground is kept round an object
 _PATCHES = 8  # across the picture of one object that the network is shown
@@ -106,7 +107,7 @@ def holds(cutout: np.ndarray, marks: np.ndarray) -> bool:
     from skimage.measure import points_in_poly
 
     marks = marks[np.isfinite(marks)]
-    return bool(2 * points_in_poly(np.c_[marks.real, marks.imag], cutout).sum() > len(marks))
+    return bool(2 * points_in_poly(as_xy(marks), cutout).sum() > len(marks))
 
 
 def box_round(cutout: np.ndarray) -> tuple[float, ...]:
@@ -135,10 +136,7 @@ def _objects(pixels: Raster) -> list[Found]:
     from skimage.measure import find_contours
 
     ground = flooded_ground(pixels.values.numpy())
-    if not len(strong := ground.departure[ground.departure > CONTRAST * ground.spread]):
-        return []
-    threshold = max(CONTRAST * ground.spread, _BODY * np.quantile(strong, 0.8))
-    solid = ndimage.binary_fill_holes(ground.departure > threshold)
+    solid = ndimage.binary_fill_holes(clearly_not_ground(ground, np.ones(pixels.shape, bool)))
     labels = ndimage.label(ndimage.binary_opening(solid, np.ones((2, 2))))[0]
     labels = ndimage.label((np.bincount(labels.ravel())[labels] >= _LEAST_AREA) & (labels > 0))[0]
     away, nearest = ndimage.distance_transform_edt(labels == 0, return_indices=True)

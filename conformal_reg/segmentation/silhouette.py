@@ -91,14 +91,21 @@ def _contrast(ground: Ground, mask: np.ndarray) -> float:
     return float(np.quantile(strong, 0.8)) if len(strong) else 0.0
 
 
+def clearly_not_ground(ground: Ground, sample: np.ndarray) -> np.ndarray:
+    """Return a mask (h, w) of the objects' solid bodies, without their shadows or faint parts.
+
+    The threshold suits the contrast of the objects within the mask `sample`.
+    """
+    return ground.departure > max(CONTRAST * ground.spread, _BODY * _contrast(ground, sample))
+
+
 def _silhouette(ground: Ground, extent: np.ndarray, things: np.ndarray) -> Silhouette | None:
     """Return the silhouette of the object in the mask `extent`, or None if it has no solid body.
 
     The body is found by a threshold that suits the object's own contrast. `things` is the mask of
     all that is not background.
     """
-    threshold = max(CONTRAST * ground.spread, _BODY * _contrast(ground, extent))
-    clear = maximum_filter(extent, 3) & (ground.departure > threshold)
+    clear = maximum_filter(extent, 3) & clearly_not_ground(ground, extent)
     core = np.any(_largest(grey_opening(_filled(clear), 3)), 0)
     if not core.any():
         return None

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..files import repeats_curves
 from ..geometry import as_array
 from ..imaging.frames import radius_of
 from .points import as_xy
@@ -48,8 +49,7 @@ def own_landmarks(points: Any, curves: Sequence[np.ndarray]) -> np.ndarray:
     they are not returned.
     """
     points = as_array(points)
-    repeats = len(curves) and np.array_equal(points, np.concatenate(curves), equal_nan=True)
-    return points[:0] if repeats else points
+    return points[:0] if repeats_curves(points, curves) else points
 
 
 def slide_semilandmarks(

@@ -14,10 +14,12 @@ from .gather import Collection
 def with_common_curves(entries: Collection) -> Collection:
     """Return the collection with each curve at one number of points in all the specimens.
 
-    A curve whose numbers differ is resampled evenly, to their median. If the specimens do not all
-    have the same number of curves, those are dropped with a warning, since there is no telling
-    which is which. Records with no points play no part.
+    If the numbers differ, every curve is resampled evenly, to its median number. If the specimens
+    do not all have as many curves, those are dropped with a warning, since there is no telling
+    which is which. Records with no points have no say, and are given missing curves.
     """
+    if not any(len(entry.curves) for entry in entries):
+        return entries
     marked = [entry for entry in entries if not entry.is_blank]
     lengths = [curve_lengths(entry.curves) for entry in marked]
     if not lengths or {curve_lengths(entry.curves) for entry in entries} == {lengths[0]}:

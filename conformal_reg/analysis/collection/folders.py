@@ -106,9 +106,8 @@ class ImageFolder:
 
     def warn_of_skipped(self) -> None:
         """Name, in one warning, each subfolder of images and each strange file that is not read."""
-        read = {
-            file.with_suffix("") for file in self.files
-        }  # a raw file beside its JPEG is no loss
+        # A raw file beside its JPEG is no loss.
+        read = {file.with_suffix("") for file in self.files}
         places = [self.folder] if self.recursive else sorted(self._opened)
         listed = [path for folder in places for path in contents(folder, self.recursive)]
         folders, files = [], []
@@ -200,9 +199,11 @@ def read_folder(own: ImageFolder, **reading: Any) -> list[Any]:
 
 def _records(files: list[Path], top: Path, reading: dict[str, Any]) -> list[LandmarkRecord]:
     """Read landmark files, and put each one's subfolder of `top` before its specimens' names."""
-    records = []
-    for folder in dict.fromkeys(file.parent for file in files):
+    records, by_folder = [], dict[Path, list[Path]]()
+    for file in files:
+        by_folder.setdefault(file.parent, []).append(file)
+    for folder, own in by_folder.items():
         way = "".join(f"{part}/" for part in folder.relative_to(top).parts)
-        for one in read_files([file for file in files if file.parent == folder], **reading):
+        for one in read_files(own, **reading):
             records.append(replace(one, name=way + one.name, image=one.image and way + one.image))
     return records

@@ -8,6 +8,7 @@ import numpy as np
 from ...checks import real_number, whole_number
 from ...errors import InputError, some_of, warn
 from ...files import counts_up
+from ...specimens.points import as_xy
 from .gather import Collection
 
 
@@ -41,7 +42,7 @@ def with_ruler(entries: Collection, ruler: Any) -> Collection:
             labels = [labels[k] for k in kept]
             labels = [] if counts_up(labels) and not entry.labels else labels
             scale = length / gap if gap > 0 else entry.scale
-            points = np.c_[entry.points.real, entry.points.imag][kept]
+            points = as_xy(entry.points[kept])
             points = np.vstack(entry.curves) if entry.curves and not kept else points
             options = replace(entry.options, scale=None)
             entry = replace(entry, landmarks=points, labels=labels, scale=scale, options=options)

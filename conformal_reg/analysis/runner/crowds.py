@@ -21,7 +21,7 @@ class Example(NamedTuple):
 def example_of(entry: Entry, backbone: Backbone) -> Example | None:
     """Return the example that an entry gives; None if it does not stand apart on a plain ground.
 
-    It is the object under the entry's landmarks, or without any, the one nearest to the middle.
+    It is the object under the entry's landmarks, or without any, the one at the image's middle.
     """
     specimen = entry.load()
     finder = ObjectFinder(specimen, backbone)
@@ -42,7 +42,7 @@ def cutouts_in(
 ) -> list[np.ndarray]:
     """Return a polygon round each specimen in an entry's image that has one of some `looks`.
 
-    They are in reading order. For `crowd`, see `ObjectFinder.like`.
+    They are in reading order. With `crowd`, the list is empty unless two surely have such a look.
     """
     return (
         [one.cutout for one in ObjectFinder(entry.load(), backbone).like(looks, crowd)]

@@ -80,10 +80,7 @@ def global_descriptors(
     entries: Sequence[Entry], workers: Workers, backbone: Backbone
 ) -> list[np.ndarray | None]:
     """Return the `global_descriptor` of each entry, or None for one that cannot be read."""
-    found = dict(
-        workers.run(global_descriptor, ((i, (e, backbone)) for i, e in enumerate(entries)))
-    )
-    return [found[i] if isinstance(found[i], np.ndarray) else None for i in range(len(entries))]
+    return workers.each(global_descriptor, entries, backbone)
 
 
 def global_descriptor(entry: Entry, backbone: Backbone) -> np.ndarray | None:

@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from itertools import islice
@@ -40,6 +40,11 @@ class Workers(NamedTuple):
         """Return a progress bar, which shows only on a terminal."""
         hidden = None if self.progress else True
         return tqdm(total=total, initial=done, desc=title, unit=unit, delay=1, disable=hidden)
+
+    def each(self, function: Callable[..., Any], items: Sequence[Any], *common: Any) -> list[Any]:
+        """Return `function(item, *common)` for each item, in order; None where that job failed."""
+        found = dict(self.run(function, ((k, (item, *common)) for k, item in enumerate(items))))
+        return [None if isinstance(found[k], Failure) else found[k] for k in range(len(items))]
 
     def run(
         self, function: Callable[..., Any], jobs: Iterable[tuple[Any, tuple]]

@@ -25,10 +25,8 @@ def with_counts(
     ]
     if not bare or reference.image is None or not (example := example_of(reference, backbone)):
         return outcomes
-    found = dict(
-        pool.run(cutouts_in, ((k, (entries[k], [example.look], backbone, True)) for k in bare))
-    )
-    counts = {k: len(found[k]) for k in bare if isinstance(found[k], list) and found[k]}
+    found = pool.each(cutouts_in, [entries[k] for k in bare], [example.look], backbone, True)
+    counts = {k: len(cutouts) for k, cutouts in zip(bare, found, strict=True) if cutouts}
     if one := [
         f"{entries[k].name} holds {n}" for k, n in counts.items() if not outcomes[k].failure
     ]:

@@ -11,6 +11,8 @@ def repeatability(values: np.ndarray, individuals: list[str]) -> float | None:
     None unless there are two or more individuals, and one has replicates.
     """
     which = np.unique(individuals, return_inverse=True)[1]
+    if not 1 < which.max() + 1 < len(which):
+        return None
     between = within = 0.0
     for column in values.T:
         has = np.isfinite(column)
@@ -23,6 +25,4 @@ def repeatability(values: np.ndarray, individuals: list[str]) -> float | None:
         typical = (total - counts @ counts / total) / (len(counts) - 1)  # records to an individual
         between += (counts @ abs(means) ** 2 / (len(counts) - 1) - noise) / typical
         within += noise
-    if not 1 < which.max() + 1 < len(which):
-        return None
     return float(max(between, 0) / (max(between, 0) + within or 1))

@@ -21,7 +21,7 @@ from ..collection import (
     with_common_curves,
     with_ruler,
 )
-from ..runner import Example, Workers, cutouts_in, example_of
+from ..runner import Workers, cutouts_in, example_of
 from .templates import Template
 
 _SAME_SCALE = 0.02  # templates whose scales are this near were photographed alike
@@ -88,15 +88,12 @@ def with_examples(
     templates: list[Template], workers: Workers, backbone: Backbone
 ) -> tuple[list[Template], list[Look]]:
     """Return the templates, each cut out if its picture shows more like it; and their looks."""
-    found = dict(
-        workers.run(example_of, ((k, (t.entry, backbone)) for k, t in enumerate(templates)))
-    )
-    examples = {k: one for k, one in sorted(found.items()) if isinstance(one, Example)}
+    examples = workers.each(example_of, [one.entry for one in templates], backbone)
     alone = [
-        t._replace(entry=replace(t.entry, cutout=examples[k].cutout)) if k in examples else t
-        for k, t in enumerate(templates)
+        one._replace(entry=replace(one.entry, cutout=example.cutout)) if example else one
+        for one, example in zip(templates, examples, strict=True)
     ]
-    return alone, [one.look for one in examples.values()]
+    return alone, [example.look for example in examples if example]
 
 
 def every_specimen(
@@ -115,19 +112,17 @@ def every_specimen(
         raise InputError(
             "several needs a template that stands apart on a plain ground, to know the others by"
         )
-    found = dict(
-        workers.run(cutouts_in, ((k, (e, looks, backbone, False)) for k, e in enumerate(images)))
-    )
+    found = workers.each(cutouts_in, images, looks, backbone, False)
     taken, entries = {one.entry.name for one in templates} | set(images.names), []
-    for k, image in enumerate(images):
+    for image, cutouts in zip(images, found, strict=True):
         own = [
             t.points for t in templates if image.folder and t.entry.image_path == image.image_path
         ]
-        if image.box or not (isinstance(found[k], list) and found[k]):
+        if image.box or not cutouts:
             entries += [image] * bool(image.box or not own)
             continue
         names = (name for number in count(1) if (name := f"{image.name}#{number}") not in taken)
-        others = [cutout for cutout in found[k] if not any(holds(cutout, z) for z in own)]
+        others = [cutout for cutout in cutouts if not any(holds(cutout, z) for z in own)]
         entries += [replace(image, name=next(names), cutout=cutout) for cutout in others]
     if not entries:
         raise InputError("images must hold at least one specimen that is not a template")

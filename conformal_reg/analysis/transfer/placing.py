@@ -17,10 +17,10 @@ from ...matching.specimen_pair import pair_specimens
 from ...registration.settings import Settings
 from ...registration.uncertainty import uncertainty_of_match
 from ...segmentation.locate import locator_of
-from ...segmentation.several import Look
+from ...segmentation.several import Look, ObjectFinder
 from ...specimens.specimen import Specimen
 from ..collection import Entry
-from ..runner import Values, crowded, cutouts_in, global_descriptor, nearest
+from ..runner import Values, crowded, global_descriptor, nearest
 from .templates import Template, without_points
 from .votes import UNMATCHED, Vote, corroborated, elect, robust_mean
 
@@ -120,8 +120,8 @@ class Placer(NamedTuple):
             assert pair.matched is not None
             votes.append(_vote(voter, pair.matched))
         agreeing, count = elect(votes), 1
-        if specimen.box is None:
-            count = len(cutouts_in(entry, self.looks, self.backbone, crowd=True)) or 1
+        if specimen.box is None and self.looks:
+            count = len(ObjectFinder(specimen, self.backbone).like(self.looks, crowd=True)) or 1
         if agreeing is UNMATCHED and not neighbours:
             descriptors = [global_descriptor(one.entry, self.backbone) for one in templates]
             agreeing = elect(corroborated(votes, descriptors))

@@ -13,8 +13,8 @@ from ...files import (
     KEYPOINT_FORMATS,
     LandmarkRecord,
     Pictured,
+    image_shape,
     is_path,
-    plain_shape,
     refuse_to_overwrite,
     write_keypoints,
     write_landmarks,
@@ -149,5 +149,5 @@ class Transfer(RenamedAttributes):
 
 def _shape(entry: Entry) -> tuple[int, int] | None:
     """Return the (H, W) of an entry's image, from its file's header if that is enough."""
-    shape = plain_shape(entry.image, entry.options.exif) if is_path(entry.image) else None
-    return shape or entry.load().shape
+    on_disk = is_path(entry.image)
+    return image_shape(entry.image, entry.options.exif) if on_disk else entry.load().shape

@@ -55,9 +55,9 @@ def plain_shape(path: Any, exif: bool = True) -> tuple[int, int] | None:
     return None
 
 
-def image_shape(path: Any) -> tuple[int, int]:
-    """Return the (H, W) of an image file when it is upright, decoding it only if need be."""
-    return plain_shape(path) or read_picture(path).pixels.shape[:2]
+def image_shape(path: Any, exif: bool = True) -> tuple[int, int]:
+    """Return the (H, W) of an image file as `read_image` gives it, decoding it only if need be."""
+    return plain_shape(path, exif) or read_picture(path, exif=exif).pixels.shape[:2]
 
 
 def to_float(pixels: np.ndarray) -> np.ndarray:

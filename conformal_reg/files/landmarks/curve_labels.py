@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .records import LandmarkRecord
+from .records import LandmarkRecord, repeats_curves
 
 CURVE_LABEL = re.compile(r"curve([1-9][0-9]{0,2})_pt([1-9][0-9]{0,4})")
 
@@ -14,12 +14,11 @@ def with_curves_as_points(record: LandmarkRecord) -> LandmarkRecord:
     """Return the record with the points of its curves as further landmarks, labelled as such."""
     if not record.curves or record.outline:
         return record
-    on_curves = np.concatenate(record.curves)
-    own = record.points[:0] if np.array_equal(record.points, on_curves, True) else record.points
+    own = record.points[:0] if repeats_curves(record.points, record.curves) else record.points
     labels = list(record.labels) or [str(k + 1) for k in range(len(own))]
     for number, curve in enumerate(record.curves, 1):
         labels += [f"curve{number}_pt{k + 1}" for k in range(len(curve))]
-    return replace(record, points=np.concatenate([own, on_curves]), curves=[], labels=labels)
+    return replace(record, points=np.concatenate([own, *record.curves]), curves=[], labels=labels)
 
 
 def with_curves_apart(record: LandmarkRecord) -> LandmarkRecord:

@@ -1,5 +1,6 @@
 """One specimen's entry in a landmark file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -65,3 +66,8 @@ def scale_in(cell: str, where: str) -> float | None:
             f"{where}: {SCALE_COLUMN} must be a number above 0, such as 1.25; got {cell[:40]!r}"
         )
     return scale
+
+
+def repeats_curves(points: np.ndarray, curves: Sequence[np.ndarray]) -> bool:
+    """Return whether a record's points (P, 2) are just its curves', as when it has no landmarks."""
+    return len(curves) > 0 and np.array_equal(points, np.concatenate(curves), equal_nan=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....checks import MAX_POINTS, within_limit
 from ....errors import InputError
-from ..records import THREE_DIMENSIONS, LandmarkRecord
+from ..records import THREE_DIMENSIONS, LandmarkRecord, repeats_curves
 from ..source import Source, point_cells, to_numbers
 
 _KEYWORD = re.compile(r"([A-Za-z][A-Za-z0-9_]*)\s*=(.*)")
@@ -60,7 +60,7 @@ def format_tps(records: list[LandmarkRecord]) -> str:
 
     lines = []
     for record in records:
-        repeats = record.curves and np.array_equal(record.points, np.vstack(record.curves), True)
+        repeats = repeats_curves(record.points, record.curves)
         lines += block("LM", record.points[:0] if record.outline or repeats else record.points)
         curves = record.curves or [record.points] * record.outline
         if curves:
@@ -73,7 +73,7 @@ def format_tps(records: list[LandmarkRecord]) -> str:
 def _keyword_lines(record: LandmarkRecord) -> list[str]:
     """Return the ID=, IMAGE= and SCALE= lines that end a TPS record, leaving out any unset.
 
-    geomorph takes the first line that holds "ID" for the name, so ID= must come first.
+    ID= comes first, or geomorph loses a name that holds "ID".
     """
     values = {"ID": record.name, "IMAGE": record.image, "SCALE": record.scale}
     return [f"{key}={' '.join(str(value).splitlines())}" for key, value in values.items() if value]
