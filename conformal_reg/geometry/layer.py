@@ -45,12 +45,16 @@ class EmbeddingLayer(nn.Module):
                 f"x must be real (..., {self.in_features}), got {x.dtype} {tuple(x.shape)}"
             )
         x = (x if x.dtype == torch.float64 else x.float()).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
-        u = torch.complex(x[..., 0::2], x[..., 1::2])
-        scale = (_WIDEST_LOG_SCALE * (x[..., 2:3] / _WIDEST_LOG_SCALE).tanh()).exp()
-        c1, shape = torch.polar(scale, x[..., 3:4]), u[..., 2:]
+        # In real arithmetic, as torch.compile makes no code for complex numbers.
+        u = x.unflatten(-1, (-1, 2))
+        shift, (log_scale, turn), shape = u[..., :1, :], u[..., 1:2, :].unbind(-1), u[..., 2:, :]
+        scale = (_WIDEST_LOG_SCALE * (log_scale / _WIDEST_LOG_SCALE).tanh()).exp()
+        c1 = torch.stack([scale * turn.cos(), scale * turn.sin()], -1)
         k = torch.arange(2, self.n_terms, dtype=x.dtype, device=x.device)
-        squash = self.bound * (1 + shape.abs().sum(-1, keepdim=True) ** 2).rsqrt()
-        return torch.cat([u[..., :1], c1, c1 * shape * (squash / k)], -1)
+        squash = self.bound * (1 + shape.norm(dim=-1).sum(-1, keepdim=True) ** 2).rsqrt()
+        real, imag = (shape * (squash / k)[..., None]).split(1, -1)
+        rest = real * c1 + imag * torch.stack([-c1[..., 1], c1[..., 0]], -1)
+        return torch.view_as_complex(torch.cat([shift, c1, rest], -2))
 
     def extra_repr(self) -> str:
         return f"n_terms={self.n_terms}, bound={self.bound}"

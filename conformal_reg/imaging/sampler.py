@@ -7,9 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .frames import ALIGN_CORNERS, Frame, square_transform
+from .kernels import MODES, PADDINGS
 from .pyramid import Raster
 
-_MODES, _ZEROS, _BORDER = {"bilinear": 0, "bicubic": 2}, 0, 1
+_ZEROS, _BORDER = PADDINGS["zeros"], PADDINGS["border"]
 
 
 class Sampler:
@@ -31,7 +32,7 @@ class Sampler:
         One raster whose values are a whole batch (K, C, h, w) may stand for all K, with one frame.
         It then has no channel of weights.
         """
-        self.values, self.mode = rasters[0].values, _MODES[mode]
+        self.values, self.mode = rasters[0].values, MODES[mode]
         if self.values.ndim == 3:
             shape = tuple(max(sizes) for sizes in zip(*(r.shape for r in rasters), strict=True))
             canvas = self.values.new_zeros(len(rasters), len(self.values), *shape)

@@ -12,12 +12,14 @@ from ..checks import one_of
 from ..errors import InputError
 from ..geometry.polynomials import as_coefficients, evaluate, powers
 from ..geometry.tensors import has_values
-from ..runtime.contexts import no_autocast, products_are_rounded
+from ..runtime.contexts import no_autocast
 from .arrays import as_channels, checked_shape, like_input, restore_type, working_type
-from .frames import ALIGN_CORNERS, Frame, lattice
+from .frames import Frame, lattice
+from .kernels import MODES, PADDINGS, exact_product, grid_sample
 
 # Expanding (x + iy)^k cancels terms as large as 2^(k/2). Past these sizes Horner's rule is used.
-_MOST_SEPARABLE_TERMS = {torch.complex64: 16, torch.complex128: 40}
+_MOST_SEPARABLE_TERMS = {torch.float32: 16, torch.float64: 40}
+_LARGEST = 1e20  # of a coefficient: with no larger, a sum of terms cannot overflow
 
 
 def warp(
@@ -52,8 +54,8 @@ def warp(
     tensor([[4, 3],
             [2, 1]])
     """
-    one_of("mode", mode, dict.fromkeys(["bilinear", "nearest", "bicubic"]))
-    one_of("padding_mode", padding_mode, dict.fromkeys(["zeros", "border", "reflection"]))
+    one_of("mode", mode, MODES)
+    one_of("padding_mode", padding_mode, PADDINGS)
     batched = isinstance(images, Tensor) and images.ndim == 4
     source = images if batched else as_channels(images, "images")[None]
     if source.is_complex() or source.numel() == 0:
@@ -63,7 +65,7 @@ def warp(
     real = working_type(source)
     dtype = torch.complex128 if real == torch.float64 else torch.complex64
     c = as_coefficients(coefficients, "coefficients", source.new_zeros((), dtype=dtype))
-    maps = c.reshape(-1, c.shape[-1]).to(dtype).to(source.device)
+    maps = torch.view_as_real(c).reshape(-1, c.shape[-1], 2).to(real).to(source.device)
     count = max(len(source), len(maps))
     if c.ndim > 2 or len(source) not in (1, count) or len(maps) not in (1, count):
         raise InputError(
@@ -71,16 +73,15 @@ def warp(
             f"images, got {tuple(c.shape)}"
         )
     size = source.shape[-2], source.shape[-1]
+    unchecked = not has_values(maps)  # then they may be NaN, on which the backward kernel crashes
+    finite = maps.nan_to_num(0).clamp(-_LARGEST, _LARGEST) if unchecked else maps
     with no_autocast(source.device):
-        grid = _grid(maps, size if shape is None else checked_shape(shape), size).expand(
-            count, -1, -1, -1
-        )
-        unchecked = not has_values(maps)  # then it may be NaN, on which the backward kernel crashes
-        grid = grid.nan_to_num(0, 0, 0) if unchecked else grid
+        grid = _grid(finite, size if shape is None else checked_shape(shape), size)
+        grid = grid.expand(count, -1, -1, -1)
         values = source.to(real).expand(count, -1, -1, -1)
-        warped = F.grid_sample(values, grid, mode, padding_mode, ALIGN_CORNERS)
+        warped = grid_sample(values, grid, mode, padding_mode)
     if unchecked:
-        warped = warped + 0 * torch.view_as_real(maps).sum((1, 2))[:, None, None, None]
+        warped = warped + 0 * maps.detach().sum((1, 2))[:, None, None, None]
     warped = restore_type(warped, source.dtype)
     if not batched and c.ndim == 1:
         return like_input(warped[0], images)
@@ -90,28 +91,28 @@ def warp(
 
 
 def _grid(c: Tensor, shape: tuple[int, int], source: tuple[int, int]) -> Tensor:
-    """Return the `grid_sample` grid (B, H, W, 2) of the polynomials with coefficients c (B, n).
+    """Return the `grid_sample` grid (B, H, W, 2) of the polynomials with coefficients c (B, n, 2).
 
     `shape` is the output's (H, W), and `source` is that of the image to be sampled. The polynomials
-    go from the unit disc through the output's corners to that through the source's.
+    go from the unit disc through the output's corners to that through the source's. Up to a
+    moderate n the arithmetic is real, as torch.compile makes no code for complex numbers.
     """
-    (height, width), frame, n = shape, Frame.round_image(shape), c.shape[-1]
+    (height, width), frame, n = shape, Frame.round_image(shape), c.shape[1]
     diameter = 2 * Frame.round_image(source).radius
-    stretch = c.real.new_tensor([diameter / source[1], diameter / source[0]])
+    stretch = c.new_tensor([diameter / source[1], diameter / source[0]])
     origin, step = frame.to_disc(0j), 1 / frame.radius
-    # The caller's precision for products holds in the backward pass, and when compiled code runs.
-    rounded = c.dtype == torch.complex64 and (
-        torch.compiler.is_compiling() or products_are_rounded()
-    )
-    if rounded or n > _MOST_SEPARABLE_TERMS[c.dtype]:
-        w = evaluate(c, lattice((height, width), c, origin, step).flatten())
+    if n > _MOST_SEPARABLE_TERMS[c.dtype]:
+        w = evaluate(torch.view_as_complex(c), lattice((height, width), c, origin, step).flatten())
         return torch.view_as_real(w).view(-1, height, width, 2) * stretch
+
     # φ(x + iy) = Σ_jk C(j + k, j) c_{j+k} i^j y^j x^k has rank n: one matrix product.
     x, y = (
-        powers(torch.arange(size, dtype=c.real.dtype, device=c.device) * step + first, n)
+        powers(torch.arange(size, dtype=c.dtype, device=c.device) * step + first, n)
         for size, first in ((width, origin.real), (height, origin.imag))
     )
-    binomials = [[math.comb(j + k, j) * 1j ** (j % 4) for k in range(n)] for j in range(n)]
-    hankel = torch.cat([c, torch.zeros_like(c[:, 1:])], 1).unfold(1, n, 1)
-    table = torch.view_as_real(hankel * c.new_tensor(binomials)) * stretch
-    return (y.T @ (x.T @ table).flatten(2)).view(-1, height, width, 2)
+    binomials = [[[(-1) ** (j // 2) * math.comb(j + k, j)] for k in range(n)] for j in range(n)]
+    c = F.pad(c, (0, 0, 0, n))
+    times_i = torch.stack([-c[..., 1], c[..., 0]], -1)
+    hankel = torch.stack([(times_i if j % 2 else c)[:, j : j + n] for j in range(n)], 1)
+    table = hankel * c.new_tensor(binomials) * stretch
+    return exact_product(y.T, exact_product(x.T, table).flatten(2)).view(-1, height, width, 2)

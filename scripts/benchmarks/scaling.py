@@ -44,7 +44,8 @@ def compiled() -> None:
     def loss() -> torch.Tensor:
         return cr.warp(images, layer(x)).square().mean()
 
-    eager, fused = (seconds(lambda f=f: f().backward(), 20) for f in (loss, torch.compile(loss)))
+    both = loss, torch.compile(loss, fullgraph=True)
+    eager, fused = (seconds(lambda f=f: f().backward(), 20) for f in both)
     print(f"eager {1e3 * eager:.1f} ms, compiled {1e3 * fused:.1f} ms, {eager / fused:.2f} x")
 
 
