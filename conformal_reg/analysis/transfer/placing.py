@@ -1,7 +1,7 @@
 """Placing the templates' landmarks on one image: each template votes, and the vote is refined."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -114,9 +114,10 @@ class Placer(NamedTuple):
         if specimen.image is None or specimen.shape is None:
             raise InputError("it has no image")
         search = Settings(allow_mirror=self.allow_mirror, backbone=self.backbone).search
-        locate, votes = lru_cache(maxsize=2)(locator_of), []  # the image is in every pair
-        for voter in neighbours or templates:
-            pair = pair_specimens(voter.load(), specimen, search, self.device, locate)
+        locate, votes = cache(locator_of), []  # each image is prepared once, for all its uses
+        known = [(one, one.load()) for one in templates + neighbours]
+        for voter, own in known[-len(neighbours) :]:  # all of them, if there are no neighbours
+            pair = pair_specimens(own, specimen, search, self.device, locate)
             assert pair.matched is not None
             votes.append(_vote(voter, pair.matched))
         agreeing, count = elect(votes), 1
@@ -129,17 +130,17 @@ class Placer(NamedTuple):
             failure = crowded(count) if count > 1 else agreeing
             return Placed(failure=failure, height=specimen.shape[0], specimens=count)
 
-        def marked(own: Specimen, points: np.ndarray, mirrored: bool) -> MarkedImage:
-            locator = locator_of(own, "specimen", self.device, self.backbone)
+        def marked(own: Specimen, role: str, points: np.ndarray, mirrored: bool) -> MarkedImage:
+            locator = locate(own, role, self.device, self.backbone)
             assert locator is not None
             return MarkedImage(locator, from_array(points, like), mirrored)
 
         like, leader = torch.zeros((), dtype=torch.float32, device=self.device), agreeing[0]
         rough, errors = robust_mean(agreeing)
         points, errors, doubted = refine_or_doubt(
-            marked(specimen, rough, leader.mirrored),
+            marked(specimen, "moving", rough, leader.mirrored),
             from_array(errors, like),
-            [marked(without_points(t.entry), t.points, t.mirrored) for t in templates + neighbours],
+            [marked(own, "fixed", one.points, one.mirrored) for one, own in known],
         )
         points, errors = _on_image(points, errors, specimen.shape)
         through = leader.voter if neighbours else ""
