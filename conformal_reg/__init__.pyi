@@ -13,6 +13,7 @@ from .files.landmarks.io import read_landmarks as read_landmarks
 from .files.landmarks.records import LandmarkRecord as LandmarkRecord
 from .files.landmarks.writing import write_landmarks as write_landmarks
 from .geometry.action import discrete_action as discrete_action
+from .geometry.curvature import curvature as curvature
 from .geometry.distance import geodesic_distance as geodesic_distance
 from .geometry.geodesic import Geodesic as Geodesic
 from .geometry.layer import EmbeddingLayer as EmbeddingLayer

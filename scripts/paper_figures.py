@@ -1,4 +1,4 @@
-"""Redraw the three figures of "Geodesic Warps by Conformal Mappings", and draw one more."""
+"""Redraw the three figures of "Geodesic Warps by Conformal Mappings", and draw two more."""
 
 import argparse
 import cmath
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
 import conformal_reg as cr
@@ -73,6 +74,39 @@ def metrics_and_groups() -> Figure:
     return figure
 
 
+def curvatures() -> Figure:
+    """The sectional curvature: of each plane of two terms, along the maps cz, and as α varies."""
+    figure = Figure((14, 4.6), layout="constrained")
+    table, linear, planes = figure.subplots(1, 3)
+    names = [f"{unit}{power}" for power in ("1", "z", "z²", "z³", "z⁴") for unit in ("", "i")]
+    names[1], ways = "i", np.kron(np.eye(5, 16), [[1], [1j]])
+    rows, columns = np.triu_indices(len(ways), 1)
+    values = np.full((len(ways),) * 2, np.nan)
+    values[rows, columns] = values[columns, rows] = cr.curvature([0, 1], ways[rows], ways[columns])
+    scale = SymLogNorm(0.01, vmin=-1, vmax=1)
+    figure.colorbar(table.imshow(values, cmap="RdBu_r", norm=scale), label="curvature")
+    table.set_xticks(range(len(ways)), names)
+    table.set_yticks(range(len(ways)), names)
+    table.set_title("At the identity, α = 1")
+
+    c = np.linspace(0.05, 2, 79)
+    for alpha in (0.1, 0.3, 1):
+        found = cr.curvature(np.c_[0 * c, c], [0, 1], [0, 1j], alpha)
+        (line,) = linear.semilogy(c[::4], -found[::4], "o", ms=4, label=f"α = {alpha:g}")
+        linear.plot(c, 8 * alpha / (np.pi * (c**2 + 2 * alpha) ** 3), color=line.get_color())
+    linear.set(xlabel="c", ylabel="−curvature", title="Among the maps cz, on the closed form")
+
+    alphas = np.geomspace(0.01, 100, 41)
+    for j, k in ((0, 1), (0, 2), (2, 3), (0, 4), (2, 4), (4, 5)):
+        found = [float(cr.curvature([0, 1], ways[j], ways[k], alpha)) for alpha in alphas]
+        planes.semilogx(alphas, found, label=f"{names[j]} and {names[k]}")
+    planes.axhline(0, color="0.7", lw=0.8)
+    planes.set(xlabel="α", ylabel="curvature", title="Six planes at the identity")
+    linear.legend()
+    planes.legend()
+    return figure
+
+
 def main(folder: Path) -> None:
     """The paper's own figures."""
     figures = {
@@ -90,3 +124,4 @@ if __name__ == "__main__":
     parser.add_argument("-o", "--output", type=Path, default=Path("out/paper"))
     main(output := parser.parse_args().output)
     save_figure(metrics_and_groups(), output / "figure-metrics-and-groups.png")
+    save_figure(curvatures(), output / "figure-curvature.png")

@@ -13,10 +13,12 @@ from ..aliases import RenamedAttributes
 from ..checks import real_number
 from ..errors import InputError, Status, warn
 from ..runtime.contexts import solving
+from .connection import transported
 from .embedding import path_is_embedded
 from .lagrangian import lagrangian_on
 from .maps import ConformalMap
 from .mobius import series, tangents
+from .polynomials import as_alike, with_terms
 from .regions import Region
 from .tensors import from_array
 
@@ -76,6 +78,20 @@ class Geodesic(RenamedAttributes):
             ways = tangents(start, n) if self._confined else None
             lagrangian = lagrangian_on(self.domain, self.path, self.alpha)
             return lagrangian.start_velocity(self.path, ways)
+
+    def transport(self, v: Any) -> Tensor:
+        """Return a velocity v (..., n) at the start, carried to the end by parallel transport.
+
+        Batch axes broadcast with the geodesic's. Inner products are kept exactly, and the error is
+        of second order in the time step. A path among the Möbius maps carries the part of v that
+        is tangent to them, and keeps it so. The result holds no graph.
+        """
+        path, n = self.path, self.path.shape[-1]
+        v = with_terms(as_alike([v, path[..., 0, :]], ("v", "the path"))[0], n, "v")
+        with solving():
+            ways = torch.eye(n, dtype=path.dtype, device=path.device).expand(path.shape[-2], n, n)
+            lagrangian = lagrangian_on(self.domain, path, self.alpha)
+            return transported(lagrangian, path, v, tangents(path, n) if self._confined else ways)
 
     def at(self, t: float) -> ConformalMap:
         """Return the map at time `t` in [0, 1], interpolated linearly between two steps."""

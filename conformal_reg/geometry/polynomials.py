@@ -1,5 +1,6 @@
 """Polynomials as tensors of Taylor coefficients, (..., n), lowest power first."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -21,38 +22,40 @@ def as_coefficients(value: Any, name: str, like: Tensor | None = None) -> Tensor
     return pad(c, max(2, c.shape[-1]))
 
 
-def as_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Tensor, Tensor]:
-    """Check two maps, and return their coefficients with one dtype, device and batch shape.
+def as_alike(values: Sequence[Any], names: Sequence[str]) -> list[Tensor]:
+    """Check some maps, and return their coefficients with one dtype, device and batch shape.
 
-    A `second` of None is the identity. `names` are what error messages call the two.
+    `names` are what error messages call them.
     """
     # A map that was made from plain numbers follows a tensor, as the numbers themselves would.
-    if any(isinstance(v, Tensor) or getattr(v, "_from_tensor", False) for v in (first, second)):
-        first, second = (
-            v if getattr(v, "_from_tensor", True) else as_array(v.coefficients)
-            for v in (first, second)
-        )
-    held = [getattr(v, "coefficients", v) for v in (first, second)]
+    if any(isinstance(v, Tensor) or getattr(v, "_from_tensor", False) for v in values):
+        values = [
+            v if getattr(v, "_from_tensor", True) else as_array(v.coefficients) for v in values
+        ]
+    held = [getattr(v, "coefficients", v) for v in values]
     tensors = [v for v in held if isinstance(v, Tensor)]
     tensors.sort(key=lambda v: not (v.is_floating_point() or v.is_complex()))
     like = as_complex(tensors[0], "") if tensors else None
-    a = as_coefficients(first, names[0], like)
-    if second is None:
-        return a, identity(a.shape[-1], a).expand_as(a)
-    b = as_coefficients(second, names[1], like)
-    if (a.dtype, a.device) != (b.dtype, b.device):
-        raise InputError(
-            f"{names[0]} and {names[1]} must have one dtype and device, "
-            f"got {a.dtype} on {a.device} and {b.dtype} on {b.device}"
-        )
+    maps = [as_coefficients(v, name, like) for v, name in zip(values, names, strict=True)]
+    if len({(c.dtype, c.device) for c in maps}) > 1:
+        kinds = " and ".join(f"{c.dtype} on {c.device}" for c in maps)
+        raise InputError(f"{' and '.join(names)} must have one dtype and device, got {kinds}")
     try:
-        batch = torch.broadcast_tensors(a[..., 0], b[..., 0])[0].shape
+        batch = torch.broadcast_tensors(*(c[..., 0] for c in maps))[0].shape
     except RuntimeError:
+        shapes = " and ".join(str(tuple(c.shape)) for c in maps)
         raise InputError(
-            f"the batch axes of {names[0]} and {names[1]} must broadcast, "
-            f"got shapes {tuple(a.shape)} and {tuple(b.shape)}"
+            f"the batch axes of {' and '.join(names)} must broadcast, got shapes {shapes}"
         ) from None
-    return a.expand(*batch, -1), b.expand(*batch, -1)
+    return [c.expand(*batch, -1) for c in maps]
+
+
+def as_pair(first: Any, second: Any, names: tuple[str, str]) -> list[Tensor]:
+    """Return two maps as `as_alike` does. A `second` of None is the identity."""
+    if second is not None:
+        return as_alike([first, second], names)
+    a = as_coefficients(first, names[0])
+    return [a, identity(a.shape[-1], a).expand_as(a)]
 
 
 def with_terms(c: Tensor, n_terms: int, name: str) -> Tensor:

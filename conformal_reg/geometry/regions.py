@@ -101,7 +101,11 @@ class Region:
     @cached_property
     def seeds(self) -> np.ndarray:
         """About 150 points spread evenly over it."""
-        step = max((self.area / 150) ** 0.5, self.radius / 60)
+        return self.lattice(150)
+
+    def lattice(self, count: int) -> np.ndarray:
+        """Return about `count` points of a square lattice inside it; for a sliver, its rim."""
+        step = max((self.area / count) ** 0.5, self.radius / 60)
         line = step * np.arange(-int(self.radius / step), int(self.radius / step) + 1)
         z = (self.centroid + line + 1j * line[:, None]).ravel()
         z = z[self.distance(torch.from_numpy(z)).numpy() < 0]
