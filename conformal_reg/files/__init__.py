@@ -12,7 +12,7 @@ from .disk import (
     replacing,
     write_text,
 )
-from .documents import read_document, write_document
+from .documents import is_document, read_document, write_document
 from .images.decoding import Picture
 from .images.fields import check_field_path, itk_spacing, write_field
 from .images.io import (
@@ -25,6 +25,7 @@ from .images.io import (
     to_float,
     write_picture,
 )
+from .images.stack import Stack, read_stack
 from .landmarks.covariates import read_columns
 from .landmarks.formats.keypoints import Pictured
 from .landmarks.io import (

@@ -24,6 +24,12 @@ def write_document(path: Any, content: dict[str, Any], kind: str, version: int) 
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def is_document(path: Any, kind: str) -> bool:
+    """Return whether a file names the format `kind` near its start, as `write_document` does."""
+    with existing_file(path).open("rb") as stream:
+        return json.dumps(kind).encode() in stream.read(200)
+
+
 def read_document(path: Any, kind: str, newest: int, *variants: str) -> dict[str, Any]:
     """Return the contents of a JSON file that `write_document` wrote.
 

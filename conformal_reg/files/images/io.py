@@ -1,6 +1,7 @@
 """Reading and writing PNG, JPEG and TIFF images, and reading HEIC."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -109,18 +110,28 @@ def read_mask(path: Any, page: int | None, frame: int | None, exif: bool) -> np.
 
 
 def _decoded(file: Path, choice: Choice) -> Picture:
-    """Decode an image file: a TIFF with tifffile, and anything else with Pillow.
+    """Decode an image file: a TIFF with tifffile, and anything else with Pillow."""
+    with decoding(file):
+        if not is_tiff(file):
+            return decode(file, choice)
+        from .tiff import decode_tiff
 
-    Any failure is raised as an InputError that names the file.
-    """
+        return decode_tiff(file, choice)
+
+
+def is_tiff(file: Path) -> bool:
+    """Return whether a file starts as a TIFF does."""
+    with file.open("rb") as stream:
+        return stream.read(4) in _TIFF_MAGIC
+
+
+@contextmanager
+def decoding(file: Path) -> Iterator[None]:
+    """Raise any failure within a `with` block as an InputError that names an image file."""
     try:
         # Decoders warn of damaged metadata that we do not use.
-        with ignoring(module="PIL|tifffile|numpy|conformal_reg"), file.open("rb") as stream:
-            if stream.read(4) not in _TIFF_MAGIC:
-                return decode(file, choice)
-            from .tiff import decode_tiff
-
-            return decode_tiff(file, choice)
+        with ignoring(module="PIL|tifffile|numpy|conformal_reg"):
+            yield
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     except Exception as error:  # decoders raise nearly every kind of error on a damaged file

@@ -31,18 +31,9 @@ def chosen_planes(tiff: Any, page: int | None, frame: int | None) -> Planes:
     `page` selects a single plane, and `frame` a time point or slice with all its channels; both
     count from 0. Thumbnails are skipped. Raise InputError for a stack if neither is given.
     """
-    found = [max(s.levels, key=lambda level: level.size) for s in tiff.series]
-    found = [s for s in found if not s.keyframe.is_reduced] or found[:1]
     if page is not None:
-        return _single_plane(tiff, found[0], page)
-    largest = max(found, key=_area)
-    if tiff.series[0].kind in _SLIDES or all(
-        s is largest or _is_preview(s, largest) for s in found
-    ):
-        found = [largest]
-    pictures = [Planes(series, row) for series in found for row in _plane_indices(series).tolist()]
-    if tiff.series[0].kind == "generic":  # tifffile groups these pages by size, not file order
-        pictures.sort(key=lambda planes: planes.series[planes.indices[0]].treeindex)
+        return _single_plane(tiff, _full_series(tiff)[0], page)
+    pictures = all_planes(tiff)
     if frame is None and len(pictures) > 1 and len(pictures[0].indices) > 1:
         raise InputError(
             f"this is a stack of {len(pictures)} pictures of {len(pictures[0].indices)} channels: "
@@ -55,6 +46,26 @@ def chosen_planes(tiff: Any, page: int | None, frame: int | None) -> Planes:
             "channels. To take one of those, give page=N (--page N)"
         )
     return pictures[chosen_page(frame, len(pictures), "frame")]
+
+
+def all_planes(tiff: Any) -> list[Planes]:
+    """Return the planes of each time point or slice of an open TiffFile, in the file's order."""
+    found = _full_series(tiff)
+    largest = max(found, key=_area)
+    if tiff.series[0].kind in _SLIDES or all(
+        s is largest or _is_preview(s, largest) for s in found
+    ):
+        found = [largest]
+    pictures = [Planes(series, row) for series in found for row in _plane_indices(series).tolist()]
+    if tiff.series[0].kind == "generic":  # tifffile groups these pages by size, not file order
+        pictures.sort(key=lambda planes: planes.series[planes.indices[0]].treeindex)
+    return pictures
+
+
+def _full_series(tiff: Any) -> list[Any]:
+    """Return the series of a TIFF at their full resolution, without any marked as thumbnails."""
+    found = [max(s.levels, key=lambda level: level.size) for s in tiff.series]
+    return [s for s in found if not s.keyframe.is_reduced] or found[:1]
 
 
 def _single_plane(tiff: Any, series: Any, page: int) -> Planes:

@@ -10,7 +10,7 @@ import tifffile
 from ...checks import MAX_PIXELS, within_limit
 from ...errors import InputError
 from .decoding import ORIENTATION, Choice, Picture, decode_page, turned, upright
-from .series import chosen_planes
+from .series import Planes, chosen_planes
 
 _MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _CMYK = 0, 1, 2, 3, 5
 _UNSPECIFIED, _PREMULTIPLIED, _ALPHA = 0, 1, 2
@@ -24,27 +24,32 @@ def decode_tiff(file: Path, choice: Choice) -> Picture:
     The channels of a frame are stacked along the last axis.
     """
     with tifffile.TiffFile(file) as tiff:
-        series, indices, note = chosen_planes(tiff, choice.page, choice.frame)
-        # ImageJ describes only the first page of a large stack, and lays the rest out after it.
-        packed = getattr(series, "is_truncated", False)
-        pages = [series[0 if packed else index] for index in indices]
-        if None in pages:
-            raise InputError("a plane of this picture is missing from the file")
-        first = pages[0].aspage()
-        within_limit("pixels", first.imagewidth * first.imagelength, MAX_PIXELS)
-        within_limit("samples", first.size * len(pages), 4 * MAX_PIXELS)
-        if first.imagedepth > 1:
-            raise InputError("this is a volume, and only 2-D images are read: save one slice")
-        stored = choice.stored or (len(pages) > 1 and first.photometric == _PALETTE)
-        planes = [
-            _decode_plane(file, page.aspage(), index if packed else None, stored)
-            for page, index in zip(pages, indices, strict=True)
-        ]
-        picture = planes[0]
-        if len(planes) > 1:
-            picture = Picture(np.dstack([plane.pixels for plane in planes]), opaque=True)
-        picture = picture._replace(note=note, pixel_size=_pixel_size(tiff, first))
-        return turned(picture, first.tags.valueof(ORIENTATION), choice.exif)
+        return decode_planes(file, tiff, chosen_planes(tiff, choice.page, choice.frame), choice)
+
+
+def decode_planes(file: Path, tiff: Any, chosen: Planes, choice: Choice) -> Picture:
+    """Decode the planes that form one image of `file`, which is open as the TiffFile `tiff`."""
+    series, indices, note = chosen
+    # ImageJ describes only the first page of a large stack, and lays the rest out after it.
+    packed = getattr(series, "is_truncated", False)
+    pages = [series[0 if packed else index] for index in indices]
+    if None in pages:
+        raise InputError("a plane of this picture is missing from the file")
+    first = pages[0].aspage()
+    within_limit("pixels", first.imagewidth * first.imagelength, MAX_PIXELS)
+    within_limit("samples", first.size * len(pages), 4 * MAX_PIXELS)
+    if first.imagedepth > 1:
+        raise InputError("this is a volume, and only 2-D images are read: save one slice")
+    stored = choice.stored or (len(pages) > 1 and first.photometric == _PALETTE)
+    planes = [
+        _decode_plane(file, page.aspage(), index if packed else None, stored)
+        for page, index in zip(pages, indices, strict=True)
+    ]
+    picture = planes[0]
+    if len(planes) > 1:
+        picture = Picture(np.dstack([plane.pixels for plane in planes]), opaque=True)
+    picture = picture._replace(note=note, pixel_size=pixel_size(tiff, first))
+    return turned(picture, first.tags.valueof(ORIENTATION), choice.exif)
 
 
 def encode_tiff(file: Path, picture: Picture) -> None:
@@ -83,7 +88,7 @@ def _decode_plane(file: Path, page: Any, place: int | None, stored: bool) -> Pic
     return _through_pillow(file, page, stored)
 
 
-def _pixel_size(tiff: Any, page: Any) -> float | None:
+def pixel_size(tiff: Any, page: Any) -> float | None:
     """Return the physical width of a pixel as ImageJ would read it, or None if uncalibrated.
 
     The unit is that of the OME metadata, or else ImageJ's own if the file names one, or else the
