@@ -202,3 +202,18 @@ class Diffeomorphic(Group):
         group, p = self.base[0], self.base[1].to(z)
         w, a, b = group.jet(p[None], z)
         return (w[0] - p[0]) / p[1], a[0] / p[1], 0 if b is None else b[0] / p[1]
+
+
+class FarStretching(Diffeomorphic):
+    """Diffeomorphic maps whose barrier asks only that |∂ψ| > |∂̄ψ|, which is a positive Jacobian.
+
+    Through a time-lapse a seedling stretches and turns much further than a monotone map can.
+    """
+
+    def slack(self, shape: Tensor) -> tuple[Tensor, Any]:
+        table = self._table(shape, self._probed_slopes)
+        a, b = torch.addmm(table[0], shape, table[1:]).chunk(2, 1)
+        along, across = (squared(part).add_(1e-12).sqrt_() for part in (a, b))
+        return along - across, lambda g: times_adjoint(
+            torch.cat([a * (g / along), b * (-g / across)], 1), table[1:]
+        )

@@ -18,6 +18,12 @@ from ..specimens.roi import Roi
 SAME_POSE = 0.3
 """Two maps that are nearer than this, in radii, match the same parts with each other."""
 
+STRUCTURE_CUES = ("contrast", "edges", "direction")
+"""The cues that compare what lies inside two specimens."""
+
+DEFAULT_CUES = (*STRUCTURE_CUES, "outline")
+"""The cues that a search compares, unless it is told otherwise."""
+
 _UNMISTAKABLE = 0.8  # the correlation of contrast that chance does not reach
 _SAME_SCENE = 0.9  # the correlation of contrast that two individuals do not reach
 

@@ -17,7 +17,7 @@ from ..geometry import squared
 from .settings import GROUPS
 from .target import FitTarget, Solution
 
-_RIDGES = [10 ** (k / 2) for k in range(2, -19, -1)]  # weights on the action, smoothest first
+RIDGES = [10 ** (k / 2) for k in range(2, -19, -1)]  # weights on the action, smoothest first
 _SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 16)  # the numbers of terms that are tried
 _MOST_WAVES = 120  # of a diffeomorphic map
 _TOLERANCE = 1e-3
@@ -105,9 +105,9 @@ def _group_and_smoothness(
         if settings.sigma is not None:
             return group, _smoothness_at_sigma(target, group, sample, sizes[-1])[0]
         # A ridge would also shrink a pose that is not free, so then the degree must smooth.
-        ridges = _RIDGES if settings.free_pose or not group.polynomial else _RIDGES[:9:-1]
+        ridges = RIDGES if settings.free_pose or not group.polynomial else RIDGES[:9:-1]
         return group, choose_smoothness(
-            group, sample, sizes, ridges if group.rounds else _RIDGES[-1:]
+            group, sample, sizes, ridges if group.rounds else RIDGES[-1:]
         )[0]
 
     sizes = sorted({min(size, settings.n_terms, len(z)) for size in (*_SIZES, settings.n_terms)})

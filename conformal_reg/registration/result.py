@@ -182,7 +182,8 @@ class Registration(RenamedAttributes):
         table, mapping = self.error_table, self.mapping
         if table is None:
             raise InputError(
-                "this result was saved without its uncertainty: register the pair again to get one"
+                "this result is a frame of a series, or was saved without its uncertainty: "
+                "register the pair again to get one"
             )
         radius = mapping.size
         errors = move_points(

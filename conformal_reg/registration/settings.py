@@ -16,7 +16,7 @@ from ..fitting import (
     Stretch,
 )
 from ..imaging.descriptors import Backbone
-from ..matching.hypothesis import Search
+from ..matching.hypothesis import DEFAULT_CUES, STRUCTURE_CUES, Search
 
 GROUPS: dict[str, type[Group]] = {
     group.name: group
@@ -33,11 +33,10 @@ GROUPS: dict[str, type[Group]] = {
 }
 """Simplest first."""
 
-_STRUCTURE = ("contrast", "edges", "direction")
 LOSSES = {
-    "auto": (*_STRUCTURE, "outline"),
-    "ssd": (*_STRUCTURE, "outline"),
-    "structure": _STRUCTURE,
+    "auto": DEFAULT_CUES,
+    "ssd": DEFAULT_CUES,
+    "structure": STRUCTURE_CUES,
     "silhouette": ("outline",),
 }
 """The cues that each loss finds its start with."""

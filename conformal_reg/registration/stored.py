@@ -51,8 +51,8 @@ def to_values(result: Any) -> dict[str, Any]:
         "free_pose": bool(result.free_pose),
         "score": result.score,
         "misfit": _finite(result.misfit),
-        "fixed": _frame_values(mapping.fixed, mapping.fixed_shape),
-        "moving": _frame_values(mapping.moving, mapping.moving_shape),
+        "fixed": frame_values(mapping.fixed, mapping.fixed_shape),
+        "moving": frame_values(mapping.moving, mapping.moving_shape),
         "y_up": mapping.y_up,
         "precision": "double" if mapping.parameters.dtype == torch.complex128 else "single",
         "transform": to_transform(mapping.group, mapping.parameters),
@@ -81,7 +81,7 @@ def from_values(values: dict[str, Any]) -> dict[str, Any]:
     try:
         dtype = one_of("precision", values["precision"], _PRECISIONS)
         (fixed, fixed_shape), (moving, moving_shape) = (
-            _frame(values[k]) for k in ("fixed", "moving")
+            saved_frame(values[k]) for k in ("fixed", "moving")
         )
         fixed_up, moving_up = values["y_up"]
         fixed_exif, moving_exif = values.get("exif", (True, True))
@@ -93,7 +93,7 @@ def from_values(values: dict[str, Any]) -> dict[str, Any]:
             fixed_shape,
             moving_shape,
             (bool(fixed_up), bool(moving_up)),
-            _outline(values.get("outline"), values["on_outline"]),
+            saved_outline(values.get("outline"), values["on_outline"]),
             values["on_outline"],
             _pixel_sizes(values.get("pixel_sizes")),
             bool(values.get("in_real_units")),
@@ -136,14 +136,14 @@ def _complex(name: str, written: Any, dtype: torch.dtype, ndim: int) -> Tensor:
     return torch.view_as_complex(values)
 
 
-def _frame_values(frame: Frame, shape: tuple[int, int] | None) -> dict[str, Any]:
+def frame_values(frame: Frame, shape: tuple[int, int] | None) -> dict[str, Any]:
     """Return a disc and the shape of its image as plain values."""
     centre = [frame.centre.real, frame.centre.imag]
     return {"centre": centre, "radius": frame.radius, "mirrored": frame.mirrored, "shape": shape}
 
 
-def _frame(values: dict[str, Any]) -> tuple[Frame, tuple[int, int] | None]:
-    """Return the disc and the image's shape that `_frame_values` saved, checked."""
+def saved_frame(values: dict[str, Any]) -> tuple[Frame, tuple[int, int] | None]:
+    """Return the disc and the image's shape that `frame_values` saved, checked."""
     centre = complex(_complex("centre", values["centre"], torch.float64, 0))
     frame = Frame(
         centre, real_number("radius", values["radius"], positive=True), bool(values["mirrored"])
@@ -181,7 +181,7 @@ def from_transform(values: dict[str, Any], dtype: torch.dtype) -> tuple[Group, T
     return group, parameters
 
 
-def _outline(written: Any, needed: bool) -> Region | None:
+def saved_outline(written: Any, needed: bool) -> Region | None:
     """Return a saved outline as a region; None if there is none, and it is not `needed`."""
     if written is None and not needed:
         return None

@@ -17,6 +17,7 @@ _BARE_MARGIN = 0.005  # round landmarks alone, which have no edge to match
 _CLOSING = 0.1  # a gap that a disc of this radius cannot enter is filled
 _TOLERANCE = 0.006  # how far the simplified polygon may stray from the traced outline
 _STEP, _REACH = 0.012, 86  # the lattice for tracing: its spacing, and half its side in samples
+_THIN = 0.25  # a part with less than this share of the greatest width is no part of the body
 _SPECK = 0.02  # a piece with less than this share of the largest piece's area is left out
 
 
@@ -39,6 +40,26 @@ def region_of(specimen: Specimen, frame: Frame, roi: Roi | None) -> Region:
     return Region.hull(_polygon_round(roi.extent, frame, marks).corners, 0)
 
 
+def body_of(specimen: Specimen, roi: Roi) -> Region:
+    """Return a polygon that follows the specimen's solid body closely, on the disc of `roi`.
+
+    It is for following a specimen in time, where ground that is taken for tissue would be stretched
+    without limit, and hairs move on their own. So narrow gaps stay open, and thin parts of a
+    silhouette are left out, though not those of a user's mask. With no silhouette, it is the
+    polygon of `region_of`.
+    """
+    if roi.silhouette is None:
+        return region_of(specimen, roi.frame, roi)
+    body = roi.silhouette.base
+    if roi.kind != "mask":
+        solid = body.values[0].numpy(force=True) > 0.5
+        depth = ndimage.distance_transform_edt(np.pad(solid, 1))[1:-1, 1:-1]
+        least = _THIN * depth.max()
+        solid &= ndimage.distance_transform_edt(depth <= least) <= least + 1
+        body = body.with_values(torch.from_numpy(solid)[None].to(body.values))
+    return _polygon_round(body, roi.frame, np.zeros(0, complex), close=True)
+
+
 def _hull_of_valid_pixels(roi: Roi, marks: np.ndarray) -> Region:
     """Return the convex hull of the valid pixels on `roi`'s disc and of the landmarks `marks`.
 
@@ -53,10 +74,11 @@ def _hull_of_valid_pixels(roi: Roi, marks: np.ndarray) -> Region:
     return _simplified(np.append(hull.corners, hull.corners[0])) or hull
 
 
-def _polygon_round(mask: Raster, frame: Frame, marks: np.ndarray) -> Region:
+def _polygon_round(mask: Raster, frame: Frame, marks: np.ndarray, close: bool = False) -> Region:
     """Return a polygon round a mask and the landmarks `marks`, with a small margin.
 
-    Specks are dropped, and holes and narrow gaps are filled. A mask that is still in pieces gives
+    Specks are dropped, and holes and narrow gaps are filled; but a `close` polygon has hardly any
+    margin, and leaves gaps open. A mask that is still in pieces gives
     its convex hull. `marks` and the result are in the complex coordinates of the disc `frame`.
     """
     from skimage.measure import find_contours
@@ -73,14 +95,15 @@ def _polygon_round(mask: Raster, frame: Frame, marks: np.ndarray) -> Region:
     inside[at.imag.astype(int), at.real.astype(int)] = True
 
     rows, columns = ndimage.find_objects(inside.astype(np.uint8))[0]
-    room = int((_MARGIN + _CLOSING) / _STEP) + 2
+    margin, closing = (0, _STEP) if close else (_MARGIN, _CLOSING)
+    room = 6 * close + int((margin + closing) / _STEP) + 2
     origin += _STEP * complex(columns.start - room, rows.start - room)
     away = ndimage.distance_transform_edt(~np.pad(inside[rows, columns], room)) * _STEP
     depth = (
-        ndimage.distance_transform_edt(ndimage.binary_fill_holes(away <= _MARGIN + _CLOSING))
-        * _STEP
+        ndimage.distance_transform_edt(ndimage.binary_fill_holes(away <= margin + closing)) * _STEP
     )
-    curves = [origin + _STEP * curve @ [1j, 1] for curve in find_contours(depth, _CLOSING)]
+    depth = ndimage.gaussian_filter(depth, 1.5) if close else depth  # or it would be jagged
+    curves = [origin + _STEP * curve @ [1j, 1] for curve in find_contours(depth, closing)]
     if len(curves) == 1 and (region := _simplified(curves[0])):
         return region
     return Region.hull(np.concatenate(curves), 0)  # it is in pieces, or crosses itself
