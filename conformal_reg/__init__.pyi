@@ -3,6 +3,9 @@ from .analysis.compare.run import compare as compare
 from .analysis.study.regression import Regression as Regression
 from .analysis.study.result import Study as Study
 from .analysis.study.run import study as study
+from .analysis.track.kymograph import Kymograph as Kymograph
+from .analysis.track.result import Series as Series
+from .analysis.track.run import track as track
 from .analysis.transfer.result import Transfer as Transfer
 from .analysis.transfer.run import transfer as transfer
 from .errors import ConformalWarning as ConformalWarning

@@ -12,7 +12,7 @@ import pytest
 import second_device
 import torch
 from matplotlib.figure import Figure
-from problems import MAPS, landmark_pair, planted, scaling_arc, xy
+from problems import MAPS, landmark_pair, planted, scaling_arc, time_lapse, xy
 from second_device import state
 
 import conformal_reg as cr
@@ -68,6 +68,15 @@ def test_geodesics(region):
     assert here(distance) == pytest.approx(float(expected.distance), rel=1e-5)
     assert np.isfinite(here(end.grad)).all()
     assert found.at(0.5).is_embedding(region)
+
+
+@pytest.mark.parametrize("region", [None, STRIP])
+def test_curvature_and_transport(region):
+    at, u, v = [0.1j, 0.8, 0.1], [0.2, 0.1j, 0.05], [0, 0.3, -0.1j]
+    expected = float(cr.curvature(at, u, v, region=region))
+    assert here(cr.curvature(there(at), u, v, region=region)) == pytest.approx(expected, rel=1e-3)
+    found, expected = (cr.solve_geodesic(end, n_terms=6, region=region) for end in (there(at), at))
+    np.testing.assert_allclose(here(found.transport(v)), expected.transport(v), atol=1e-4)
 
 
 def test_integer_coefficients_and_maps():
@@ -157,6 +166,18 @@ def test_studies(tmp_path):
     state.ops.clear()
     assert cr.study(PAIR[:2], reference=0, device=DEVICE).mean_image.std() > 0.05
     assert state.ops.total() > 1000
+
+
+def test_a_series():
+    lapse = time_lapse(3)
+    frames = there(lapse.frames)
+    state.ops.clear()
+    series = cr.track(frames, lapse.times, mask=there(lapse.mask))
+    assert state.ops.total() > 1000
+    np.testing.assert_allclose(here(series.follow(there(lapse.places[0]))), lapse.places, atol=0.5)
+    np.testing.assert_allclose(
+        here(series.growth_rate(there(lapse.places[0]))), lapse.rates, atol=0.02
+    )
 
 
 def test_a_transfer():

@@ -70,6 +70,46 @@ def planted(phi, shape=(128, 160), other=None, zoom=1.0, noise=0.005, seed=0):
     return Pair(fixed, moving, xy(pixels(shape)[seen])[::7], xy(there + zoom * images[seen])[::7])
 
 
+class TimeLapse(NamedTuple):
+    frames: list
+    times: np.ndarray
+    mask: np.ndarray  # of the first frame
+    places: np.ndarray  # (T, P, 2)
+    rates: np.ndarray  # (T, P)
+
+
+@cache
+def time_lapse(count, widening=1.0, contrast=1.0):
+    """An oval whose pattern, light and pose change, growing as s (exp(kz) - 1)/k at uneven times.
+
+    With less `widening` it grows evenly, its width at only that share of the rate of its length.
+    """
+    random, here = np.random.default_rng(0), pixels((150, 130))
+    times = np.arange(count) + 0.3 * (np.arange(count) % 2)
+    points = np.array([0, 0.4, -0.3 + 0.4j, -0.8j, 0.8j, 0.2 - 0.5j])
+    frames, places, rates = [], [], []
+    for t in times:
+        k, size = 1e-6 + 0.04j * t * (widening == 1), 36 * np.exp(0.05 * t)
+        narrow = np.exp(0.05 * t * (widening - 1)) - 1
+        centre, pose = (
+            65 + 75j + random.normal(size=2) @ [1, 1j],
+            size * np.exp(0.02j * random.normal()),
+        )
+        w = (here - centre) / pose
+        z = np.log1p(k * (w - w.real * narrow / (1 + narrow))) / k
+        cover = (0.5 + 0.7 * size * (1 - np.hypot(z.real / 0.7, z.imag))).clip(0, 1)
+        blend = np.cos(0.15 * t) * (texture(0) - 0.5) + np.sin(0.15 * t) * (texture(1) - 0.5)
+        leaf = 0.45 + contrast * 0.7 * sampled(blend, 256 + 256j + 60 * z, order=1)
+        light = 1 + 0.2 * np.sin(t) * here.real / 130
+        frames.append(np.float32(random.normal(light * (0.1 + cover * leaf), 0.01)))
+        w = np.expm1(k * points) / k
+        places.append(xy(centre + pose * (w + narrow * w.real)))
+        rates.append(0.025 * (1 + widening) + (0.04j * points).real * (widening == 1))
+        if t == 0:
+            mask = cover > 0.5
+    return TimeLapse(frames, times, mask, np.array(places), np.array(rates))
+
+
 def landmark_pair(phi, count=20, noise=0.0, seed=0):
     """Points in a disc of radius 100, and their images."""
     random = np.random.default_rng(seed)

@@ -197,6 +197,14 @@ def _heat_map(
     return frame_specimen(ax, result.mapping, result.fixed)
 
 
+def draw_edges(ax: Axes, picture: Raster, zorder: float = 0) -> None:
+    """Draw the edges of a picture in translucent black, to be seen over a heat map."""
+    edges = np.nan_to_num(np.hypot(*np.gradient(to_grey(picture.values).numpy())))
+    ink = np.clip(edges / (np.quantile(edges, 0.99) + 1e-6), 0, 1)
+    black = np.zeros((*ink.shape, 3))
+    ax.imshow(np.dstack([black, 0.6 * ink]), extent=extent(picture), zorder=zorder)
+
+
 def paint(
     ax: Axes,
     canvas: Raster,
@@ -214,9 +222,7 @@ def paint(
     """
     image = ax.imshow(values, extent=extent(canvas), cmap=colours, norm=norm)
     if picture is not None:
-        edges = np.nan_to_num(np.hypot(*np.gradient(to_grey(picture.values).numpy())))
-        ink = np.clip(edges / (np.quantile(edges, 0.99) + 1e-6), 0, 1)
-        ax.imshow(np.dstack([np.zeros((*ink.shape, 3)), 0.6 * ink]), extent=extent(picture))
+        draw_edges(ax, picture)
     bar = ax.figure.colorbar(
         ScalarMappable(norm, colours),
         cax=ax.inset_axes((0.15, -0.08, 0.7, 0.04)),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from scipy.interpolate import CubicSpline
 
@@ -53,6 +54,31 @@ def specimens() -> dict[str, tuple[Drawing, Drawing]]:
             ),
         ),
     }
+
+
+def growing_leaf(count: int = 10) -> list[Drawing]:
+    """Return a time-lapse of a leaf, a frame a day, under a camera that shakes.
+
+    The leaf darkens as it grows. It grows conformally, fastest at its base, and ever more slowly.
+    """
+    random, frames = np.random.default_rng(1), []
+    for t in np.linspace(0, 1, count):
+        blade = to_hex((1 - t) * np.array([0.72, 0.84, 0.45]) + t * np.array([0.36, 0.58, 0.27]))
+        turn, shift = 0.03 * random.normal(), 0.02 * complex(*random.normal(size=2))
+        grown = t * (1.7 - 0.7 * t)
+        k = 1j * (0.05 + 0.45 * grown)
+
+        def bend(
+            z: np.ndarray, k: complex = k, turn: float = turn, shift: complex = shift
+        ) -> np.ndarray:
+            """Apply this frame's conformal map and pose to complex points."""
+            return np.exp(1j * turn) * (np.exp(k * z) - 1) / k + shift + 0.4 * k
+
+        scale = 100 * np.exp(0.6 * grown)
+        frames.append(
+            _render(*_leaf(blade, "#31552a", "#e6f0c4"), bend, (460, 400), scale, "#f6f6f1")
+        )
+    return frames
 
 
 def shoal(count: int = 8) -> list[Drawing]:

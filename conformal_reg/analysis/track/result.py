@@ -1,0 +1,241 @@
+"""The result of `track`."""
+
+import math
+import operator
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import InputError, Status
+from ...files import refuse_to_overwrite
+from ...geometry import as_array
+from ...registration.mapping import Mapping
+from ...registration.result import Registration, move_points
+from ...runtime.contexts import solving
+from ...specimens.curves import resampled
+from ...specimens.points import as_points, as_xy
+from ...specimens.specimen import Specimen
+from .frames import Frames
+from .kymograph import Kymograph, long_axis
+from .maps import CONFORMAL
+from .spline import TimeSpline
+from .stored import read_series, write_series
+
+_AXIS_POINTS = 200
+_NEAR = 0.1  # in radii: a point this near to the outline is on the specimen
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """A path of maps from the first frame of a time-lapse to each of its T frames.
+
+    It is made by `track` and `Series.load`. Points are (x, y) in the first frame's pixels. Arrays
+    give arrays, and tensors give tensors on their device. ``series[k]`` is the `Registration` from
+    the first frame to frame k: its `warped` is that frame stabilised. It has no geodesic,
+    distances or `uncertainty`.
+
+    Attributes
+    ----------
+    names : list of str
+    times : (T,) array
+    status, messages : lists
+        Each frame's `Status`, and the reason if it is not ``converged``. A frame that does not fit
+        in is a ``poor_match``, and its map is bridged from the frames around it; but one that the
+        group merely misses by over a quarter of the radius keeps its map.
+    misfit : (T,) array
+        How far each map leaves the followed points, as a share of the radius; NaN if bridged.
+    conformal_share : float
+        How much of the growth in area was alike in all directions: 1 if it is conformal, and 0 if
+        the specimen only lengthens. It is NaN if that cannot be told.
+    time_unit, length_unit : str
+        As the input names them, or empty.
+    note : str
+        Any reasons why the rates may mislead, such as too simple a group.
+    """
+
+    mappings: list[Mapping]
+    names: list[str]
+    times: np.ndarray
+    status: list[Status]
+    messages: list[str]
+    misfit: np.ndarray
+    conformal_share: float
+    stiffness: float  # of the splines in time
+    from_images: bool
+    time_unit: str = ""
+    length_unit: str = ""
+    note: str = ""
+    frames: Frames | None = None  # a loaded result has neither of these
+    first: Specimen | None = None
+
+    @property
+    def group(self) -> str:
+        """The name of the group."""
+        return self.mappings[0].group.name
+
+    @property
+    def outline(self) -> Any:
+        """The corners (M, 2) of the polygon round the specimen in the first frame."""
+        return self.registration(0).outline
+
+    @property
+    def verdict(self) -> str:
+        """A sentence that says how much of the growth is conformal."""
+        share = self.conformal_share
+        if math.isnan(share):
+            return "There is too little to go by, to tell whether the growth is conformal."
+        kind = "conformal" if share >= CONFORMAL else "not conformal"
+        return f"The growth is {kind}: {share:.0%} of it is alike in all directions."
+
+    def follow(self, points: Any) -> Any:
+        """Return where points (P, 2) of the first frame lie in every frame, as (T, P, 2)."""
+        moved = [move_points(points, mapping.forward) for mapping in self.mappings]
+        return torch.stack(moved) if isinstance(points, Tensor) else np.stack(moved)
+
+    def growth_rate(self, points: Any, times: Any = None) -> Any:
+        """Return how fast small lengths grow, (T, P), at points (P, 2) of the first frame.
+
+        It is half the rate of change of the logarithm of area, to a unit of time: 0.02 is 2% in a
+        unit. It is given at each frame, or at any `times` (T,) within the series, and is NaN off
+        the specimen.
+        """
+        return self._rates(points, times)[0]
+
+    def growth_rate_error(self, points: Any, times: Any = None) -> Any:
+        """Return the standard error (T, P) of `growth_rate`.
+
+        It comes from the scatter of the frames about a smooth path, and so misses an error that is
+        itself smooth in time, as from a pattern that fades into another.
+        """
+        return self._rates(points, times)[1]
+
+    def kymograph(self, axis: Any = None) -> Kymograph:
+        """Return how fast the specimen lengthens at each place on its long axis, in each frame.
+
+        `axis` (P, 2) are points of the first frame for a smooth line of your own, in order.
+        """
+        first = self.mappings[0]
+        assert first.outline is not None
+        if axis is None:
+            line = first.fixed.to_pixels(long_axis(first.outline))
+        else:
+            line = as_array(as_points(axis, "axis")).astype(float) @ [1, 1j]
+            if line.ndim != 1 or not np.isfinite(line).all() or len(np.unique(line)) < 2:
+                raise InputError("axis must be two or more different points (P, 2), none missing")
+        ends = resampled(as_xy(line), _AXIS_POINTS + 1) @ [1, 1j]
+        sizes = [(m.pixel_sizes or (1, 1))[1] for m in self.mappings]
+        lengths = abs(np.diff(self.follow(as_xy(ends)) @ [1, 1j])) * np.array(sizes)[:, None]
+        middles = (ends[1:] + ends[:-1]) / 2
+        rates = self._slopes(np.log(lengths[self._measured]), torch.from_numpy(middles), self.times)
+        return Kymograph(self.times, as_xy(middles), lengths.cumsum(1) - lengths / 2, *rates)
+
+    def registration(self, index: int, moving: Specimen | None = None) -> Registration:
+        """Return the map to one frame as a `Registration`, whose moving specimen is `moving`."""
+        return Registration(
+            self.mappings[index],
+            None,
+            self.status[index],
+            self.messages[index],
+            loss="details" if self.from_images else "landmarks",
+            free_pose=False,
+            score=None,
+            misfit=float(self.misfit[index]),
+            fixed=self.first,
+            moving=moving,
+        )
+
+    def read(self, indices: Iterable[int]) -> Iterator[tuple[int, Specimen | None]]:
+        """Yield each index with its frame, which is None if damaged, or in a loaded series."""
+        with self.frames.reader() if self.frames else nullcontext() as read:
+            for index in indices:
+                try:
+                    yield index, read(index) if read else None
+                except InputError:
+                    if self.status[index] != Status.POOR_MATCH:  # or it was known to be unreadable
+                        raise
+                    yield index, None
+
+    def save(self, path: Any) -> None:
+        """Write the series as one JSON file, for `Series.load` and ``conformal-reg apply``."""
+        inputs = [*self.frames.files, *self.first.files] if self.frames and self.first else []
+        refuse_to_overwrite(path, inputs)
+        write_series(path, self)
+
+    @classmethod
+    def load(cls, path: Any) -> "Series":
+        """Read a series written by `save`. It needs none of the frames."""
+        return cls(**read_series(path))
+
+    def __len__(self) -> int:
+        return len(self.mappings)
+
+    def __getitem__(self, index: int) -> Registration:
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"the series has frames 0 to {len(self) - 1}, got {index}")
+        ((_, frame),) = self.read([index % len(self)])
+        return self.registration(index, frame)
+
+    def __iter__(self) -> Iterator[Registration]:
+        return (self.registration(*both) for both in self.read(range(len(self))))
+
+    def __repr__(self) -> str:
+        failed = sum(status != Status.CONVERGED for status in self.status)
+        return f"Series({self.group!r}, {len(self)} frames, {failed} not converged)"
+
+    @cached_property
+    def _measured(self) -> list[int]:
+        """The indices of the frames that were fitted, and not bridged."""
+        return np.isfinite(self.misfit).nonzero()[0].tolist()
+
+    def _rates(self, points: Any, times: Any) -> list[Any]:
+        """Return the growth rates at a user's points and times, and their errors."""
+        checked = as_points(points, "points")
+        pixels = torch.from_numpy(as_array(checked).astype(float).reshape(-1, 2) @ [1, 1j])
+        logs = log_growth([self.mappings[k] for k in self._measured], pixels)
+        found = self._slopes(logs, pixels, self.times if times is None else self._within(times))
+        found = [part.reshape(len(part), *checked.shape[:-1]) for part in found]
+        return (
+            [checked.new_tensor(part) for part in found] if isinstance(checked, Tensor) else found
+        )
+
+    def _slopes(self, logs: np.ndarray, pixels: Tensor, times: np.ndarray) -> list[np.ndarray]:
+        """Return the slopes in time, and their errors, of values (M, P) in the measured frames.
+
+        They are NaN for those of the complex `pixels` (P,) that are off the specimen.
+        """
+        on = (self.mappings[0].off_specimen(pixels) <= _NEAR).numpy() & np.isfinite(logs).all(0)
+        if len(self._measured) < 2:
+            return [np.full((len(times), len(on)), np.nan)] * 2
+        spline = TimeSpline(self.times[self._measured], self.from_images)
+        found = spline.slopes(np.where(on, logs, 0), self.stiffness, times)
+        return [np.where(on, part, np.nan) for part in found]
+
+    def _within(self, times: Any) -> np.ndarray:
+        """Return a user's times as an array (A,), checked to lie within the series."""
+        try:
+            values = np.atleast_1d(as_array(times)).astype(float)
+        except (TypeError, ValueError):
+            values = np.array([np.nan])
+        first, last = self.times[[0, -1]]
+        if values.ndim > 1 or not ((first <= values) & (values <= last)).all():
+            raise InputError(f"times must be numbers from {first:g} to {last:g}, got {times!r:.80}")
+        return values
+
+
+def log_growth(mappings: list[Mapping], pixels: Tensor) -> np.ndarray:
+    """Return half the logarithm of each map's change of area, (T, P), at complex pixels (P,).
+
+    The maps are those of one series, and the pixels must be on its specimen.
+    """
+    z, rows = mappings[0].fixed.to_disc(pixels), []
+    with solving(small=True):
+        for mapping in mappings:
+            _, a, b = mapping.group.jet(mapping.parameters[None], z)
+            rows.append((a.abs() ** 2 - (0 if b is None else b.abs() ** 2)).log()[0].numpy() / 2)
+    return np.array(rows)

@@ -1,0 +1,194 @@
+"""Following the growth of one specimen through a time-lapse."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ...checks import one_of
+from ...errors import InputError, Status, some_of, warn_of_any
+from ...registration.mapping import Mapping
+from ...registration.settings import GROUPS
+from ...runtime.contexts import solving
+from ...runtime.devices import precision_and_device
+from ...specimens.specimen import Specimen
+from ..collection import ReadOptions
+from .cautions import cautions
+from .frames import Frames, gather
+from .maps import CONFORMAL, conformal_share, discs, fit_maps
+from .result import Series, log_growth
+from .sightings import Sightings, in_images, in_landmarks
+from .spline import TimeSpline
+
+_UNFITTED = "no {} map without a fold was found that follows it: try another group, or fewer frames"
+_LOST = 0.25  # of the radius: a map with a larger misfit is a poor match
+
+
+def track(
+    frames: Any,
+    times: Any = None,
+    group: str = "conformal",
+    progress: bool = True,
+    *,
+    box: Any = None,
+    mask: Any = None,
+    scale: float | None = None,
+    device: Any = None,
+) -> Series:
+    """Follow one specimen through a time-lapse, and return its path of maps and its growth.
+
+    The camera may shake, the light may drift, and the pattern may change wholly from first to last.
+    A blank, blurred or misplaced frame is left out, and bridged. Frames are read one at a time.
+
+    Parameters
+    ----------
+    frames : list, array, tensor or path
+        Images, `Specimen` objects or landmarks, in order; a folder of images, read as 1, 2, 10; an
+        ImageJ or OME stack; or a landmark file with a record for each time.
+    times : (T,) numbers that rise, or str, optional
+        For a landmark table, it may name the column. By default they are the stack's own, or those
+        of a column such as ``time``, ``day`` or ``age``; or else 0, 1, 2, ...
+    group : str
+        As for `register`. Use "diffeomorphic" for growth that is not conformal.
+    progress : bool
+        Whether to show a bar on a terminal.
+    box, mask : optional
+        Where the specimen is in the first frame, as for `Specimen`. By default it is sought.
+    scale : float, optional
+        Real units to a pixel. By default a stack's own, or that of each `Specimen`.
+    device : optional
+        Where to compare the images; by default, where the first frame is.
+
+    Returns
+    -------
+    Series
+        One `ConformalWarning` names any frames that are not ``converged``, and gives any `note`.
+
+    Examples
+    --------
+    >>> square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+    >>> series = track([square * 2**day for day in range(4)])
+    >>> series.growth_rate([(0.5, 0.5)]).round(3).ravel()  # log 2
+    array([0.693, 0.693, 0.693, 0.693])
+    """
+    gathered = gather(frames, times, ReadOptions(scale=scale).checked(), [mask])
+    return track_frames(gathered, group, progress, box, mask, device)
+
+
+def track_frames(
+    frames: Frames, group: str, progress: bool, box: Any, mask: Any, device: Any
+) -> Series:
+    """Do the work of `track`, on frames that have been gathered."""
+    kind = one_of("group", group, GROUPS)
+    with frames.reader() as read, solving(small=True):
+        first = _with_box_and_mask(read(0), box, mask)
+        if first.image is not None:
+            rest = range(1, len(frames))
+            bar = tqdm(rest, "tracking", unit="frame", delay=1, disable=None if progress else True)
+            where = precision_and_device([first.image], device).device
+            with bar, torch.inference_mode():
+                seen = in_images(read, first, frames.times, bar, kind, where)
+        elif first.landmarks is not None:
+            seen = in_landmarks(read, first, frames.times)
+        else:
+            raise InputError(
+                "a series needs images or landmarks: outlines do not show where it grows"
+            )
+        series = _series(frames, first, seen, group)
+    failed = [k for k, status in enumerate(series.status) if status != Status.CONVERGED]
+    reasons = some_of((f"{series.names[k]} ({series.messages[k]})" for k in failed), 5)
+    count = f"{len(failed)} of {len(series)} frames are not converged"
+    warn_of_any({f"{count}: {reasons}": failed, series.note: series.note})
+    return series
+
+
+def _with_box_and_mask(first: Specimen, box: Any, mask: Any) -> Specimen:
+    """Return the first frame with a user's box and mask, checked, if either is given."""
+    if box is None and mask is None:
+        return first
+    if first.image is None:
+        raise InputError("a box or a mask says where to look in an image, and there is none")
+    given = Specimen(
+        first.image, mask=first.mask if mask is None else mask, box=box, exif=first.exif
+    )
+    return first.replaced(
+        mask=given.mask, box=given.box or first.box, files=first.files + given.files
+    )
+
+
+def _series(frames: Frames, first: Specimen, seen: Sightings, group: str) -> Series:
+    """Fit a group to the sightings, smooth the path in time, and bridge the frames left out."""
+    share = conformal_share(seen)
+    fitted = fit_maps(seen, group, conformal=not share < CONFORMAL)
+    measured = np.isfinite(fitted.misfits)
+
+    def mappings(parameters: Tensor) -> list[Mapping]:
+        """Return each frame's map, for the group's parameters (T, n)."""
+        return [
+            Mapping(
+                *fitted.group.standard_form(p),
+                seen.disc,
+                disc,
+                first.shape,
+                shape,
+                (first.y_up, first.y_up),
+                seen.region,
+                True,
+                (first.scale, scale) if first.scale and scale else None,
+                exif=(first.exif, first.exif),
+            )
+            for p, disc, shape, scale in zip(
+                parameters, discs(seen), seen.shapes, seen.scales, strict=True
+            )
+        ]
+
+    parameters, stiffness = fitted.parameters.clone(), 0.0
+    if measured.sum() > 1:
+        spline, own = TimeSpline(frames.times[measured], seen.from_images), mappings(parameters)
+        logs = log_growth([own[k] for k in measured.nonzero()[0]], own[0].seeds)
+        stiffness = spline.likeliest_stiffness(logs[:, np.isfinite(logs).all(0)])
+        parameters[~measured] = _bridged(
+            parameters[measured], spline, stiffness, frames.times[~measured]
+        )
+    status = [
+        Status.POOR_MATCH if misfit > _LOST else own
+        for misfit, own in zip(fitted.misfits, fitted.status, strict=True)
+    ]
+    messages = [
+        reason or _UNFITTED.format(group) * (own != Status.CONVERGED)
+        for reason, own in zip(seen.reasons, status, strict=True)
+    ]
+    return Series(
+        mappings(parameters),
+        frames.names,
+        frames.times,
+        status,
+        messages,
+        fitted.misfits,
+        share,
+        stiffness,
+        seen.from_images,
+        frames.time_unit,
+        frames.length_unit,
+        cautions(seen, fitted, share),
+        frames,
+        first,
+    )
+
+
+def _bridged(known: Tensor, spline: TimeSpline, stiffness: float, times: np.ndarray) -> Tensor:
+    """Return the maps (A, n) that the path through the `known` ones (M, n) has at some times (A,).
+
+    Size and shape lie on the spline. A camera may jump, so the shift and the turn go straight from
+    one known frame to the next.
+    """
+    p = known.numpy()
+    smooth = np.c_[np.log(abs(p[:, 1])), p[:, 2:] / p[:, 1:2]]
+    smooth = spline.values(smooth.view(float), stiffness, times).view(complex)
+    shift, turn = (
+        np.interp(times, spline.times, part) for part in (p[:, 0], np.unwrap(np.angle(p[:, 1])))
+    )
+    b = np.exp(smooth[:, :1] + 1j * turn[:, None])
+    return torch.from_numpy(np.c_[shift, b, b * smooth[:, 1:]])

@@ -1,0 +1,105 @@
+"""A series as a JSON file, and back. docs/files.md describes the format."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...checks import real_number
+from ...errors import InputError, Status
+from ...files import read_document, write_document
+from ...geometry import pairs
+from ...registration.mapping import Mapping
+from ...registration.stored import (
+    frame_values,
+    from_transform,
+    saved_frame,
+    saved_outline,
+    to_transform,
+)
+
+FORMAT, _VERSION = "conformal-reg series", 1
+_WORDS = "time_unit", "length_unit", "note"
+
+
+def write_series(path: Any, series: Any) -> None:
+    """Write all of a `Series` but its pixels."""
+    first = series.mappings[0]
+    frames = [
+        {
+            "name": series.names[k],
+            "time": series.times[k],
+            "status": str(series.status[k]),
+            "message": series.messages[k],
+            "misfit": None if math.isnan(series.misfit[k]) else series.misfit[k],
+            "disc": frame_values(mapping.moving, mapping.moving_shape),
+            "pixel_size": mapping.pixel_sizes and mapping.pixel_sizes[1],
+            "transform": to_transform(mapping.group, mapping.parameters),
+        }
+        for k, mapping in enumerate(series.mappings)
+    ]
+    values = {
+        **{key: getattr(series, key) for key in (*_WORDS, "from_images", "stiffness")},
+        "conformal_share": None if math.isnan(series.conformal_share) else series.conformal_share,
+        "outline": pairs(torch.from_numpy(first.outline.corners)),
+        "y_up": first.y_up[0],
+        "exif": first.exif[0],
+        "frames": frames,
+    }
+    write_document(path, values, FORMAT, _VERSION)
+
+
+def read_series(path: Any) -> dict[str, Any]:
+    """Return a saved series as the arguments of `Series`. Raises `InputError` if it is damaged."""
+    values = read_document(path, FORMAT, _VERSION)
+    try:
+        frames, share = values["frames"], values["conformal_share"]
+        times = np.array([frame["time"] for frame in frames], float)
+        if (
+            times.ndim != 1
+            or len(times) < 2
+            or not (np.diff(times) > 0).all()
+            or np.isinf(times).any()
+        ):
+            raise InputError("the times must be two or more finite numbers that rise")
+        return {
+            **{key: str(values[key]) for key in _WORDS},
+            "mappings": _mappings(values),
+            "names": [str(frame["name"]) for frame in frames],
+            "times": times,
+            "status": [Status(frame["status"]) for frame in frames],
+            "messages": [str(frame["message"]) for frame in frames],
+            "misfit": np.array([frame["misfit"] for frame in frames], float).reshape(len(times)),
+            "conformal_share": math.nan if share is None else real_number("conformal_share", share),
+            "stiffness": real_number("stiffness", values["stiffness"]),
+            "from_images": bool(values["from_images"]),
+        }
+    except KeyError as error:
+        raise InputError(f"{path}: damaged: {error} is missing") from None
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise InputError(f"{path}: damaged: {error}") from None
+
+
+def _mappings(values: dict[str, Any]) -> list[Mapping]:
+    """Return the checked map to each frame of a saved series."""
+    frames, outline = values["frames"], saved_outline(values["outline"], True)
+    discs, shapes = zip(*(saved_frame(frame["disc"]) for frame in frames), strict=True)
+    sizes = None
+    if frames[0]["pixel_size"] is not None:
+        sizes = [real_number("pixel_size", frame["pixel_size"], positive=True) for frame in frames]
+    return [
+        Mapping(
+            *from_transform(frame["transform"], torch.float64),
+            discs[0],
+            discs[k],
+            shapes[0],
+            shapes[k],
+            (bool(values["y_up"]), bool(values["y_up"])),
+            outline,
+            True,
+            (sizes[0], sizes[k]) if sizes else None,
+            exif=(bool(values["exif"]), bool(values["exif"])),
+        )
+        for k, frame in enumerate(frames)
+    ]
