@@ -6,12 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from ..analysis.track.result import Series
+from ..analysis.track.stored import FORMAT
 from ..errors import InputError, Status, warn
 from ..files import (
     LandmarkRecord,
     Picture,
+    is_document,
     read_landmarks,
     read_picture,
+    read_stack,
     write_landmarks,
     write_picture,
 )
@@ -24,7 +28,7 @@ def run(options: Namespace) -> bool:
     """Write each file as NAME-in-fixed or NAME-in-moving; return whether the result converged."""
     if options.result.is_dir() or options.result.name == "summary.json":
         raise InputError(f"{options.result}: give the result.json that `register` wrote")
-    result = load(options.result)
+    result = _saved_map(options)
     stems = [f"{path.stem}-in-{options.to}" for path in options.files]
     kinds = [(".tps", ".csv") if holds_points(path) else (".png", ".tif") for path in options.files]
     names = [
@@ -47,10 +51,27 @@ def run(options: Namespace) -> bool:
     return result.status == Status.CONVERGED
 
 
+def _saved_map(options: Namespace) -> Registration:
+    """Return the saved registration; or of a saved series, its map to the frame of --frame."""
+    if not is_document(options.result, FORMAT):
+        return load(options.result)
+    series = Series.load(options.result)
+    if options.frame not in range(len(series)):
+        raise InputError(
+            f"{options.result} is a series: say which frame is the moving one, with --frame N "
+            f"from 0 to {len(series) - 1}; got {options.frame}. The fixed one is the first"
+        )
+    return series[options.frame]
+
+
 def _move_image(result: Registration, path: Path, stem: Path, options: Namespace) -> Path:
     """Warp one image file into the other frame, write it at `stem`, and return the path written."""
     exif = result.mapping.exif[options.to == "fixed"] and not options.ignore_exif
-    picture = read_picture(path, options.page, options.frame, exif, options.labels)
+    frame = options.frame
+    if is_document(options.result, FORMAT):  # then it picks from a stack only if there is one
+        single = options.page is not None or read_stack(path).length == 1
+        frame = None if single else frame * (options.to == "fixed")
+    picture = read_picture(path, options.page, frame, exif, options.labels)
     if not options.labels:
         picture = Picture(picture.colours(), opaque=picture.opaque)
     move = result.pull if options.to == "fixed" else result.push

@@ -1,22 +1,27 @@
 """``conformal-reg demo``: draw our own specimens, and register them."""
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from ..analysis.track.run import track
 from ..errors import Status
 from ..files import LandmarkRecord, Picture, write_landmarks, write_picture
-from ..plots.drawings import Drawing, shoal, specimens
+from ..plots.drawings import Drawing, growing_leaf, shoal, specimens
 from ..registration.register import register
+from ..specimens.specimen import Specimen
 from .inputs import prepare_output
 from .register import headline, write_registration
+from .track import write_series
 
 
 def run(options: Namespace) -> bool:
     """Register each drawn pair from its pixels, and print how far its landmarks are missed.
 
-    It also draws the guide's folder of fish. Returns whether all the pairs converged.
+    It also tracks a growing leaf, and draws the guide's folder of fish. Returns whether all
+    converged.
     """
     prepare_output(options.output, [], [])
     statuses = []
@@ -33,10 +38,31 @@ def run(options: Namespace) -> bool:
             f"{error:.2f} pixels from their places."
         )
         statuses.append(result.status)
+    statuses += _track_leaf(options.output, options.format)
     write_shoal(options.output)
     print(f"For the guide, drew {options.output / 'shoal'} and marked three of its fish.")
     print(f"Open {options.output / 'fish' / f'figure.{options.format}'}, and morph.gif beside it.")
     return all(status == Status.CONVERGED for status in statuses)
+
+
+def _track_leaf(folder: Path, figure_format: str) -> list[Status]:
+    """Draw a growing leaf into a folder, track it, and return the status of each frame."""
+    drawings = growing_leaf()
+    named = {f"day-{day}": drawing for day, drawing in enumerate(drawings)}
+    paths = [
+        folder / "growing-leaf" / one.name for one in _write_images(folder / "growing-leaf", named)
+    ]
+    series = replace(track(paths), time_unit="day")
+    write_series(
+        series, folder / "growth", figure_format, Specimen(landmarks=drawings[0].landmarks), None
+    )
+    missed = series.follow(drawings[0].landmarks)[-1] - drawings[-1].landmarks
+    print(
+        f"growing leaf: {series.verdict} Unseen landmarks end "
+        f"{np.linalg.norm(missed, axis=1).mean():.2f} pixels from their places. "
+        f"Watch {folder / 'growth' / 'movie.gif'}."
+    )
+    return series.status
 
 
 def write_shoal(folder: Path) -> None:

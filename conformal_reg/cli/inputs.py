@@ -78,7 +78,7 @@ def _specimen(options: Namespace, role: str) -> Specimen:
         records[0],
         mask,
         outline=records[1],
-        box=_box(options, role),
+        box=box_in(getattr(options, f"{role}_box"), f"--{role}-box"),
         scale=getattr(options, f"{role}_scale"),
         units=options.units,
         name=name,
@@ -91,13 +91,12 @@ def _specimen(options: Namespace, role: str) -> Specimen:
     return result
 
 
-def _box(options: Namespace, role: str) -> list[float] | None:
-    """Return the numbers of --fixed-box or --moving-box; None if it is not given."""
-    text = getattr(options, f"{role}_box")
+def box_in(text: str | None, flag: str) -> list[float] | None:
+    """Return the numbers of a box that was given as `text` to some `flag`; None if it was not."""
     try:
         return None if text is None else [float(number) for number in text.split(",")]
     except ValueError:
-        raise InputError(f"--{role}-box must be four numbers, X0,Y0,X1,Y1; got {text!r}") from None
+        raise InputError(f"{flag} must be four numbers, X0,Y0,X1,Y1; got {text!r}") from None
 
 
 def refuse_to_mix(folder: Path, sources: Iterable[Path | None], recursive: bool) -> None:

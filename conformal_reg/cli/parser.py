@@ -74,9 +74,7 @@ def _geodesic(parser: Any) -> None:
 def _register(parser: Any) -> None:
     """Add the options of the register command."""
     _pair(parser)
-    parser.add_argument(
-        "--group", choices=GROUPS, default="conformal", help="the kind of map (default: conformal)"
-    )
+    _group(parser)
     parser.add_argument(
         "--loss", choices=LOSSES, default="auto", help="what to compare (default: auto)"
     )
@@ -109,7 +107,9 @@ def _compare(parser: Any) -> None:
 
 def _apply(parser: Any) -> None:
     """Add the options of the apply command."""
-    parser.add_argument("result", type=Path, help="a result.json")
+    parser.add_argument(
+        "result", type=Path, help="a result.json; for a series, --frame says which of its maps"
+    )
     parser.add_argument("files", type=Path, nargs="+", help="images or landmark files")
     parser.add_argument(
         "--to",
@@ -129,6 +129,57 @@ def _apply(parser: Any) -> None:
     )
     _page(parser)
     _reading(parser)
+
+
+def _track(parser: Any) -> None:
+    """Add the options of the track command."""
+    parser.add_argument(
+        "frames",
+        type=Path,
+        nargs="+",
+        help="a folder of images, a stack, a landmark file with a column of times, or the images",
+    )
+    when = parser.add_mutually_exclusive_group()
+    when.add_argument(
+        "--times",
+        metavar="T,T,...|FILE|COLUMN",
+        help="of the frames: listed, in a text file, or a landmark table's column "
+        "(default: the stack's or the table's own, or 0, 1, 2, ...)",
+    )
+    when.add_argument("--interval", type=float, metavar="T", help="the time between two frames")
+    parser.add_argument("--time-unit", metavar="NAME", help="what the times count, such as h")
+    _group(parser)
+    parser.add_argument(
+        "--box", metavar="X0,Y0,X1,Y1", help="loosely where the specimen is in the first frame"
+    )
+    parser.add_argument(
+        "--mask", type=Path, metavar="FILE", help="not zero on the specimen in the first frame"
+    )
+    parser.add_argument(
+        "--scale", type=float, metavar="UNITS", help="real units to a pixel (default: the stack's)"
+    )
+    parser.add_argument(
+        "--points",
+        type=Path,
+        metavar="FILE",
+        help="points of the first frame to follow (default: its landmarks, or 30 spread over it)",
+    )
+    parser.add_argument(
+        "--axis",
+        type=Path,
+        metavar="FILE",
+        help="points of the first frame along the kymograph's line (default: the long axis)",
+    )
+    parser.add_argument("--device", help="cpu, cuda, mps, ... (default: cpu)")
+    _reading(parser)
+    _format(parser)
+
+
+def _group(parser: Any) -> None:
+    """Add --group."""
+    parser.add_argument(
+        "--group", choices=GROUPS, default="conformal", help="the kind of map (default: conformal)"
+    )
 
 
 def _study(parser: Any) -> None:
@@ -380,11 +431,12 @@ def _format(parser: Any) -> None:
 
 
 _COMMANDS = {
-    "demo": ("Register our own fish and leaf; needs no files.", _format),
+    "demo": ("Register our own fish and leaf, and track a growing one; needs no files.", _format),
     "geodesic": ("Solve and draw the geodesic between two maps.", _geodesic),
     "register": ("Find the map between two specimens, and draw its grid.", _register),
     "apply": ("Move further images or landmarks with a saved result.", _apply),
     "compare": ("Find the simplest kind of map that explains a pair.", _compare),
+    "track": ("Follow growth through a time-lapse.", _track),
     "mark": ("Write a page on which to place landmarks and boxes.", _mark),
     "transfer": ("Carry the landmarks of a few images to all the others.", _transfer),
     "study": ("Find the distances, mean and modes of a collection.", _study),

@@ -62,6 +62,7 @@ def test_demo(command, tmp_path):
         ).mean()
         < 0.5
     )
+    assert "growing leaf: The growth is conformal" in printed
 
 
 @pytest.mark.slow
