@@ -18,6 +18,7 @@ from benchmarks import (
     registration,
     release,
     scaling,
+    series,
     sets,
     threads,
 )
@@ -53,6 +54,9 @@ SUITES = {
     "several": collection.several,
     "broken": collection.broken,
     "page": collection.page,
+    "series": series.planted,
+    "lapse": series.long,
+    "seedling": series.seedling,
     "honesty": accuracy.honesty,
 }
 ON_ANY_DEVICE = "planted", "real", "batch", "geodesics", "warp"

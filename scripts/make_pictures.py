@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -11,9 +12,11 @@ from playwright.sync_api import sync_playwright
 import conformal_reg as cr
 from conformal_reg.cli.demo import write_shoal
 from conformal_reg.cli.main import main as command
+from conformal_reg.plots.drawings import growing_leaf
 from conformal_reg.plots.figures import render
 from conformal_reg.plots.forms import regression_figure
 from conformal_reg.plots.morph import morph_frames
+from conformal_reg.plots.series import series_figure
 
 ROOT = Path(__file__).parents[1]
 IMAGES = ROOT / "docs" / "images"
@@ -69,6 +72,11 @@ def growth() -> None:
     save("growth.png", figure)
 
 
+def time_lapse() -> None:
+    series = replace(cr.track([frame.image for frame in growing_leaf()]), time_unit="day")
+    save("series.png", series_figure(series, series.kymograph()))
+
+
 def collection(folder: Path) -> None:
     write_shoal(folder)
     marks, shoal = folder / "shoal-marks.csv", folder / "shoal"
@@ -94,5 +102,6 @@ if __name__ == "__main__":
     IMAGES.mkdir(exist_ok=True)
     grids()
     growth()
+    time_lapse()
     with tempfile.TemporaryDirectory() as scratch:
         collection(Path(scratch))

@@ -40,6 +40,15 @@ def test_the_papers_figures(tmp_path):
     assert [cr.read_image(path).std() > 0.02 for path in tmp_path.iterdir()] == [True] * 4
 
 
+def test_transport_predicts_growth_that_is_conformal():
+    example = script("example_transport")
+    skull = np.exp(2j * np.pi * np.arange(9) / 9)
+    young, other = skull, 3j * (skull + 0.05j * skull**2)
+    adult, expected = (z + 0.15 * z**2 for z in (young, other / 3j))
+    predicted = example["by_transport"]((young, adult), other)
+    assert example["error"](predicted, expected) < example["error"](other, expected) / 5
+
+
 @pytest.mark.slow
 def test_the_hand_written_loop(capsys):
     script("example_loop")["main"]()
