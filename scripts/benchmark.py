@@ -39,7 +39,10 @@ SUITES = {
     "turns": matching.quarter_turns,
     "steadiness": regions.steadiness,
     "leaf": regions.inked_leaf,
-    "release": lambda: release.beside_commit(options.commit),
+    "release": lambda: release.register(options.commit),
+    "release-transfer": lambda: release.transfer(options.commit),
+    "release-study": lambda: release.study(options.commit),
+    "release-batch": lambda: release.geodesics(options.commit),
     "warp": scaling.warp,
     "compile": scaling.compiled,
     "growth": scaling.growth,
@@ -59,14 +62,15 @@ SUITES = {
     "seedling": series.seedling,
     "honesty": accuracy.honesty,
 }
-ON_ANY_DEVICE = "planted", "real", "batch", "geodesics", "warp"
+ON_ANY_DEVICE = ["planted", "real", "batch", "geodesics", "warp", "compile"]
+ON_ANY_DEVICE += [name for name in SUITES if name.startswith("release")]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--device", help=f"such as cuda or mps, for {', '.join(ON_ANY_DEVICE)}")
     parser.add_argument(
-        "--commit", default="HEAD", help="what release is timed beside (default: HEAD)"
+        "--commit", default="HEAD", help="what the release suites are timed beside (default: HEAD)"
     )
     options = parser.parse_args()
     measure.DEVICE = options.device or "cpu"

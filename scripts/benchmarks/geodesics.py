@@ -89,12 +89,17 @@ def beside_peers() -> None:
             )
 
 
-def batch() -> None:
-    """1,000 random small bends."""
+def small_bends(count: int) -> torch.Tensor:
+    """Random maps (count, 6) near the identity, on the device."""
     ends = 0.1 * torch.randn(
-        1000, 6, dtype=torch.complex128, generator=torch.Generator().manual_seed(0)
+        count, 6, dtype=torch.complex128, generator=torch.Generator().manual_seed(0)
     )
-    ends = there(ends / torch.arange(1, 7) + torch.eye(6)[1])
+    return there(ends / torch.arange(1, 7) + torch.eye(6)[1])
+
+
+def batch() -> None:
+    """1,000 geodesics together, and one by one."""
+    ends = small_bends(1000)
     together = seconds(lambda: cr.solve_geodesic(ends), 3)
     loop = seconds(lambda: [cr.solve_geodesic(end) for end in ends], 1)
     print(

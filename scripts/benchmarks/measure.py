@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 DEVICE = "cpu"
-"""Where our side of the geodesic, registration and warp suites runs: see --device."""
+"""Where our side of a suite runs: see --device."""
 
 
 def there(array: Any) -> torch.Tensor:

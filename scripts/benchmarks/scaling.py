@@ -38,8 +38,8 @@ def warp() -> None:
 
 def compiled() -> None:
     """Whether torch.compile pays on a spatial transformer's forward and backward pass."""
-    layer, images = cr.EmbeddingLayer(8), torch.rand(32, 3, 128, 128)
-    x = (0.1 * torch.randn(32, 16)).requires_grad_()
+    layer, images = cr.EmbeddingLayer(8), there(torch.rand(32, 3, 128, 128))
+    x = there(0.1 * torch.randn(32, 16)).requires_grad_()
 
     def loss() -> torch.Tensor:
         return cr.warp(images, layer(x)).square().mean()
