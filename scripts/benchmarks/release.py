@@ -65,7 +65,7 @@ def geodesics(commit: str) -> None:
 
 
 def _cold(name: str, commit: str, call: str, x: Any) -> None:
-    """Print the median times of a call in new processes, where nothing has been kept from before."""
+    """Print the median times of a call in new processes, which have nothing cached."""
     _print(name, commit, *np.median([_in_turns(commit, call, [x])[0] for _ in range(_TURNS)], 0))
 
 
