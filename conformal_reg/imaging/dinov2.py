@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..runtime.threads import threads_while_free
-from .weights import Weights, standardised
+from .weights import Weights, precision, standardised
 
 WEIGHTS = Weights(
     "facebook/dinov2-small",
@@ -54,7 +54,7 @@ class _Shown:
     digest: tuple
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=48)
 @threads_while_free()
 def _forward(
     shown: _Shown, layers: tuple[int, ...], dtype: torch.dtype
@@ -69,7 +69,7 @@ def _forward(
 
     def linear(x: Tensor, name: str) -> Tensor:
         """Apply the pretrained linear layer called `name` to x."""
-        return F.linear(x, weights[f"{name}.weight"], weights[f"{name}.bias"])
+        return _linear(x, weights[f"{name}.weight"], weights[f"{name}.bias"])
 
     def norm(x: Tensor, name: str) -> Tensor:
         """Apply the pretrained layer normalisation called `name` to x."""
@@ -104,10 +104,17 @@ def _forward(
     return tokens, logits.softmax(-1)[:, :, 0, 1:].mean(1).unflatten(1, (h, w))
 
 
-def precision(device: torch.device) -> torch.dtype:
-    """Return bfloat16 for a CPU that has instructions for it, and float32 for any other device."""
-    fast = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    return torch.bfloat16 if device.type == "cpu" and fast else torch.float32
+def _linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """Return `F.linear` of tokens x (B, N, C).
+
+    In float32 on a CPU it is done as a convolution of one pixel, by oneDNN, which on AMD's
+    processors takes half the time of MKL's matrix product. The dilation changes no value: without
+    it, PyTorch would hand such a convolution back to MKL.
+    """
+    if x.device.type != "cpu" or x.dtype != torch.float32:
+        return F.linear(x, weight, bias)
+    pixels = x[:, None].movedim(3, 1)
+    return F.conv2d(pixels, weight[..., None, None], bias, dilation=2).movedim(1, 3)[:, 0]
 
 
 @lru_cache(maxsize=16)

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..runtime.threads import threads_while_free
-from .weights import Weights, standardised
+from .weights import Weights, precision, standardised
 
 WEIGHTS = Weights(
     "timm/resnet18.a1_in1k",
@@ -26,28 +26,30 @@ _EPSILON = 1e-5  # of the batch normalisations
 def resnet(pictures: Tensor, stages: int = 3) -> list[Tensor]:
     """Return the outputs of the first stages for RGB pictures (B, 3, H, W) in [0, 1].
 
-    Their strides are 4, 8 and 16, and the first cell of each lies on the first pixel.
+    Their strides are 4, 8 and 16, and the first cell of each lies on the first pixel. They are
+    computed in the device's `precision`, and returned in that of the pictures.
     """
-    layers = _convolutions(pictures.device)
+    dtype = precision(pictures.device)
+    layers = _convolutions(pictures.device, dtype)
 
     def convolved(x: Tensor, name: str, stride: int = 1) -> Tensor:
         """Apply the pretrained convolution called `name`, with its batch normalisation, to x."""
         weight, bias = layers[name]
         return F.conv2d(x, weight, bias, stride, weight.shape[2] // 2)
 
-    x = standardised(pictures).contiguous(memory_format=torch.channels_last)
-    x, outputs = F.max_pool2d(convolved(x, "conv1", 2).relu_(), 3, 2, 1), []
+    x = standardised(pictures).to(dtype).contiguous(memory_format=torch.channels_last)
+    x, outputs = F.max_pool2d(convolved(x, "conv1", 2), 3, 2, 1).relu_(), []
     for stage in range(1, stages + 1):
         for block in (f"layer{stage}.0", f"layer{stage}.1"):
             halves = f"{block}.downsample.0" in layers
             y = convolved(convolved(x, f"{block}.conv1", 1 + halves).relu_(), f"{block}.conv2")
             x = y.add_(convolved(x, f"{block}.downsample.0", 2) if halves else x).relu_()
-        outputs.append(x)
+        outputs.append(x.to(pictures.dtype))
     return outputs
 
 
 @cache
-def _convolutions(device: torch.device) -> dict[str, tuple[Tensor, Tensor]]:
+def _convolutions(device: torch.device, dtype: torch.dtype) -> dict[str, tuple[Tensor, Tensor]]:
     """Return each convolution's weight and bias by name, with its batch normalisation folded in."""
     saved, layers = WEIGHTS.load(), {}
     for key, weight in saved.items():
@@ -56,6 +58,6 @@ def _convolutions(device: torch.device) -> dict[str, tuple[Tensor, Tensor]]:
             norm = name.replace("conv", "bn").replace("downsample.0", "downsample.1")
             gain = saved[f"{norm}.weight"] / (saved[f"{norm}.running_var"] + _EPSILON).sqrt()
             bias = saved[f"{norm}.bias"] - gain * saved[f"{norm}.running_mean"]
-            weight = weight * gain[:, None, None, None]
-            layers[name] = weight.to(device, memory_format=torch.channels_last), bias.to(device)
+            weight = (weight * gain[:, None, None, None]).to(memory_format=torch.channels_last)
+            layers[name] = weight.to(device, dtype), bias.to(device, dtype)
     return layers

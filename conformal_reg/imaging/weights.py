@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..errors import InputError
@@ -88,6 +89,15 @@ class Weights(NamedTuple):
 
 class Unreachable(InputError):
     """Weights that are not on this machine could not be downloaded."""
+
+
+def precision(device: torch.device) -> torch.dtype:
+    """Return the dtype that the networks compute in on a device.
+
+    It is bfloat16 for a CPU that has instructions for it, and float32 for any other.
+    """
+    fast = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return torch.bfloat16 if device.type == "cpu" and fast else torch.float32
 
 
 def standardised(pictures: Tensor) -> Tensor:
