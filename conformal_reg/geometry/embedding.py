@@ -44,6 +44,33 @@ def path_is_embedded(path: Tensor, region: Region | None = None) -> Tensor:
     A minimiser that shrinks through a point may also stop just short of it, wherever the time steps
     happen to fall. So shrinking to under a tenth of the smaller end counts too.
     """
+    flat = path.detach().reshape(-1, *path.shape[-2:])
+    if region is not None:
+        return _stays_embedded(flat, region).reshape(path.shape[:-2])
+    result = _near_linear(flat)
+    doubtful = (~result).nonzero()[:, 0]
+    if len(doubtful):
+        result[doubtful] = _stays_embedded(flat[doubtful], None)
+    return result.reshape(path.shape[:-2])
+
+
+def _near_linear(path: Tensor) -> Tensor:
+    """Return whether each path (B, N + 1, n) is plainly embedded on the disc, by its coefficients.
+
+    On the disc, |φ'| is at least |c₁| - Σ k|c_k| over k > 1, and a map for which that is positive
+    is an embedding. If it also exceeds the most that φ' can change in a step, φ' turns by under a
+    quarter turn. This settles most paths, with no need to sample their rims.
+    """
+    k = degrees(path)
+    sizes, steps = (squared(c).sqrt_() for c in (path, path.diff(dim=1)))
+    most = sizes @ k
+    least = 2 * sizes[..., 1] - most
+    shrinks = least.amin(1) <= _COLLAPSE * torch.minimum(most[:, 0], most[:, -1])
+    return (least[:, 1:] > steps @ k).all(1) & ~shrinks
+
+
+def _stays_embedded(path: Tensor, region: Region | None) -> Tensor:
+    """Return `path_is_embedded` (B,) of paths (B, N + 1, n), by sampling each of their maps."""
     slope = differentiate(path)
     if region is None:
         area = (squared(slope) / (degrees(slope) + 1)).sum(-1)  # the mean of |φ'|²

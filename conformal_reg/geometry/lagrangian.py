@@ -15,6 +15,7 @@ from .regions import Region
 from .tensors import adjoint, from_array, has_values, solve_complex, squared
 
 _FEW_TERMS = 24  # up to here, small matrices do the transforms faster than FFT calls can
+_WORTH_FFT = 2**12  # coefficients: with more, a CPU is quicker by FFTs whose length is a power of 2
 
 
 def split(path: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +70,7 @@ class Lagrangian:
     def gradients(self, m: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """Return ∂ℓ/∂m and ∂ℓ/∂v, with no graph. As ℓ is quadratic in v, 2ℓ = Re <v, ∂ℓ/∂v>."""
         n, size = self.n, self.size
-        if n <= _FEW_TERMS and has_values(v):
+        if n <= _FEW_TERMS and has_values(v) and not _worth_fft(v):
             return self._from_tables(m, v, _dense(n, v.dtype, v.device))
         a, b = torch.fft.fft(differentiate(m), n=size), torch.fft.fft(v, n=size)
         weighted = torch.fft.fft(torch.fft.ifft(a * b).mul_(self._area))
@@ -191,6 +192,11 @@ class RegionLagrangian(Lagrangian):
         p = ((by_slope + by_velocity) @ weigh @ adjoint(by_slope - by_velocity)).mT
         q = (h / 2) * (from_values.T * ((a * b) @ weigh)) @ from_slopes
         return p + torch.diag(self._stiffness), q - q.mT
+
+
+def _worth_fft(v: Tensor) -> bool:
+    """Return whether a batch (..., n) is so large that its arithmetic costs more than the calls."""
+    return v.is_cpu and v.numel() > _WORTH_FFT and v.shape[-1].bit_count() == 1
 
 
 def lagrangian_on(region: Region | None, like: Tensor, alpha: float) -> Lagrangian:
