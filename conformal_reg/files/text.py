@@ -25,6 +25,7 @@ _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none", "?", "-", ".", "<na>
 _SPACES = "[ '’\u00a0\u202f\u2009]"  # thousands separators other than "." and ","
 _NUMBER = re.compile(rf"[+-]?(\d+({_SPACES}\d{{3}}|[.,]\d+)*\.?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _THOUSANDS = r"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+"
+_DECIMAL_POINT = re.compile(r"-?\d{1,15}\.(\d{1,2}|\d{4,})", re.ASCII)  # cannot mark thousands
 # The start of a cell that a spreadsheet would run as a formula.
 _FORMULA = re.compile(r"'*[\s\x00-\x1f]*[=+\-@]")
 
@@ -102,7 +103,11 @@ def decimal_mark(cells: Iterable[str], given: str | None, dots_may_group: bool =
     """
     if given is not None:
         return given
-    numbers = [_normalised_number(cell) for cell in cells if is_number(cell)]
+    numbers = []
+    for cell in filter(is_number, cells):
+        if _DECIMAL_POINT.fullmatch(cell):  # this settles it, and most tables have one at the top
+            return "."
+        numbers.append(_normalised_number(cell))
     marked = {mark: [number for number in numbers if mark in number] for mark in ".,"}
     for mark, other in (".,", ",."):
         if any(
@@ -135,6 +140,8 @@ def to_number(cell: str, mark: str, line: int) -> float:
 
     Raise InputError, citing the line number `line`, if the cell is not a finite number.
     """
+    if mark == "." and _DECIMAL_POINT.fullmatch(cell):  # the usual case, at a fifth of the cost
+        return float(cell)
     if is_missing(cell):
         return math.nan
     text, other = _normalised_number(cell), "," if mark == "." else "."

@@ -1,5 +1,6 @@
 """Checking and converting the points that users give, and flipping their y axis."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def as_points(points: Any, name: str) -> Any:
     """
     if isinstance(points, Tensor) and not points.is_complex():
         points = points if points.dtype == torch.float64 else points.float()
-    else:
+    elif type(points) is not np.ndarray or points.dtype != np.float64:
         try:
             if np.iscomplexobj(points):
                 raise TypeError
@@ -28,7 +29,7 @@ def as_points(points: Any, name: str) -> Any:
             raise InputError(f"{name} must be real (x, y) numbers, got {points!r:.80}") from None
     if points.ndim == 0 or points.shape[-1] != 2:
         raise InputError(f"{name} must have shape (P, 2), got {tuple(points.shape)}")
-    within_limit(name, int(np.prod(points.shape)) // 2, MAX_POINTS)
+    within_limit(name, math.prod(points.shape) // 2, MAX_POINTS)
     if (abs(points) == np.inf).any():
         raise InputError(f"{name} must be finite, or NaN where missing; got an infinite value")
     return points

@@ -47,7 +47,7 @@ def _record(
     values = {
         i: {row.cells[i] for row in rows if i < len(row.cells)} - {""}
         for i, title in enumerate(heading)
-        if title
+        if title and (i not in taken or i == columns.image)
     }
     single = {i: from_text("".join(found)) for i, found in values.items() if len(found) <= 1}
     covariates = {from_text(heading[i]): value for i, value in single.items() if i not in taken}
