@@ -10,6 +10,7 @@ from ..fitting import Candidates
 from ..geometry import (
     TOLERANCE,
     Geodesic,
+    Region,
     connect,
     from_array,
     identity,
@@ -23,7 +24,7 @@ from .mapping import Mapping
 from .result import Registration
 from .status import judge, stretch_is_guessed
 from .target import FitTarget, Solution
-from .uncertainty import Uncertainty, uncertainty_of_landmarks, uncertainty_of_match
+from .uncertainty import Uncertainty, remoteness, uncertainty_of_landmarks, uncertainty_of_match
 
 _LOST = 0.25  # of the radius: a result that expects a larger error is a poor match
 _UNCERTAIN = (
@@ -35,10 +36,13 @@ _UNCERTAIN = (
 def conclude(solutions: list[Solution], tolerance: float = 0.0) -> list[Registration]:
     """Return the result of each solution, with no warning if it is not converged.
 
-    The solutions must share their group, size and region, as their geodesics are solved in one
-    batch. That is done to `tolerance`, or to the solver's default if that is coarser.
+    The solutions must share their group, size, region and fixed landmarks, as their geodesics are
+    solved in one batch. That is done to `tolerance`, or to the solver's default if that is coarser.
     """
-    mappings, first = [_mapping(solution) for solution in solutions], solutions[0].target
+    first, away = solutions[0].target, None
+    mappings = [_mapping(solution, first.pair.outline) for solution in solutions]
+    if first.matched is None and first.pair.landmarks is not None:
+        away = remoteness(first.pair.on_discs(first.pair.landmarks)[0])
     geodesics: Sequence[Geodesic | None] = [None] * len(solutions)
     if solutions[0].group.conformal:
         end = torch.stack(
@@ -50,11 +54,14 @@ def conclude(solutions: list[Solution], tolerance: float = 0.0) -> list[Registra
             start, end, settings.alpha, settings.n_steps, None, tolerance, region=first.region
         )
         geodesics = unbatched(batch)
-    return list(map(_result, solutions, mappings, geodesics))
+    return [_result(*one, away) for one in zip(solutions, mappings, geodesics, strict=True)]
 
 
-def _mapping(solution: Solution) -> Mapping:
-    """Return the fitted map as one between the pixels of the two specimens."""
+def _mapping(solution: Solution, outline: Region) -> Mapping:
+    """Return the fitted map as one between the pixels of the two specimens.
+
+    `outline` is the polygon round the fixed one.
+    """
     pair = solution.target.pair
     fixed, moving = pair.fixed, pair.moving
     return Mapping(
@@ -63,7 +70,7 @@ def _mapping(solution: Solution) -> Mapping:
         fixed.shape,
         moving.shape,
         (fixed.y_up, moving.y_up),
-        pair.outline,
+        outline,
         solution.target.region is not None,
         pair.pixel_sizes,
         fixed.in_real_units and moving.in_real_units,
@@ -84,10 +91,19 @@ def _path_end(target: FitTarget, mapping: Mapping) -> Tensor:
     return cost.end(taylor[None])[0]
 
 
-def _result(solution: Solution, mapping: Mapping, geodesic: Geodesic | None) -> Registration:
-    """Judge one fit, and return it as a `Registration`."""
+def _result(
+    solution: Solution, mapping: Mapping, geodesic: Geodesic | None, away: Tensor | None
+) -> Registration:
+    """Judge one fit, and return it as a `Registration`.
+
+    `away` is the `remoteness` of the landmarks, if the fit was to those alone.
+    """
     target, (status, message) = solution.target, judge(solution, geodesic)
-    uncertainty = _uncertainty(solution, mapping, status == Status.POOR_MATCH)
+    misfit, doubted = _misfit(target, mapping), status == Status.POOR_MATCH
+    if target.matched is not None:
+        uncertainty = uncertainty_of_match(target.matched, mapping.jet, doubted)
+    else:
+        uncertainty = _landmark_uncertainty(solution, misfit, away, doubted)
     if status == Status.CONVERGED and target.matched is not None:
         message = "; ".join(filter(None, [message, target.matched.note]))
         expected = _expected_error(target.match, mapping, uncertainty)
@@ -101,7 +117,7 @@ def _result(solution: Solution, mapping: Mapping, geodesic: Geodesic | None) -> 
         loss=solution.loss,
         free_pose=target.settings.free_pose,
         score=target.match.cue_score if target.matched else None,
-        misfit=_misfit(target, mapping),
+        misfit=misfit,
         fixed=target.pair.fixed,
         moving=target.pair.moving,
         error_table=uncertainty,
@@ -130,13 +146,12 @@ def _misfit(target: FitTarget, mapping: Mapping) -> float:
     return target.anchors.misfit(Candidates(mapping.group, parameters, target.match.map.mirrored))
 
 
-def _uncertainty(solution: Solution, mapping: Mapping, doubted: bool) -> Uncertainty:
-    """Return the map's expected errors: from the images' match, or else from the landmarks."""
-    pair, group, parameters = solution.target.pair, solution.group, solution.fit.parameters
-    if solution.target.matched is not None:
-        return uncertainty_of_match(solution.target.matched, mapping.jet, doubted)
-    assert pair.landmarks is not None
-    (z, w), scale = pair.on_discs(pair.landmarks), float(parameters[0, 1].abs())
-    misfit = float((group.jet(parameters, z)[0] - w).abs().square().mean().sqrt())
+def _landmark_uncertainty(
+    solution: Solution, misfit: float, away: Tensor | None, doubted: bool
+) -> Uncertainty:
+    """Return the expected errors of a fit to landmarks alone, from its `_misfit`."""
+    pair, scale = solution.target.pair, float(solution.fit.parameters[0, 1].abs())
+    assert pair.landmarks is not None and away is not None
+    misfit *= radius_of(pair.landmarks.moving) / pair.frames[1].radius / scale
     left_out = torch.inf if stretch_is_guessed(solution) else solution.left_out / scale
-    return uncertainty_of_landmarks(z, misfit / scale, left_out, doubted)
+    return uncertainty_of_landmarks(away, len(pair.landmarks), misfit, left_out, doubted)

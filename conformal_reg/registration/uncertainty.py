@@ -65,20 +65,27 @@ def uncertainty_of_match(matched: MatchedPair, fitted: Jet, doubted: bool) -> Un
     return _tabled(variance / squared(own[0, 1]), doubted)
 
 
+def remoteness(z: Tensor) -> Tensor:
+    """Return how far each point of the table lies from the landmarks z (P,) on the fixed disc.
+
+    The unit is the landmarks' usual spacing.
+    """
+    points = torch.view_as_real(z)
+    some = points[:: 1 + len(z) // 200]
+    spacing = torch.cdist(some, points).topk(2, largest=False).values[:, 1].mean() + 1e-3
+    return torch.cdist(torch.view_as_real(_nodes(z)), points).amin(1) / spacing
+
+
 def uncertainty_of_landmarks(
-    z: Tensor, misfit: float, left_out: float, doubted: bool
+    away: Tensor, count: int, misfit: float, left_out: float, doubted: bool
 ) -> Uncertainty:
-    """Return the expected errors of a map that was fitted to landmarks z (P,) on the fixed disc.
+    """Return the expected errors of a fit to `count` landmarks, whose `remoteness` is `away`.
 
     `misfit` and `left_out` are the root-mean-square errors of fitted and of left-out landmarks, in
     radii. The error is the first at a landmark, and the second at the landmarks' usual spacing from
     one. The variance grows with the cube of that distance, as a spline's does.
     """
-    points = torch.view_as_real(z)
-    some = points[:: 1 + len(z) // 200]
-    spacing = torch.cdist(some, points).topk(2, largest=False).values[:, 1].mean() + 1e-3
-    away = torch.cdist(torch.view_as_real(_nodes(z)), points).amin(1) / spacing
-    added = max(min(left_out, max(_UNTESTED, 2 * misfit)) ** 2 - misfit**2, misfit**2 / len(z))
+    added = max(min(left_out, max(_UNTESTED, 2 * misfit)) ** 2 - misfit**2, misfit**2 / count)
     return _tabled(misfit**2 + added * away**3, doubted)
 
 
