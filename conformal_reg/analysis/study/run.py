@@ -164,7 +164,7 @@ def study(
             [r.geodesic.path[-1].to(torch.complex128) for r in registrations if r.geodesic]
         )
         metric = Metric(settings.alpha, settings.n_steps, registrations[0].mapping.region)
-        modes = principal_modes(maps, metric)
+        modes = principal_modes(maps, metric, pool)
         matrix = distance_matrix(maps, metric, pool) if distances else None
         matches = [(entry, outcome.match) for entry, outcome in kept.items() if outcome.match]
         average = average_image(matches, pool) if matches and specimen.image is not None else None

@@ -1,5 +1,6 @@
 """Distances, the mean and the modes of a set of maps, under the H¹_α metric."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -90,15 +91,18 @@ def _distances(starts: np.ndarray, ends: np.ndarray, metric: Metric) -> np.ndarr
     return np.concatenate(found)
 
 
-def principal_modes(maps: Tensor, metric: Metric) -> Modes:
+def principal_modes(maps: Tensor, metric: Metric, workers: Workers) -> Modes:
     """Return the Fréchet mean of maps (S, n), and their principal components about it.
 
     The mean is where the velocities of the geodesics to all the maps sum to zero. The components
     are those of these velocities, under the metric at the mean.
     """
     lagrangian = lagrangian_on(metric.region, maps, metric.alpha)
-    rough = _frechet_mean(maps, metric._replace(n_steps=_ROUGH_STEPS), maps.mean(0), 1, _ROUGH)[0]
-    mean, velocities, converged = _frechet_mean(maps, metric, rough, _ROUGH, _MEAN_TOLERANCE)
+    coarse = metric._replace(n_steps=_ROUGH_STEPS)
+    rough = _frechet_mean(maps, coarse, workers, maps.mean(0), 1, _ROUGH)[0]
+    mean, velocities, converged = _frechet_mean(
+        maps, metric, workers, rough, _ROUGH, _MEAN_TOLERANCE
+    )
     # With metric = R* R, the Euclidean geometry of R v is the metric's geometry of v.
     root = torch.linalg.cholesky(lagrangian.metric(lagrangian.inward(mean))).mH
     flat = torch.view_as_real(velocities @ root.T).flatten(1)
@@ -114,7 +118,7 @@ def principal_modes(maps: Tensor, metric: Metric) -> Modes:
 
 
 def _frechet_mean(
-    maps: Tensor, metric: Metric, mean: Tensor, moved: float, settled_at: float
+    maps: Tensor, metric: Metric, workers: Workers, mean: Tensor, moved: float, settled_at: float
 ) -> tuple[Tensor, Tensor, bool]:
     """Iterate from a guess `mean` to the Fréchet mean of maps (S, n).
 
@@ -124,17 +128,18 @@ def _frechet_mean(
     finely than it needs.
     """
     lagrangian, parts = lagrangian_on(metric.region, maps, metric.alpha), maps.split(_AT_ONCE)
-    bends: list[Tensor | None] = [None] * len(parts)
+    bends: Sequence[np.ndarray | None] = [None] * len(parts)
     steps: list[Tensor] = []
     reached: list[Tensor] = []
     for _ in range(_MEAN_ITERATIONS):
         tolerance = _FINER * max(moved, settled_at)
-        found = [
-            metric.paths(mean.expand_as(part), part, own, tolerance)
-            for part, own in zip(parts, bends, strict=True)
-        ]
-        bends = [paths.bends for paths in found]
-        momenta = torch.cat([lagrangian.end_momenta(paths.path)[0] for paths in found])
+        jobs = [(part.numpy(), own) for part, own in zip(parts, bends, strict=True)]
+        may_be_last = tolerance <= _MEAN_TOLERANCE
+        found = workers.each(_departures, jobs, mean.numpy(), metric, tolerance, may_be_last)
+        if any(one is None for one in found):
+            raise MemoryError("every worker that tried to find the mean died")
+        leaving, bends, sound = zip(*found, strict=True)
+        momenta = torch.from_numpy(np.concatenate(leaving))
         velocities = torch.linalg.solve(lagrangian.metric(lagrangian.inward(mean)), momenta.T).T
         step = velocities.mean(0)
         share = float(step.norm() / (velocities.norm(dim=1).mean() + 1e-7))
@@ -143,8 +148,25 @@ def _frechet_mean(
             break
         steps, reached = [*steps[-2:], step], [*reached[-2:], mean + lagrangian.outward(step)]
         mean = _extrapolated(steps, reached)
-    sound = all(metric.sound(paths).all() for paths in found)
-    return mean, velocities.contiguous(), settled and sound
+    return mean, velocities.contiguous(), settled and all(sound)
+
+
+def _departures(
+    job: tuple[np.ndarray, np.ndarray | None],
+    mean: np.ndarray,
+    metric: Metric,
+    tolerance: float,
+    check: bool,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Solve the geodesics from a mean to a job's maps (B, n), from its first guess at their bends.
+
+    Returns their momenta (B, n) at the mean, their bends, and whether a `check` found all sound.
+    """
+    maps, bends = (None if array is None else torch.tensor(array) for array in job)
+    assert maps is not None
+    paths = metric.paths(torch.tensor(mean).expand_as(maps), maps, bends, tolerance)
+    momenta = lagrangian_on(metric.region, maps, metric.alpha).end_momenta(paths.path)[0]
+    return momenta.numpy(), paths.bends.numpy(), check and bool(metric.sound(paths).all())
 
 
 def _extrapolated(steps: list[Tensor], reached: list[Tensor]) -> Tensor:
