@@ -33,12 +33,14 @@ def described(roi: Roi, extractor: Extractor, count: int) -> tuple[Tensor, Tenso
     Returns the cells' centres (h, w) in disc coordinates, their descriptors (h w, C), and their
     weights (h w,), which are 0 off the disc or mask. The result is cached on `roi`.
     """
-    if (extractor, count) not in roi.features:
+
+    def computed() -> tuple[Tensor, Tensor, Tensor]:
         cells = roi.cells(count)
         z, (pictures, weight) = roi.frame.to_disc(cells), roi.pictures(cells[None], extractor.patch)
         weight = weight * (squared(z) <= 1)
-        roi.features[extractor, count] = z, extractor(pictures, weight)[0], weight.flatten()
-    return roi.features[extractor, count]
+        return z, extractor(pictures, weight)[0], weight.flatten()
+
+    return roi.features.get((extractor, count), computed)
 
 
 class SoftMatches(NamedTuple):

@@ -44,14 +44,15 @@ class Loss:
 
         One more channel, the last, holds the weight of each sample. The result is cached on `roi`.
         """
-        key = self.name, step, box
-        if key not in roi.features:
+
+        def computed() -> Raster:
             patch = Patch(roi, step, box)
             values = self.channels(patch)
             weight = self.weight(patch)
             weight = torch.ones_like(values[:1]) if weight is None else weight
-            roi.features[key] = Raster(torch.cat([values, weight]), patch.lattice[0], step)
-        return roi.features[key]
+            return Raster(torch.cat([values, weight]), patch.lattice[0], step)
+
+        return roi.features.get((self.name, step, box), computed)
 
     def weight(self, patch: Patch) -> Tensor | None:
         """Return each sample's weight (1, h, w), which is 0 at the border and outside the mask.

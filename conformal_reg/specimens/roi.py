@@ -2,8 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import torch
 import torch.nn.functional as F
@@ -12,9 +11,11 @@ from torch import Tensor
 from ..imaging.arrays import channel_signs, to_grey
 from ..imaging.frames import ALIGN_CORNERS, Frame, in_image, lattice, to_square
 from ..imaging.pyramid import Box, Pyramid, Raster, blur, bounds, clip, disc_box
+from ..runtime.memo import Memo
 
 _TURNS = (1, 1j, -1, -1j)
 _SKETCH = 48  # samples across the small copy on which areas and means are taken
+_MOST_FEATURES = 64  # images of cues and of learned features that an ROI keeps for later matches
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Roi:
     silhouette: Pyramid | None = None
     context: Pyramid | None = None  # what the network is shown, if not just the pixels that count
     crisp: bool = False  # whether the silhouette is good enough to match
-    features: dict[Any, Any] = field(default_factory=dict, init=False)  # cached network features
+    features: Memo = field(default_factory=partial(Memo, _MOST_FEATURES), init=False)
 
     @property
     def base(self) -> Raster:
