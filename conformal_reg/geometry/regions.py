@@ -119,6 +119,13 @@ class Region:
             away = abs(self.seeds[:, None] - chosen).min(1)
         return np.array(chosen)
 
+    def holds(self, z: np.ndarray) -> np.ndarray:
+        """Return whether each of some complex points, in an array of any shape, lies inside it."""
+        from skimage.measure import points_in_poly
+
+        points, corners = (np.c_[w.real, w.imag] for w in (z.ravel(), self.corners))
+        return points_in_poly(points, corners).reshape(z.shape)
+
     def distance(self, z: Tensor) -> Tensor:
         """Return the distance to the rim from complex points of any shape; negative inside."""
         corners, sides = (from_array(array, z) for array in (self.corners, self.sides))

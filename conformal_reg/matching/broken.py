@@ -5,6 +5,8 @@ on bare ground, where nothing looks like them, or are squeezed onto the stump, w
 the rest of the specimen would have them.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from torch import Tensor
 
@@ -39,7 +41,7 @@ def refine_or_doubt(
     if not suspect.any():
         return points, found, suspect
     unknown = from_array(np.where(suspect, np.nan, 0), errors)
-    without = specimen._replace(points=specimen.points + unknown)
+    without = replace(specimen, points=specimen.points + unknown)
     again, errors_again, likeness = map(
         as_array, refine_points(without, errors + unknown, templates)
     )

@@ -42,8 +42,8 @@ class MatchedPair:
     """The chosen match of two images, and its `rivals`: the others that lasted to the end.
 
     `failure` says why the match is not to be believed, and is None if it is. `note` is anything
-    else that the user should know. If the only fault is too little evidence, `evidence` is how much
-    there was; otherwise it is 0.
+    else that the user should know. `evidence` is how much there was for it, or 0 if it has another
+    fault than too little of that, or was not judged by it.
     """
 
     match: Match
@@ -82,7 +82,7 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
     if not ranked[0].allowed and evidence(ranked[0], tried) > ENOUGH:
         return replace(found, failure=Failure(Cause.MIRROR_IMAGE, _MIRRORED))
     if (amount := evidence(match, tried)) > ENOUGH:
-        return found
+        return found if found.failure else replace(found, evidence=amount)
     remedy = "check that the masks cover the same parts" if masked else _BOX
     reason = (
         f"the specimens have little in common (score {match.cue_score:.2f}). "

@@ -29,12 +29,16 @@ _SAME_SCENE = 0.9  # the correlation of contrast that two individuals do not rea
 
 
 class Search(NamedTuple):
-    """The settings that matching depends on. `cues` are keys of `CUES`."""
+    """The settings that matching depends on. `cues` are keys of `CUES`.
+
+    `one_to_many` says that the fixed image is matched to many others, so that work on it is cheap.
+    """
 
     cues: tuple[str, ...]
     alpha: float
     allow_mirror: bool
     backbone: Backbone
+    one_to_many: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ from ..segmentation.locate import SpecimenLocator, Subject
 from ..specimens.roi import Roi
 from .check import ODD_PART, TWINS, MatchedPair, check
 from .ellipses import from_silhouettes
-from .hypothesis import RoiPair, Search
+from .hypothesis import Match, RoiPair, Search
 from .pose import from_votes
-from .propose import hypotheses
+from .propose import hypotheses, hypotheses_near
 from .refine import coarse_to_fine
 from .scene import has_odd_patch, is_rig, match_scene, without_shared_dust
 from .sliding import from_parts, from_sliding
@@ -53,6 +53,23 @@ def match_pair(
     if scenes and found.failure and not landmarks and (matches := match_scene(scenes, from_parts)):
         return check(matches, matches)
     return found
+
+
+@torch.inference_mode()
+def match_in_pose(
+    fixed: SpecimenLocator, moving: SpecimenLocator, found: Match, known: Correspondences
+) -> MatchedPair:
+    """Match a fixed image to a subject of the moving one whose pose is known, and do not check it.
+
+    The subject is that of `found`, a match by learned features from another fixed image. `known`
+    holds some fixed points and roughly where they go. They choose the starts, and do not hold the
+    map.
+    """
+    other = next(subject for subject in moving.subjects if subject.roi is found.moving)
+    own = max(fixed.subjects, key=lambda subject: _odds(subject, other))
+    rois = _roi_pair(own.roi, other.roi, found.rois.search, None, outlines_alone=False)
+    *_, (match, *rivals) = coarse_to_fine(hypotheses_near(rois, known))
+    return MatchedPair(match, tuple(rivals))
 
 
 def _scenes(

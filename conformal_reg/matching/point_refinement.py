@@ -1,11 +1,14 @@
 """Refining transferred points: each is moved to where the image looks most like the templates.
 
-A match is smooth, and so cannot follow every tip and junction. Here each template is warped onto
-the points found so far, and a small window round each of its landmarks is slid over the image.
+A match is smooth, and so cannot follow every tip and junction. Here the image and the templates are
+warped onto one shape, and a small window round each template's landmarks is slid over the image.
+That shape is the templates' own, so their windows serve every image.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,15 +20,16 @@ from ..geometry import newton_step, squared
 from ..imaging.frames import Frame, lattice
 from ..imaging.pyramid import Pyramid, Raster, bounds
 from ..imaging.resnet import resnet
+from ..runtime.memo import Memo
 from ..segmentation.locate import SpecimenLocator
 from ..specimens.roi import Roi
 
 # Lengths are in radii of the set of points.
 _REACH, _PLACES = 0.13, 49  # how far each way a point may move, and the places tried across that
 _MARGIN = 0.3
-_BENT_TO, _WAVES = 0.03, 25  # how closely a template is bent onto the points
+_BENT_TO, _WAVES = 0.03, 25  # how closely an image is bent onto the shape
 _AT_ONCE = 64  # points
-_CELL = 8  # pixels between the places at which a template's bending is computed
+_CELL = 8  # pixels between the places at which an image's bending is computed
 
 # For pictures of so many pixels to the radius: the log odds for a unit of correlation, of each of
 # ResNet's three stages and of some cues. They were fitted to people's landmarks.
@@ -41,7 +45,8 @@ _FIRMNESS, _SLACK = 25, 0.036  # of the Student's t prior that pulls a point to 
 _STILL_OPEN = 0.25  # this share of a rough point's variance stays in the refined one's
 
 
-class MarkedImage(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class MarkedImage:
     """An image with its points, as complex pixels (P,) that are NaN where missing.
 
     `mirrored` says that it is a mirror image of the template that sets the order of the points.
@@ -50,24 +55,46 @@ class MarkedImage(NamedTuple):
     locator: SpecimenLocator
     points: Tensor
     mirrored: bool = False
+    windows: Memo = field(default_factory=partial(Memo, 4), init=False)  # see `_windows`
 
 
-class _WarpedTemplate(NamedTuple):
-    """A template warped onto the specimen.
+class _Warped(NamedTuple):
+    """An image warped onto a shape.
 
-    `group` and `parameters` are the map from the specimen's disc to the template's `frame`. `sites`
-    (P,) are where the template's landmarks then lie on the specimen's disc.
+    `group` and `parameters` are the map from the shape's disc to the image's `frame`. `sites` (P,)
+    are where the image's points then lie on the shape's disc, and `radius` is that disc's size in
+    the image's pixels.
     """
 
-    roi: Roi
     frame: Frame
     group: Diffeomorphic
     parameters: Tensor
     sites: Tensor
+    radius: float
 
     def pixels(self, z: Tensor) -> Tensor:
-        """Return the template's pixels that lie at points z of the specimen's disc."""
+        """Return the image's pixels that lie at points z of the shape's disc."""
         return self.frame.to_pixels(self.group.jet(self.parameters, z.flatten())[0].view(z.shape))
+
+
+class _Feature(NamedTuple):
+    """One kind of feature of a warped image, with its weight, and its window's width in samples."""
+
+    raster: Raster
+    weight: float
+    sigma: int
+
+
+class _Window(NamedTuple):
+    """One kind of a template's features round each of its points, weighted by a Gaussian.
+
+    `values` are (P, C, h, w), and `energy` (P,) is the weighted sum of their squares. `blank` is
+    added to the energies that a correlation is divided by, so that a blank patch matches nothing.
+    """
+
+    values: Tensor
+    energy: Tensor
+    blank: Tensor
 
 
 def refine_points(
@@ -84,39 +111,52 @@ def refine_points(
     usable = [one for one in templates if _are_apart(one.points[known & one.points.isfinite()])]
     if not usable:
         return specimen.points, errors, errors * torch.nan
-    frame = replace(Frame.round_points(specimen.points[known]), mirrored=specimen.mirrored)
-    z = frame.to_disc(specimen.points)
-    # Turn the specimen as the first template lies, which is likely the way up that ResNet knows.
-    turn = _term(z, usable[0])[0].similarity()[0, 1].sgn()
-    z = z * turn
-    warped = [_warp_template(z, template) for template in usable]
-    sites = torch.stack([one.sites for one in warped])
-    has = sites.isfinite()
-    z = torch.where(known, z, torch.where(has, sites, 0).sum(0) / has.sum(0))
-    variance = (errors / frame.radius).square().nan_to_num(_REACH**2)
+    shape = _common_shape(specimen, usable)
+    some, own = shape.isfinite(), _warp(shape, specimen)
+    z = torch.where(known, own.sites, shape)[some]
+    variance = (errors / own.radius).square().nan_to_num(_REACH**2)
 
-    some = z.isfinite()
-    roi = specimen.locator.roi_around(frame.to_pixels(z[some] / turn))
-    odds = 0 * variance[some, None]
-    finest = max(_MOST_ENLARGED * frame.radius, min(_EVIDENCE))
-    for pixels, (layers, cues) in _EVIDENCE.items():
-        weights = layers if specimen.locator.backbone.pretrained else (), cues
-        cells = _cells(z[some], _CELL / min(pixels, finest))
-        own = list(_features(roi, frame.to_pixels(cells / turn), cells, weights))
-        odds = odds + torch.stack(
-            [
-                _log_odds(
-                    own, z[some], _features(t.roi, t.pixels(cells), cells, weights), t.sites[some]
-                )
-                for t in warped
-            ]
-        )
-    moves, variance[some] = _posterior(odds, has[:, some], variance[some])
-    z[some] += moves
-    errors, likeness = torch.where(some, variance.sqrt() * frame.radius, torch.nan), 0 * variance
+    # In steps of a quarter octave, so that images of about one size share the templates' windows.
+    finest = 2 ** (round(4 * math.log2(max(_MOST_ENLARGED * own.radius, min(_EVIDENCE)))) / 4)
+    finest = min(finest, max(_EVIDENCE))
+    key = shape.numpy(force=True).tobytes(), finest
+    theirs = [one.windows.get(key, partial(_windows, one, shape, finest)) for one in usable]
+    features = _features(specimen.locator, own, shape, finest)
+    odds = torch.stack(
+        [
+            feature.weight * _correlations(feature, z, windows)
+            for feature, *windows in zip(features, *theirs, strict=True)
+        ]
+    ).sum(0)
+    has = torch.stack([one.points[some].isfinite() for one in usable])
+    moves, variance[some] = _posterior(odds, has, variance[some])
+
+    points, likeness = torch.full_like(shape, torch.nan), 0 * variance
+    points[some] = own.pixels(z + moves)
     at = (_places(variance) - moves[:, None]).abs().argmin(1).expand(len(odds), -1)
-    likeness[some] = odds.gather(2, at[..., None])[..., 0].masked_fill(~has[:, some], -1e9).amax(0)
-    return frame.to_pixels(z / turn), errors, likeness
+    likeness[some] = odds.gather(2, at[..., None])[..., 0].masked_fill(~has, -1e9).amax(0)
+    return points, torch.where(some, variance.sqrt() * own.radius, torch.nan), likeness
+
+
+def _common_shape(specimen: MarkedImage, templates: list[MarkedImage]) -> Tensor:
+    """Return the complex points (P,) of a disc that a specimen and its templates are warped onto.
+
+    They are the mean shape of the templates that have all the points. If none has, they are the
+    specimen's, with any that it lacks where the templates would put them. They lie as the first
+    template does, which is likely the way up that ResNet knows.
+    """
+    has = torch.stack([one.points.isfinite() for one in (specimen, *templates)])
+    whole = [one for one, own in zip(templates, has[1:], strict=True) if own.equal(has.any(0))]
+    shapes = []
+    for one in whole or [specimen]:
+        disc = replace(Frame.round_points(one.points[one.points.isfinite()]), mirrored=one.mirrored)
+        z = disc.to_disc(one.points)
+        shapes.append(z * _term(z, templates[0])[0].similarity()[0, 1].sgn())
+    z = torch.stack(shapes).mean(0)
+    if whole:
+        return z
+    sites = torch.stack([_warp(z, one).sites for one in templates])
+    return torch.where(has[0], z, torch.where(has[1:], sites, 0).sum(0) / has[1:].sum(0))
 
 
 def _are_apart(points: Tensor) -> bool:
@@ -124,29 +164,27 @@ def _are_apart(points: Tensor) -> bool:
     return len(points) > 1 and float((points - points[0]).abs().max()) > 4
 
 
-def _term(z: Tensor, template: MarkedImage) -> tuple[LandmarkTerm, Frame]:
-    """Return the term that takes points z (P,) to a template's landmarks, and their disc."""
-    both = z.isfinite() & template.points.isfinite()
-    frame = replace(Frame.round_points(template.points[both]), mirrored=template.mirrored)
-    w = frame.to_disc(template.points[None, both])
+def _term(z: Tensor, image: MarkedImage) -> tuple[LandmarkTerm, Frame]:
+    """Return the term that takes points z (P,) to an image's points, and the disc round those."""
+    both = z.isfinite() & image.points.isfinite()
+    frame = replace(Frame.round_points(image.points[both]), mirrored=image.mirrored)
+    w = frame.to_disc(image.points[None, both])
     return LandmarkTerm(z[both], w, torch.full_like(w.real, _BENT_TO**-2)), frame
 
 
-def _warp_template(z: Tensor, template: MarkedImage) -> _WarpedTemplate:
-    """Return a template warped so that its landmarks lie near the points z (P,) of the disc."""
-    term, frame = _term(z, template)
-    cells = _cells(z[z.isfinite()], _MARGIN / 4)
+def _warp(shape: Tensor, image: MarkedImage) -> _Warped:
+    """Return an image warped so that its points lie near those of a `shape` (P,)."""
+    term, frame = _term(shape, image)
+    cells = _cells(shape[shape.isfinite()], _MARGIN / 4)
     group = Diffeomorphic(1.0, (complex(cells[0, 0]), complex(cells[-1, -1])))
     start = group.with_n_terms(term.similarity(), _WAVES)
     p = fit(group, start, [term], 1.0, tolerance=0.02, evaluations=30).parameters
-    has, w = template.points.isfinite(), frame.to_disc(template.points)
-    sites = torch.where(z.isfinite(), z, (w - p[0, 0]) / p[0, 1])
+    has, w = image.points.isfinite(), frame.to_disc(image.points)
+    sites = torch.where(shape.isfinite(), shape, (w - p[0, 0]) / p[0, 1])
     for _ in range(3):  # Newton's method
-        image, a, b = group.jet(p, torch.where(has, sites, 0))
-        sites = sites + newton_step(w - image[0], a, b)[0]
-    return _WarpedTemplate(
-        template.locator.roi_around(template.points[has]), frame, group, p, sites
-    )
+        found, a, b = group.jet(p, torch.where(has, sites, 0))
+        sites = sites + newton_step(w - found[0], a, b)[0]
+    return _Warped(frame, group, p, sites, frame.radius * abs(complex(start[0, 1])))
 
 
 def _cells(z: Tensor, step: float) -> Tensor:
@@ -161,63 +199,75 @@ def _cells(z: Tensor, step: float) -> Tensor:
 
 
 def _features(
-    roi: Roi, pixels: Tensor, cells: Tensor, weights: tuple
-) -> Iterator[tuple[Raster, float, int]]:
-    """Yield each kind of feature of an image, as a raster over the specimen's disc.
+    locator: SpecimenLocator, warped: _Warped, shape: Tensor, finest: float
+) -> Iterator[_Feature]:
+    """Yield each kind of feature of an image that is warped onto a shape, over the shape's disc.
 
-    The image is sampled so that its `pixels` (h, w) come to lie at the `cells` (h, w) of the disc.
-    `weights` is an entry of `_EVIDENCE`. With each raster come its weight, and the width of its
-    window in samples.
+    The image is drawn at each size of `_EVIDENCE`, but at most at `finest` pixels to the radius.
     """
-    picture, (layers, cues) = roi.pictures(pixels[None], _CELL)[0], weights
-    pixel = float((cells[0, 1] - cells[0, 0]).real) / _CELL
-    origin = complex(cells[0, 0]) - pixel * (_CELL - 1) / 2 * (1 + 1j)
-    for stage, layer in enumerate(resnet(picture, len(layers)) if layers else ()):
-        if layers[stage]:
-            values = F.normalize(layer[0] - layer[0].mean((1, 2), keepdim=True), dim=0)
-            yield Raster(values, origin, pixel * 4 * 2**stage), layers[stage], _LAYER_WINDOW
-    raster = Raster(picture[0])
-    patch = Patch(Roi("frame", Frame(0, 1), raster.box, Pyramid(raster)), 2, raster.box)
-    for name, weight in cues.items():
-        values = CUES[name].features(patch)
-        yield Raster(values, origin + pixel * patch.lattice[0], 2 * pixel), weight, _CUE_WINDOW
+    z = shape[shape.isfinite()]
+    roi = locator.roi_around(warped.pixels(z))
+    for pixels, (layers, cues) in _EVIDENCE.items():
+        pixel = 1 / min(pixels, finest)
+        cells = _cells(z, _CELL * pixel)
+        picture = roi.pictures(warped.pixels(cells)[None], _CELL)[0]
+        origin = complex(cells[0, 0]) - pixel * (_CELL - 1) / 2 * (1 + 1j)
+        for stage, layer in enumerate(resnet(picture) if locator.backbone.pretrained else ()):
+            if layers[stage]:
+                values = F.normalize(layer[0] - layer[0].mean((1, 2), keepdim=True), dim=0)
+                raster = Raster(values, origin, pixel * 4 * 2**stage)
+                yield _Feature(raster, layers[stage], _LAYER_WINDOW)
+        raster = Raster(picture[0])
+        patch = Patch(Roi("frame", Frame(0, 1), raster.box, Pyramid(raster)), 2, raster.box)
+        for name, weight in cues.items():
+            values, first = CUES[name].features(patch), origin + pixel * patch.lattice[0]
+            yield _Feature(Raster(values, first, 2 * pixel), weight, _CUE_WINDOW)
 
 
-def _log_odds(own: list, z: Tensor, theirs: Iterator, sites: Tensor) -> Tensor:
-    """Return the log odds (P, places) that each point belongs at each of the places round it.
+def _windows(template: MarkedImage, shape: Tensor, finest: float) -> list[_Window]:
+    """Warp a template onto a shape, and return its window of each of the `_features`.
 
-    They are a weighted sum over the kinds of feature, of the correlation between the specimen's
-    (`own`) near z and one template's (`theirs`) at its landmarks, the `sites`.
+    There is a row for each point that the shape has.
     """
-    total, sites = 0 * z.real[:, None], torch.where(sites.isfinite(), sites, z)
-    for (image, weight, sigma), (template, _, _) in zip(own, theirs, strict=True):
-        parts = zip(z.split(_AT_ONCE), sites.split(_AT_ONCE), strict=True)
-        found = torch.cat([_correlations(image, at, template, site, sigma) for at, site in parts])
-        total = total + weight * found
-    return total
+    warped, windows = _warp(shape, template), []
+    sites = torch.where(warped.sites.isfinite(), warped.sites, shape)[shape.isfinite()]
+    for raster, _, sigma in _features(template.locator, warped, shape, finest):
+        values, bell = _around(raster, sites, 2 * sigma), _bell(sigma, sites)
+        blank = 0.1 * bell.sum() * raster.values.square().sum(0).mean() + 1e-12
+        windows.append(_Window(values * bell, (values * values * bell).sum((1, 2, 3)), blank))
+    return windows
 
 
-def _correlations(image: Raster, z: Tensor, template: Raster, sites: Tensor, sigma: int) -> Tensor:
-    """Slide a template's window at each of its `sites` (P,) over the image, round the point z.
+def _correlations(feature: _Feature, z: Tensor, windows: list[_Window]) -> Tensor:
+    """Slide K templates' windows over one feature of an image, each round its point z (P,).
 
-    Returns the normalised correlation (P, places) at each of `_places`. The window is a Gaussian of
-    `sigma` samples.
+    Returns the normalised correlation (K, P, places) at each of `_places`.
     """
-    half, reach = 2 * sigma, int(_REACH / image.step) + 2
+    raster, _, sigma = feature
+    reach, bell = int(_REACH / raster.step) + 2, _bell(sigma, z)
+    grid = torch.view_as_real(_places(z) / (reach * raster.step))
+    blank, found = torch.stack([one.blank for one in windows])[:, None, None], []
+    for first in range(0, len(z), _AT_ONCE):
+        some = slice(first, first + _AT_ONCE)
+        image = _around(raster, z[some], 2 * sigma + reach)
+        kernels = torch.stack([one.values[some] for one in windows], 1).flatten(0, 1)
+        energy = torch.stack([one.energy[some] for one in windows], 1)[..., None, None]
+        products = F.conv2d(image.flatten(0, 1)[None], kernels, groups=len(image))[0]
+        other = F.conv2d(image.square().sum(1, keepdim=True), bell[None, None])
+        rho = products.unflatten(0, (len(image), -1)) * ((energy + blank) * (other + blank)).rsqrt()
+        places = grid.expand(len(image), 1, -1, 2)
+        found.append(F.grid_sample(rho, places, "bicubic", align_corners=True)[:, :, 0])
+    return torch.cat(found).transpose(0, 1)
 
-    def windows(raster: Raster, centres: Tensor, half: int) -> Tensor:
-        return raster.at(centres[:, None, None] + raster.step * _square(half, z)).transpose(0, 1)
 
-    a, b = windows(template, sites, half), windows(image, z, half + reach)
-    bell = (squared(_square(half, z)) / (-2 * sigma**2)).exp()
-    # This is added to each window's energy, so that a blank one matches nothing.
-    blank = 0.1 * bell.sum() * template.values.square().sum(0).mean() + 1e-12
-    products = F.conv2d(b.flatten(0, 1)[None], a * bell, groups=len(z))[0, :, None]
-    own = (a * a * bell).sum((1, 2, 3), keepdim=True) + blank
-    other = F.conv2d(b.square().sum(1, keepdim=True), bell[None, None]) + blank
-    grid = torch.view_as_real(_places(z) / (reach * image.step)).expand(len(z), 1, -1, 2)
-    rho = products * (own * other).rsqrt()
-    return F.grid_sample(rho, grid, "bicubic", align_corners=True)[:, 0, 0]
+def _around(raster: Raster, z: Tensor, half: int) -> Tensor:
+    """Return a raster's values (P, C, h, w) within `half` samples each way of points z (P,)."""
+    return raster.at(z[:, None, None] + raster.step * _square(half, z)).transpose(0, 1)
+
+
+def _bell(sigma: int, like: Tensor) -> Tensor:
+    """Return a Gaussian of `sigma` samples, on a square that reaches twice that far each way."""
+    return (squared(_square(2 * sigma, like)) / (-2 * sigma**2)).exp()
 
 
 def _posterior(odds: Tensor, has: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

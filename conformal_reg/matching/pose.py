@@ -2,13 +2,15 @@
 
 The network describes each cell of a lattice on each specimen. A fixed and a moving cell that are
 each other's nearest neighbour in those descriptors make one vote. The descriptors change when a
-picture is turned, so the moving specimen is shown at each quarter turn. They hardly change under a
+picture is turned, so one specimen is shown at each quarter turn. They hardly change under a
 mirror, so mirrored poses compete too: otherwise a fish that faces the other way would be matched
 belly up.
 """
 
 import cmath
-from typing import NamedTuple
+import itertools
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +23,7 @@ from .hypothesis import RoiPair
 
 _SIDE = 225  # √area, in pixels, of the pictures that the network sees
 _TRIALS = 400
+_NEAR_TURN = math.pi / 3
 _AGREEING = 0.07  # of that side: a vote this near to a map agrees with it
 _GROWTH = 12  # steps in which a pose is stretched and bent to reach further votes
 _REACH = 1.5  # in those tolerances: a vote this far from it then has a quarter of its weight
@@ -39,6 +42,10 @@ class Start(NamedTuple):
     mirrored: bool = False
     c: complex = 0j
     d: complex = 0j
+
+    def at(self, z: Any) -> Any:
+        """Return where it takes a complex point, or a tensor of them."""
+        return self.a + self.b * z + self.c * (z.real - 1j * z.imag) + self.d * z * z
 
     def reversed(self) -> "Start":
         """Return the inverse of a start that is a similarity."""
@@ -61,36 +68,52 @@ class _View(NamedTuple):
     step: complex
 
 
-def from_votes(rois: RoiPair) -> list[Start]:
+def from_votes(rois: RoiPair, near: Start | None = None) -> list[Start]:
     """Return the start that most votes agree with, for each of eight ways of showing two ROIs.
 
     The eight are the four quarter turns, plain and mirrored. A start's score is the weight of the
     votes that agree with its similarity, as a share of what two identical ROIs would give. The
-    list is empty if the ROIs are not compared by learned features.
+    list is empty if the ROIs are not compared by learned features. If the pose is known to be
+    `near` some start, only the one or two ways nearest to that are tried.
     """
     fixed, moving, extractor = rois.fixed, rois.moving, rois.learned and rois.search.backbone.coarse
     if not extractor:
         return []
-    theirs, starts = [_view(moving, extractor, turns, False) for turns in range(4)], []
-    for mirrored in (False, True):
-        own = _view(fixed, extractor, 0, mirrored)
-        for other in theirs:
-            cosines = own.descriptors @ other.descriptors.T
-            best, nearest = cosines.max(1)
-            mutual = best >= cosines.amax(0)[nearest]
-            weight = mutual * best.clamp(min=0) * own.weight * other.weight[nearest]
-            weight = weight / (own.weight.sum() * other.weight.sum()).sqrt().clamp(min=1)
-            cast = weight > 0
-            if cast.sum() < 3:
-                continue
-            w, step = other.z[nearest[cast]], other.step
-            w, step = (w.conj_physical(), step.conjugate()) if mirrored else (w, step)
-            tolerance = _AGREEING * _SIDE / extractor.patch * abs(step)
-            z, weight = own.z[cast], weight[cast]
-            agreeing = _consensus(z, w, weight, step / own.step, tolerance)
-            a, b, c, d = _robust_fit(z, w, weight, agreeing, tolerance)
-            starts.append(Start(float(agreeing.sum()), a, b, mirrored, c, d))
+    starts = []
+    for mirrored, turns in itertools.product((False, True), range(4)):
+        turn = -(1j**-turns) if mirrored else 1j**turns  # of a start that this way shows unturned
+        if near and (mirrored != near.mirrored or abs(cmath.phase(near.b / turn)) > _NEAR_TURN):
+            continue
+        if rois.search.one_to_many:  # all eight views of the fixed one serve the other matches too
+            own, other = _view(fixed, extractor, -turns % 4, mirrored), _view(moving, extractor)
+        else:
+            own, other = _view(fixed, extractor, 0, mirrored), _view(moving, extractor, turns)
+        cosines = own.descriptors @ other.descriptors.T
+        best, nearest = cosines.max(1)
+        mutual = best >= cosines.amax(0)[nearest]
+        weight = mutual * best.clamp(min=0) * own.weight * other.weight[nearest]
+        weight = weight / (own.weight.sum() * other.weight.sum()).sqrt().clamp(min=1)
+        cast = weight > 0
+        if cast.sum() < 3:
+            continue
+        w, step = other.z[nearest[cast]], other.step
+        w, step = (w.conj_physical(), step.conjugate()) if mirrored else (w, step)
+        tolerance = _AGREEING * _SIDE / extractor.patch * abs(step)
+        z, weight = own.z[cast], weight[cast]
+        agreeing = _consensus(z, w, weight, step / own.step, tolerance)
+        a, b, c, d = _robust_fit(z, w, weight, agreeing, tolerance)
+        starts.append(Start(float(agreeing.sum()), a, b, mirrored, c, d))
     return [start for start in starts if cmath.isfinite(start.b) and start.b]
+
+
+def through_points(z: Tensor, w: Tensor, mirrored: bool) -> Start:
+    """Return the start that takes points z (P,) of the fixed disc near to w, on the moving one.
+
+    It is stretched and bent only as far as one from votes would be.
+    """
+    equal = torch.ones_like(z.real)
+    a, b, c, d = _robust_fit(z, w, equal, equal, math.inf)
+    return Start(1, a, b, mirrored, c, d)
 
 
 def _consensus(z: Tensor, w: Tensor, weight: Tensor, slope: complex, tolerance: float) -> Tensor:
@@ -125,13 +148,13 @@ def _robust_fit(z: Tensor, w: Tensor, weight: Tensor, trust: Tensor, tolerance: 
     return coefficients.tolist()
 
 
-def _view(roi: Roi, extractor: Extractor, turns: int, mirrored: bool) -> _View:
+def _view(roi: Roi, extractor: Extractor, turns: int = 0, mirrored: bool = False) -> _View:
     """Return the network's descriptors of an ROI after some quarter turns, and perhaps a mirror.
 
     The cells are listed in the same order in every view. The answer is cached on the ROI.
     """
-    key = extractor, turns, mirrored
-    if key not in roi.features:
+
+    def computed() -> _View:
         # As it was photographed, which is usually the way up that the network knows best.
         cells = roi.unturned(roi.cells((_SIDE / extractor.patch) ** 2))
         order = torch.arange(cells.numel(), device=cells.device).view(cells.shape)
@@ -144,5 +167,6 @@ def _view(roi: Roi, extractor: Extractor, turns: int, mirrored: bool) -> _View:
             near = roi.extent.with_values(blur(roi.extent.values, spacing / 2)).at(shown)
             weight = weight * (2 * near).clamp(max=1)
         described, step = extractor(picture, weight)[0], complex(z[0, 1] - z[0, 0])
-        roi.features[key] = _View(z.flatten()[back], described[back], weight.flatten()[back], step)
-    return roi.features[key]
+        return _View(z.flatten()[back], described[back], weight.flatten()[back], step)
+
+    return roi.features.get((extractor, turns, mirrored), computed)

@@ -2,11 +2,14 @@
 
 import cmath
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
-from ..fitting import Candidates
+from ..fitting import Candidates, Correspondences
+from ..imaging.frames import radius_of
 from .check import TIE
-from .hypothesis import Match, RoiPair
-from .pose import Start
+from .ellipses import from_silhouettes
+from .hypothesis import SAME_POSE, Match, RoiPair
+from .pose import Start, from_votes, through_points
 from .refine import diffeomorphic_on, match_through_points
 
 PoseSource = Callable[[RoiPair], list[Start]]
@@ -23,7 +26,7 @@ def hypotheses(rois: RoiPair, sources: Iterable[PoseSource]) -> list[Match]:
     not asked. The maps are diffeomorphic, so that a change that is not conformal does not mislead
     them.
     """
-    fixed, landmarks = rois.fixed, rois.landmarks
+    landmarks = rois.landmarks
     if landmarks is not None and rois.pinned:
         return [
             match_through_points(
@@ -35,8 +38,31 @@ def hypotheses(rois: RoiPair, sources: Iterable[PoseSource]) -> list[Match]:
     starts = _distinct(start for source in sources for start in _best(rois, source(rois)))
     if not rois.learned or all(start.mirrored for start in starts):
         starts.append(Start(1, 0, 1))  # as they lie
-    group = diffeomorphic_on(fixed, rois.search.alpha)
-    like = fixed.base.values.new_zeros(()) * 1j
+    return _as_matches(rois, starts)
+
+
+def hypotheses_near(rois: RoiPair, known: Correspondences) -> list[Match]:
+    """Return the matches to refine when it is roughly `known` where some points go.
+
+    They are those starts from votes and from silhouettes that have about that pose, and the start
+    through the points. That one comes last, as it has their errors, and is dropped if it repeats.
+    """
+    disc, other = rois.fixed.frame, replace(rois.moving.frame, mirrored=known.mirrored)
+    given = through_points(disc.to_disc(known.fixed), other.to_disc(known.moving), known.mirrored)
+    z = disc.to_disc(rois.fixed.seeds)
+    reach = 1.5 * SAME_POSE * radius_of(given.at(z))
+    own = [
+        start
+        for start in _best(rois, from_votes(rois, given)) + _best(rois, from_silhouettes(rois))
+        if start.mirrored == given.mirrored and (start.at(z) - given.at(z)).abs().mean() < reach
+    ]
+    return _as_matches(rois, _distinct([*own, given]))
+
+
+def _as_matches(rois: RoiPair, starts: list[Start]) -> list[Match]:
+    """Return a diffeomorphic match, not yet fitted, for each start."""
+    group = diffeomorphic_on(rois.fixed, rois.search.alpha)
+    like = rois.fixed.base.values.new_zeros(()) * 1j
     return [
         Match(rois, Candidates(group, like.new_tensor([[s.a, s.b, s.c, s.d]]), (s.mirrored,)))
         for s in starts
@@ -61,8 +87,7 @@ def _best(rois: RoiPair, found: list[Start]) -> list[Start]:
 def _shifted_to_landmark(rois: RoiPair, start: Start) -> Start:
     """Return a start shifted to meet the single landmark, and scored lower if that is far."""
     (term,) = rois.landmark_terms([start.mirrored])
-    z = complex(term.z)
-    gap = complex(term.target) - (start.a + start.b * z + start.c * z.conjugate() + start.d * z * z)
+    gap = complex(term.target) - start.at(complex(term.z))
     return start._replace(
         score=start.score / (1 + abs(gap / start.b / _BASIN) ** 2), a=start.a + gap
     )

@@ -80,6 +80,8 @@ class SpecimenLocator:
 
         The image is not searched again.
         """
+        if specimen is self.specimen and (paired, single) == (self.paired, self.single):
+            return self
         image = self.image
         if specimen.outline is not self.specimen.outline:
             image = working_image(specimen, image.role, image.device) or image
@@ -112,6 +114,12 @@ class SpecimenLocator:
     def shows_objects(self) -> bool:
         """Whether the image shows a few objects on a plain ground, and has no mask."""
         return not self.image.mask and bool(self._objects)
+
+    @property
+    def shows_one_object(self) -> bool:
+        """Whether the image has been searched, and just one object with a silhouette stood out."""
+        rois = [one.roi for one in self._found]
+        return len(rois) == 2 and rois[0].silhouette is not None  # the other is the whole image
 
     @cached_property
     def subjects(self) -> list[Subject]:
@@ -218,9 +226,9 @@ class SpecimenLocator:
         for one in found:
             # Faint parts may have been missed, such as a wing's trailing edge, so take the hull.
             extent = _raster(small, one.extent)
-            z = _disc(extent).to_disc(small.points())
-            hull = Region.hull(z.numpy(force=True)[one.extent].astype(complex), _NEAR)
-            roi = self._object_roi(extent, (hull.distance(z) < 0).numpy(force=True) & ~one.others)
+            z = _disc(extent).to_disc(small.points()).numpy(force=True).astype(complex)
+            hull = Region.hull(z[one.extent & ~ndimage.binary_erosion(one.extent)], _NEAR)
+            roi = self._object_roi(extent, hull.holds(z) & ~one.others)
             rois.append(replace(roi, silhouette=Pyramid(_raster(small, one.body)), crisp=one.crisp))
         return rois
 

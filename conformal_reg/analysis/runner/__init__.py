@@ -3,5 +3,5 @@
 from .cache import ResultCache, Values, method_name, set_aside
 from .crowds import crowded, cutouts_in, example_of
 from .jobs import first_few, for_each
-from .neighbours import global_descriptor, global_descriptors, nearest, through_neighbours
+from .neighbours import descriptor_of, global_descriptors, nearest, through_neighbours
 from .workers import Workers, working

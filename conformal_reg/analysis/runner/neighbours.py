@@ -8,7 +8,7 @@ import torch
 
 from ...errors import Cause, Failure
 from ...imaging.descriptors import Backbone
-from ...segmentation.locate import locator_of
+from ...segmentation.locate import SpecimenLocator, locator_of
 from ..collection import Entry
 from .cache import ResultCache, Values
 from .workers import Workers
@@ -89,9 +89,13 @@ def global_descriptor(entry: Entry, backbone: Backbone) -> np.ndarray | None:
     Specimens that look alike have vectors that are near. It is None if there is no image or no
     network.
     """
-    locator = locator_of(entry.load(), "specimen", torch.device("cpu"), backbone)
+    return descriptor_of(locator_of(entry.load(), "specimen", torch.device("cpu"), backbone))
+
+
+def descriptor_of(locator: SpecimenLocator | None) -> np.ndarray | None:
+    """Return the `global_descriptor` of an image that has been read already."""
     descriptor = locator.descriptor() if locator and locator.image.colours else None
-    return None if descriptor is None else descriptor.numpy()
+    return None if descriptor is None else descriptor.numpy(force=True)
 
 
 def nearest(

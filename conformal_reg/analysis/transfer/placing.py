@@ -1,28 +1,28 @@
 """Placing the templates' landmarks on one image: each template votes, and the vote is refined."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...errors import Cause, Failure, InputError
-from ...geometry import as_array, from_array
+from ...geometry import from_array
 from ...imaging.descriptors import Backbone
 from ...matching.broken import refine_or_doubt
-from ...matching.check import MatchedPair
 from ...matching.point_refinement import MarkedImage
-from ...matching.specimen_pair import pair_specimens
 from ...registration.settings import Settings
-from ...registration.uncertainty import uncertainty_of_match
-from ...segmentation.locate import locator_of
+from ...runtime.memo import WorkerMemo
+from ...segmentation.locate import SpecimenLocator, locator_of
 from ...segmentation.several import Look, ObjectFinder
 from ...specimens.specimen import Specimen
 from ..collection import Entry
-from ..runner import Values, crowded, global_descriptor, nearest
+from ..runner import Values, crowded, descriptor_of, nearest
+from .casting import cast_votes
 from .templates import Template, without_points
-from .votes import UNMATCHED, Vote, corroborated, elect, robust_mean
+from .votes import UNMATCHED, corroborated, elect, robust_mean
 
 MOST_VOTERS = 5
 """Of more templates than this, those vote that look most like the image."""
@@ -84,6 +84,7 @@ class Placer(NamedTuple):
     device: torch.device
     backbone: Backbone
     looks: list[Look]  # of the templates, by which to count the specimens in a picture
+    kept: WorkerMemo  # the templates that have been read and described, by name
 
     def place(self, entries: Sequence[Entry]) -> list[Values]:
         """Place the landmarks on each entry's image, and return the values of each `Placed`."""
@@ -110,77 +111,66 @@ class Placer(NamedTuple):
     @torch.inference_mode()  # spares each of its many small operations some bookkeeping
     def _placed(self, entry: Entry, neighbours: list[Template]) -> Placed:
         """Return an entry's landmarks, as voted by any `neighbours`, or else by the templates."""
-        specimen, templates = without_points(entry), self._voters(entry)
+        specimen = without_points(entry)
         if specimen.image is None or specimen.shape is None:
             raise InputError("it has no image")
+        image = self._located(specimen, "moving")
+        templates = [
+            (one, self.kept.get(one.entry.name, partial(self._marked, one)))
+            for one in self._voters(image)
+        ]
+        near = [(one, self._marked(one)) for one in neighbours]
         search = Settings(allow_mirror=self.allow_mirror, backbone=self.backbone).search
-        locate, votes = cache(locator_of), []  # each image is prepared once, for all its uses
-        known = [(one, one.load()) for one in templates + neighbours]
-        for voter, own in known[-len(neighbours) :]:  # all of them, if there are no neighbours
-            pair = pair_specimens(own, specimen, search, self.device, locate)
-            assert pair.matched is not None
-            votes.append(_vote(voter, pair.matched))
+        votes = cast_votes(near or templates, image, search._replace(one_to_many=not near))
         agreeing, count = elect(votes), 1
-        if specimen.box is None and self.looks:
+        # One object that matches no template may be a sheet with many specimens on it.
+        alone = image.shows_one_object and not isinstance(agreeing, Failure)
+        if specimen.box is None and self.looks and not alone:
             count = len(ObjectFinder(specimen, self.backbone).like(self.looks, crowd=True)) or 1
         if agreeing is UNMATCHED and not neighbours:
-            descriptors = [global_descriptor(one.entry, self.backbone) for one in templates]
+            descriptors = [descriptor_of(marked.locator) for _, marked in templates]
             agreeing = elect(corroborated(votes, descriptors))
         if isinstance(agreeing, Failure):
             failure = crowded(count) if count > 1 else agreeing
             return Placed(failure=failure, height=specimen.shape[0], specimens=count)
 
-        def marked(own: Specimen, role: str, points: np.ndarray, mirrored: bool) -> MarkedImage:
-            locator = locate(own, role, self.device, self.backbone)
-            assert locator is not None
-            return MarkedImage(locator, from_array(points, like), mirrored)
-
-        like, leader = torch.zeros((), dtype=torch.float32, device=self.device), agreeing[0]
-        rough, errors = robust_mean(agreeing)
+        leader, (rough, errors) = agreeing[0], robust_mean(agreeing)
         points, errors, doubted = refine_or_doubt(
-            marked(specimen, "moving", rough, leader.mirrored),
-            from_array(errors, like),
-            [marked(own, "fixed", one.points, one.mirrored) for one, own in known],
+            MarkedImage(image, self._tensor(rough), leader.mirrored),
+            self._tensor(errors),
+            [marked for _, marked in templates + near],
         )
         points, errors = _on_image(points, errors, specimen.shape)
         through = leader.voter if neighbours else ""
         placed = Placed(points, errors, None, specimen.shape[0], leader.mirrored, through)
         return placed._replace(doubted=tuple(np.flatnonzero(doubted).tolist()), specimens=count)
 
-    def _voters(self, entry: Entry) -> list[Template]:
-        """Return the few templates most like an entry, and any with a point that those lack."""
+    def _located(self, specimen: Specimen, role: str) -> SpecimenLocator:
+        """Return the locator of a specimen that has an image. `role` names it in errors."""
+        locator = locator_of(specimen, role, self.device, self.backbone)
+        assert locator is not None
+        return locator
+
+    def _marked(self, template: Template) -> MarkedImage:
+        """Read a template, and return its image with its points."""
+        locator = self._located(template.load(), "fixed")
+        return MarkedImage(locator, self._tensor(template.points), template.mirrored)
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        """Return a real or complex array in single precision, on the device."""
+        return from_array(values, torch.zeros((), dtype=torch.float32, device=self.device))
+
+    def _voters(self, image: SpecimenLocator) -> list[Template]:
+        """Return the few templates most like an image, and any with a point that those lack."""
         if len(self.templates) <= MOST_VOTERS:
             return self.templates
         chosen: list[Template] = []
         descriptors = [one.descriptor for one in self.templates]
-        for k in nearest(
-            global_descriptor(entry, self.backbone), descriptors, range(len(descriptors))
-        ):
+        for k in nearest(descriptor_of(image), descriptors, range(len(descriptors))):
             covered = np.isfinite([one.points for one in chosen]).any(0)
             if len(chosen) < MOST_VOTERS or (np.isfinite(self.templates[k].points) > covered).any():
                 chosen.append(self.templates[k])
         return chosen
-
-
-def _vote(voter: Template, matched: MatchedPair) -> Vote:
-    """Return where a template's match to an image puts the template's landmarks, and how surely."""
-    match, has = matched.match, np.isfinite(voter.points)
-    group, p, disc = match.map.group, match.map.parameters, match.fixed.frame
-    pixels, size = (
-        from_array(np.nan_to_num(voter.points), p),
-        abs(complex(p[0, 1])) * match.moving.frame.radius,
-    )
-    table = uncertainty_of_match(matched, lambda z: (group.jet(p, z)[0][0], z, None), False)
-    errors = size * np.hypot(as_array(table.at(disc.to_disc(pixels))), voter.errors / disc.radius)
-    return Vote(
-        np.where(has, as_array(match.to_moving(pixels)), np.nan),
-        np.where(has, errors, np.nan),
-        match.mirrored != voter.mirrored,
-        match.score,
-        matched.failure,
-        matched.evidence,
-        voter.entry.name,
-    )
 
 
 def _on_image(

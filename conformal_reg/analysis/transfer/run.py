@@ -12,6 +12,7 @@ from ...files import is_path, read_document, write_document
 from ...imaging.descriptors import Backbone
 from ...imaging.frames import radius_of
 from ...runtime.devices import checked_device
+from ...runtime.memo import WorkerMemo
 from ...specimens.points import as_xy
 from ..collection import ReadOptions
 from ..runner import (
@@ -103,7 +104,9 @@ def transfer(
         if len(marked) > MOST_VOTERS:
             seen = global_descriptors([one.entry for one in marked], pool, backbone)
             marked = [one._replace(descriptor=own) for one, own in zip(marked, seen, strict=True)]
-        placer = Placer(marked, bool(allow_mirror), device, backbone, looks)
+        placer = Placer(
+            marked, bool(allow_mirror), device, backbone, looks, WorkerMemo(2 * MOST_VOTERS)
+        )
         trials = for_each(placer.leave_out, tested, left_out, pool, "checking")[0]
         found, reused = for_each(placer.place, entries, points, pool, "placing")
         found = through_neighbours(placer.place_through, entries, found, points, pool, backbone)

@@ -35,7 +35,7 @@ class Vote(NamedTuple):
     mirrored: bool
     score: float
     failure: Failure | None
-    evidence: float  # of the match, if having too little is its only fault; otherwise 0
+    evidence: float  # see `MatchedPair`
     voter: str  # the template's name
 
     def agrees(self, other: "Vote") -> bool:
