@@ -1,7 +1,8 @@
 """Registering one reference to every specimen of a study, directly or through a neighbour."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ import torch
 
 from ...errors import Cause, Failure, InputError, Status
 from ...fitting import Correspondences
-from ...matching.specimen_pair import pair_specimens
+from ...imaging.descriptors import Backbone
+from ...matching.specimen_pair import SpecimenPair, pair_specimens
 from ...registration.conclude import conclude
 from ...registration.fit_images import fit_images
 from ...registration.fit_landmarks import fit_landmark_batch
@@ -26,7 +28,10 @@ from ...registration.stored import (
     write_values,
 )
 from ...registration.target import FitTarget, prepare_target
+from ...runtime.memo import WorkerMemo
+from ...segmentation.locate import SpecimenLocator, locator_of
 from ...specimens.points import present_points
+from ...specimens.specimen import Specimen
 from ..collection import Entry
 from ..runner import ResultCache, Values, Workers, for_each, method_name
 
@@ -40,6 +45,7 @@ class Outcome(NamedTuple):
 
     With images there is also the `match`, which need not be conformal, and perhaps the neighbour
     that it was reached `through`. `tried` are the fingerprints of those that did not reach it.
+    `one_object` says that nothing else stands out in its picture.
     """
 
     registration: Registration | None
@@ -48,6 +54,7 @@ class Outcome(NamedTuple):
     match: Mapping | None = None
     through: str = ""
     tried: tuple[str, ...] = ()
+    one_object: bool = False
 
     @property
     def route(self) -> Mapping | None:
@@ -62,6 +69,7 @@ class Outcome(NamedTuple):
             values |= {
                 "match": to_transform(match.group, match.parameters),
                 "through": self.through,
+                "one_object": self.one_object,
             }
         return values
 
@@ -78,15 +86,21 @@ class Outcome(NamedTuple):
             cause = Cause(values.get("cause", Cause.BAD_FIT))
             failure = Failure(cause, f"{result.status}: {result.message}")
         through, tried = str(values.get("through", "")), tuple(values.get("tried", ()))
-        return cls(result, float(values["size"]), failure, match, through, tried)
+        one_object = bool(values.get("one_object"))
+        return cls(result, float(values["size"]), failure, match, through, tried, one_object)
 
 
-class Registrar(NamedTuple):
-    """The jobs that register one reference to other specimens. It is sent to the workers."""
+@dataclass(frozen=True)
+class Registrar:
+    """The jobs that register one reference to other specimens. It is sent to the workers.
+
+    Each worker reads, searches and describes the reference once, and keeps it for its later jobs.
+    """
 
     reference: Entry
     settings: Settings
     device: Any
+    _kept: WorkerMemo = field(default_factory=partial(WorkerMemo, 2))
 
     def cache(self, folder: Path | None) -> ResultCache:
         """Return the cache of its results in `folder`; for None, one that keeps nothing."""
@@ -116,12 +130,11 @@ class Registrar(NamedTuple):
 
         Specimens with landmarks alone, and the same ones, are fitted as one batch.
         """
-        fixed, search = self.reference.load(), self.settings.search
         answers: dict[int, Values | Failure] = {}
         batches: dict[Any, dict[int, FitTarget]] = {}
         for i, entry in enumerate(entries):
             try:
-                pair = pair_specimens(fixed, entry.load(), search, self.device, one_subject=True)
+                pair = self._paired(entry.load())
                 z = None if pair.matched or not pair.landmarks else pair.landmarks.fixed
                 key = i if z is None else (pair.frames[0], z.dtype, *z.tolist())
                 target = prepare_target(pair, self.settings)
@@ -140,7 +153,7 @@ class Registrar(NamedTuple):
         The first neighbour that matches the entry hands on where some of the reference's points go,
         and those guide the direct match. Returns the outcome's values, or None if none helps.
         """
-        fixed, moving, search = self.reference.load(), entry.load(), self.settings.search
+        moving, search = entry.load(), self.settings.search
         unmarked = moving.replaced(landmarks=None, curves=())
         for neighbour, route in routes:
             if neighbour.name == self.reference.name or route.outline is None:
@@ -159,15 +172,30 @@ class Registrar(NamedTuple):
             guides = Correspondences(
                 points.to(like), step.match.to_moving(on_neighbour.to(like)), mirrored
             )
-            pair = pair_specimens(
-                fixed, moving, search, self.device, one_subject=True, guides=guides
-            )
+            pair = self._paired(moving, guides)
             # Both steps passed the check, so the direct match is believed even if it is weak.
             pair = replace(pair, matched=pair.matched and replace(pair.matched, failure=None))
             (outcome,) = _outcomes([prepare_target(pair, self.settings)])
             if not outcome.failure:
                 return outcome._replace(through=neighbour.name).values()
         return None
+
+    def _paired(self, moving: Specimen, guides: Correspondences | None = None) -> SpecimenPair:
+        """Return the reference paired with a specimen. `guides` are as for `pair_specimens`."""
+        fixed = self._kept.get("reference", self.reference.load)
+        search = self.settings.search._replace(one_to_many=True)
+        return pair_specimens(
+            fixed, moving, search, self.device, self._locate, one_subject=True, guides=guides
+        )
+
+    def _locate(
+        self, specimen: Specimen, role: str, device: torch.device, backbone: Backbone
+    ) -> SpecimenLocator | None:
+        """Do as `locator_of`, but keep the locator of the reference, whose `role` is fixed."""
+        locate = partial(locator_of, specimen, role, device, backbone)
+        if role != "fixed":
+            return locate()
+        return self._kept.get(device, lambda: (found := locate()) and replace(found, single=True))
 
 
 def _outcomes(targets: list[FitTarget]) -> list[Outcome]:
@@ -176,11 +204,14 @@ def _outcomes(targets: list[FitTarget]) -> list[Outcome]:
     solutions = [fit_images(first, "conformal")] if first.matched else fit_landmark_batch(targets)
     outcomes = []
     for (target, *_), result in zip(solutions, conclude(solutions, _TOLERANCE), strict=True):
-        match = None
+        outcome = Outcome(result, _size(target, result), _failure(target, result))
         if target.matched:
             group, parameters = target.match.map.group.standard_form(target.match.map.parameters[0])
             match = replace(result.mapping, group=group, parameters=parameters)
-        outcomes.append(Outcome(result, _size(target, result), _failure(target, result), match))
+            outcome = outcome._replace(
+                match=match, one_object=target.pair.locators[1].shows_one_object
+            )
+        outcomes.append(outcome)
     return outcomes
 
 
