@@ -212,7 +212,8 @@ def _features(
         cells = _cells(z, _CELL * pixel)
         picture = roi.pictures(warped.pixels(cells)[None], _CELL)[0]
         origin = complex(cells[0, 0]) - pixel * (_CELL - 1) / 2 * (1 + 1j)
-        for stage, layer in enumerate(resnet(picture) if locator.backbone.pretrained else ()):
+        stages = resnet(picture, rounded=True) if locator.backbone.pretrained else []
+        for stage, layer in enumerate(stages):
             if layers[stage]:
                 values = F.normalize(layer[0] - layer[0].mean((1, 2), keepdim=True), dim=0)
                 raster = Raster(values, origin, pixel * 4 * 2**stage)

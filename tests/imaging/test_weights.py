@@ -57,10 +57,9 @@ def test_dinov2_agrees_with_transformers(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_resnet_agrees_with_transformers(monkeypatch):
+def test_resnet_agrees_with_transformers():
     """Their tensors have other names, so they are paired by the order in which they are used."""
     transformers = pytest.importorskip("transformers")
-    monkeypatch.setattr(resnet, "precision", lambda device: torch.float32)
     config = transformers.ResNetConfig(
         layer_type="basic", depths=[2] * 4, hidden_sizes=[64, 128, 256, 512]
     )
@@ -86,8 +85,7 @@ def test_a_match_does_not_depend_on_bfloat16(monkeypatch):
     )
     found = []
     for dtype in (torch.float32, torch.bfloat16):
-        for network in (dinov2, resnet):
-            monkeypatch.setattr(network, "precision", lambda device, dtype=dtype: dtype)
+        monkeypatch.setattr(dinov2, "precision", lambda device, dtype=dtype: dtype)
         found.append(cr.register(fixed, moving))
     assert found[0].disc == found[1].disc
     assert relative_error(found[0], points, found[1].to_moving(points)) < 0.001
