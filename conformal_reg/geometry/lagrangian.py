@@ -4,7 +4,7 @@ On the disc <z^i, z^j> = δ_ij π/(i + 1); the paper prints the reciprocal.
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from .tensors import adjoint, from_array, has_values, solve_complex, squared
 
 _FEW_TERMS = 24  # up to here, small matrices do the transforms faster than FFT calls can
 _WORTH_FFT = 2**12  # coefficients: with more, a CPU is quicker by FFTs whose length is a power of 2
+_unscaled_ifft = partial(torch.fft.ifft, norm="forward")
 
 
 def split(path: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,8 +39,9 @@ class Lagrangian:
         self.area = math.pi / torch.arange(1, self.size + 1, dtype=k.dtype, device=k.device)
         self.stiffness = (alpha * math.pi) * k
         # Complex copies save a cast in each product of the inner loop.
-        self._k, self._area, self._stiffness = (
-            t.to(like.dtype) for t in (k, self.area, self.stiffness)
+        self._k, self._area, self._weigh, self._stiffness = (
+            t.to(like.dtype)
+            for t in (k, self.area, self.area.roll(1) / self.size**2, self.stiffness)
         )
 
     def inward(self, taylor: Tensor) -> Tensor:
@@ -72,11 +74,12 @@ class Lagrangian:
         n, size = self.n, self.size
         if n <= _FEW_TERMS and has_values(v) and not _worth_fft(v):
             return self._from_tables(m, v, _dense(n, v.dtype, v.device))
-        a, b = torch.fft.fft(differentiate(m), n=size), torch.fft.fft(v, n=size)
-        weighted = torch.fft.fft(torch.fft.ifft(a * b).mul_(self._area))
-        by_v = torch.fft.ifft(weighted * a.conj())[..., :n]
-        by_m = torch.fft.ifft(weighted.mul_(b.conj()))[..., :n].roll(1, -1)
-        return by_m.mul_(self._k), torch.addcmul(by_v, v, self._stiffness)
+        # With z m' in place of m', no coefficients need be shifted. `_weigh` allows for that, and
+        # for the scale of all the transforms.
+        a, b = torch.fft.fft(m * self._k, n=size), torch.fft.fft(v, n=size)
+        weighted = torch.fft.fft(_unscaled_ifft(a * b).mul_(self._weigh))
+        by_v, by_m = (_unscaled_ifft(c.conj_physical_().mul_(weighted))[..., :n] for c in (a, b))
+        return by_m * self._k, torch.addcmul(by_v, v, self._stiffness)
 
     def _from_tables(
         self, m: Tensor, v: Tensor, tables: tuple[Tensor, ...]

@@ -1,5 +1,6 @@
 """The geodesic between two maps: the paper's Algorithm 1."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,14 +18,16 @@ from ..checks import (
 )
 from ..errors import InputError
 from ..runtime.contexts import solving
+from ..runtime.threads import side_by_side
 from .bases import held_terms
 from .geodesic import Geodesic, conclude, warn_if_failed
-from .lagrangian import lagrangian_on
-from .lbfgs import Minimum, minimise
+from .lagrangian import Lagrangian, lagrangian_on
+from .lbfgs import minimise
 from .mobius import check_mobius
 from .mobius_path import among_mobius
 from .polynomials import as_pair, with_terms
 from .regions import Region, as_region
+from .tensors import has_values
 from .whitening import (
     action_and_gradients,
     bent_path,
@@ -36,7 +39,9 @@ from .whitening import (
 TOLERANCE = {torch.complex128: 1e-9, torch.complex64: 1e-5}
 MAX_EVALUATIONS = 1000
 _SMALL = 2**14  # coefficients: fewer are not worth a pool of threads
-_COEFFICIENTS_AT_ONCE = 2**16  # a larger batch is solved in parts, which bounds the history's size
+# A larger batch is solved in parts, which bounds the history's size. A CPU's parts fit its cache,
+# and a GPU's are large, as each part launches every kernel again.
+_COEFFICIENTS_ON_CPU, _COEFFICIENTS_ON_GPU = 2**15, 2**20
 
 
 def solve_geodesic(
@@ -192,9 +197,36 @@ def shortest_paths(
     `solving`.
     """
     batch, n = end.shape[:-1], end.shape[-1]
-    tolerance = tolerance or TOLERANCE[end.dtype]
-    start, end = start.reshape(-1, n), end.reshape(-1, n)
     lagrangian = lagrangian_on(region, end, alpha)
+    limits = {"tolerance": tolerance or TOLERANCE[end.dtype], "max_evaluations": max_evaluations}
+    given = [start.reshape(-1, n), end.reshape(-1, n)]
+    given += [] if bends is None else [bends.reshape(-1, n_steps, n)]
+
+    @torch.no_grad()
+    def solved(part: Sequence[Tensor]) -> Paths:
+        return _solve_part(lagrangian, region is None, n_steps, limits, *part)
+
+    size = max(1, (_COEFFICIENTS_ON_CPU if end.is_cpu else _COEFFICIENTS_ON_GPU) // (n_steps * n))
+    if len(given[0]) <= size:
+        found: Iterable[Tensor] = solved(given)
+    else:
+        parts = list(zip(*(tensor.split(size) for tensor in given), strict=True))
+        each = side_by_side if end.is_cpu and has_values(end) else map
+        found = map(torch.cat, zip(*each(solved, parts), strict=True))
+    return Paths(*(tensor.reshape(batch + tensor.shape[1:]) for tensor in found))
+
+
+def _solve_part(
+    lagrangian: Lagrangian,
+    on_disc: bool,
+    n_steps: int,
+    limits: dict[str, Any],
+    start: Tensor,
+    end: Tensor,
+    bends: Tensor | None = None,
+) -> Paths:
+    """Return the `shortest_paths` between ends (B, n). `limits` are passed on to `minimise`."""
+    n = end.shape[1]
     first, last, chord = map(lagrangian.inward, (start, end, end - start))
     scales = term_scales(lagrangian, first, last, n_steps)
     length = chord_length(chord, scales, n_steps)
@@ -210,29 +242,16 @@ def shortest_paths(
         action, gradient, _ = action_and_gradients(lagrangian, start, v, weighted)
         return action.mul_(weight), torch.view_as_real(gradient).flatten(1)
 
-    free = _symmetric_terms(start, end) if region is None else 1
+    free = _symmetric_terms(start, end) if on_disc else 1
     units, weight = (scales * length[:, None] * free).to(end.dtype), length**-2
-    inputs = x, first, chord[:, None], units[:, None], units * weight[:, None] / n_steps, weight
-    size = max(1, _COEFFICIENTS_AT_ONCE // (n_steps * n))
-    batches = [inputs] if len(x) <= size else zip(*(t.split(size) for t in inputs), strict=True)
-    parts = [
-        minimise(
-            objective, x, context, tolerance=tolerance, max_evaluations=max_evaluations, polish=True
-        )
-        for x, *context in batches
-    ]
-    found = Minimum(*map(torch.cat, zip(*parts, strict=True))) if parts[1:] else parts[0]
+    context = first, chord[:, None], units[:, None], units * weight[:, None] / n_steps, weight
+    found = minimise(objective, x, context, **limits, polish=True)
     # An item whose action overflowed has not moved, and keeps its straight path.
     bends = (found.x * length[:, None]).nan_to_num(0, 0, 0)
     bends = torch.view_as_complex(bends.view(-1, n_steps, n, 2))
     path = bent_path(lagrangian, start, end, bends, scales.nan_to_num(0, 0, 0))
-    return Paths(
-        path.reshape(*batch, n_steps + 1, n),
-        (found.value * length**2).clamp(min=0).reshape(batch),
-        (found.residual <= tolerance).reshape(batch),
-        found.evaluations.reshape(batch),
-        bends.reshape(*batch, n_steps, n),
-    )
+    action = (found.value * length**2).clamp(min=0)
+    return Paths(path, action, found.residual <= limits["tolerance"], found.evaluations, bends)
 
 
 def _symmetric_terms(start: Tensor, end: Tensor) -> Tensor:

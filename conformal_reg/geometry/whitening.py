@@ -46,7 +46,7 @@ def integrate(start: Tensor, v: Tensor, end: Tensor | None = None) -> Tensor:
     If `end` is given, the last map is exactly that.
     """
     first = start[..., None, :]
-    later = first + v.cumsum(-2) / v.shape[-2]
+    later = torch.add(first, v.cumsum(-2), alpha=1 / v.shape[-2])
     if end is None:
         return torch.cat([first, later], -2)
     return torch.cat([first, later[..., :-1, :], end[..., None, :]], -2)

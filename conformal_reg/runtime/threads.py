@@ -3,9 +3,11 @@
 import ctypes
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import torch
 
@@ -68,6 +70,19 @@ def threads_while_free() -> Iterator[None]:
     )
     if _callers.starved > _PATIENCE:
         _callers.starved, _busy_until = 0, start + _REST
+
+
+def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Return `function` of each item, with PyTorch's threads each taking whole items.
+
+    That is faster than having them share out each of many middling operations. The function must
+    not depend on the caller's autograd mode or autocast, which other threads do not have.
+    """
+    threads = min(torch.get_num_threads(), len(items))
+    if threads == 1:
+        return [function(item) for item in items]
+    with one_thread(lend=False), ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(one_thread(lend=False)(function), items))
 
 
 def _set_own(count: int) -> None:
