@@ -1,7 +1,7 @@
 """Smooth maps that need not be conformal: a simpler map, plus waves of ever finer wavelength."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -46,7 +46,10 @@ class Diffeomorphic(Group):
 
     def jet(self, p: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return ψ, ∂ψ/∂z and ∂ψ/∂z̄, each (K, P), for parameters p (K, n) at points z (P,)."""
-        (along, d_along), (down, d_down) = self._cosines(p.shape[1] - SMOOTH_TERMS, z)
+        (along, d_along), (down, d_down) = (
+            (phase.cos(), phase.sin() * -frequency)
+            for phase, frequency in self._phases(p.shape[1] - SMOOTH_TERMS, z)
+        )
         j, k = self._orders(p.shape[1] - SMOOTH_TERMS, z)
         table = p.real.new_zeros(len(p), 2, len(down), len(along))
         table[:, :, k, j] = torch.view_as_real(p[:, SMOOTH_TERMS:]).mT
@@ -63,7 +66,7 @@ class Diffeomorphic(Group):
 
     def basis(self, p: Tensor, z: Tensor) -> Tensor:
         """Return the n basis functions at the points z, as (n, P), so that ψ(z) = p @ basis."""
-        (along, _), (down, _) = self._cosines(p.shape[1] - SMOOTH_TERMS, z)
+        along, down = (phase.cos() for phase, _ in self._phases(p.shape[1] - SMOOTH_TERMS, z))
         j, k = self._orders(p.shape[1] - SMOOTH_TERMS, z)
         basis = z.new_empty(p.shape[1], len(z))
         basis[:SMOOTH_TERMS] = torch.stack(
@@ -90,7 +93,8 @@ class Diffeomorphic(Group):
     def stiffness(self, p: Tensor) -> Tensor:
         """Return the prior's quadratic weight (n - 2,) on each shape parameter, for its bending."""
         squares = [
-            abs(self._frequency(*wave)) ** 2 for wave in self._waves[: p.shape[1] - SMOOTH_TERMS]
+            abs(_frequency(self._size, *wave)) ** 2
+            for wave in self._waves[: p.shape[1] - SMOOTH_TERMS]
         ]
         # A long thin specimen has little across it to hold a map, so it is made stiffer.
         aspect = max(self._size.real / self._size.imag, self._size.imag / self._size.real)
@@ -156,17 +160,10 @@ class Diffeomorphic(Group):
         """The width + i height of the enlarged box that the cosine waves span."""
         return (self.box[1] - self.box[0]) * _OVERHANG
 
-    @cached_property
+    @property
     def _waves(self) -> list[tuple[int, int]]:
-        """The waves' orders (j, k), lowest frequency first. Saved results rely on this order."""
-        aspect = self._size.real / self._size.imag
-        most = [int(1.2 * math.sqrt(MOST_WAVES * ratio)) + 2 for ratio in (aspect, 1 / aspect)]
-        waves = [(j, k) for j in range(most[0]) for k in range(most[1])][1:]
-        return sorted(waves, key=lambda wave: (round(abs(self._frequency(*wave)), 9), wave))
-
-    def _frequency(self, j: int, k: int) -> complex:
-        """Return the angular frequency of the wave (j, k): along x, plus i times along y."""
-        return math.pi * complex(j / self._size.real, k / self._size.imag)
+        """The waves' orders (j, k), lowest frequency first."""
+        return _waves_on(self._size)
 
     def _orders(self, count: int, like: Tensor) -> Tensor:
         """Return the orders j and k (2, count) of the first waves, on the device of `like`."""
@@ -174,8 +171,8 @@ class Diffeomorphic(Group):
             torch.tensor(self._waves[:count], dtype=torch.int64, device=like.device).view(-1, 2).T
         )
 
-    def _cosines(self, count: int, z: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Return, for x and then y, the cosines (orders, P) at points z and their derivatives.
+    def _phases(self, count: int, z: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Return, for x and then y, the waves' phases (orders, P) at points z, and frequencies.
 
         The orders run from 0 to the highest that the first `count` waves use.
         """
@@ -188,8 +185,7 @@ class Diffeomorphic(Group):
             frequency = torch.arange(top + 1, dtype=t.dtype, device=t.device)[:, None] * (
                 math.pi / side
             )
-            phase = frequency * t
-            tables.append((phase.cos(), phase.sin() * -frequency))
+            tables.append((frequency * t, frequency))
         return tables
 
     def _base_jet(self, z: Tensor) -> tuple[Tensor, Any, Any]:
@@ -217,3 +213,20 @@ class FarStretching(Diffeomorphic):
         return along - across, lambda g: times_adjoint(
             torch.cat([a * (g / along), b * (-g / across)], 1), table[1:]
         )
+
+
+@lru_cache(maxsize=16)
+def _waves_on(size: complex) -> list[tuple[int, int]]:
+    """Return the orders (j, k) of the waves on a box of width + i height, lowest frequency first.
+
+    Saved results rely on this order.
+    """
+    aspect = size.real / size.imag
+    most = [int(1.2 * math.sqrt(MOST_WAVES * ratio)) + 2 for ratio in (aspect, 1 / aspect)]
+    waves = [(j, k) for j in range(most[0]) for k in range(most[1])][1:]
+    return sorted(waves, key=lambda wave: (round(abs(_frequency(size, *wave)), 9), wave))
+
+
+def _frequency(size: complex, j: int, k: int) -> complex:
+    """Return the angular frequency of the wave (j, k) on a box: along x, plus i times along y."""
+    return math.pi * complex(j / size.real, k / size.imag)

@@ -100,7 +100,7 @@ class Level:
         counts = on_disc & (self.raster.values[-1].flatten() > 1e-3)
         self.index = order[(counts if counts.any() else on_disc)[order]]
         self.z = z[self.index]
-        values = self.raster.values.flatten(1)[:, self.index]
+        values = self.at_points(self.raster.values)
         self.fixed, self.valid = values[:-1], values[-1]
 
         if len(candidates) == 1:
@@ -130,7 +130,7 @@ class Level:
 
     def at_points(self, images: Tensor) -> Tensor:
         """Return the values (..., P) of images (..., h, w) at the level's points."""
-        return images.flatten(-2).index_select(-1, self.index)
+        return images.flatten(-2).gather(-1, self.index.expand(*images.shape[:-2], -1))
 
 
 def _rough_distance(region: Region, z: Tensor) -> Tensor:

@@ -253,7 +253,8 @@ def _correlations(feature: _Feature, z: Tensor, windows: list[_Window]) -> Tenso
         image = _around(raster, z[some], 2 * sigma + reach)
         kernels = torch.stack([one.values[some] for one in windows], 1).flatten(0, 1)
         energy = torch.stack([one.energy[some] for one in windows], 1)[..., None, None]
-        products = F.conv2d(image.flatten(0, 1)[None], kernels, groups=len(image))[0]
+        stacked = image.flatten(0, 1)[None].contiguous(memory_format=torch.channels_last)
+        products = F.conv2d(stacked, kernels, groups=len(image))[0]
         other = F.conv2d(image.square().sum(1, keepdim=True), bell[None, None])
         rho = products.unflatten(0, (len(image), -1)) * ((energy + blank) * (other + blank)).rsqrt()
         places = grid.expand(len(image), 1, -1, 2)
