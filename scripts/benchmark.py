@@ -48,6 +48,7 @@ SUITES = {
     "growth": scaling.growth,
     "photographs": scaling.photographs,
     "study": scaling.study,
+    "folder": scaling.transfer,
     "startup": scaling.startup,
     "compare": accuracy.compare,
     "thompson": accuracy.thompson,

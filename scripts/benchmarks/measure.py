@@ -34,10 +34,16 @@ def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     return statistics.median(times)
 
 
-def in_new_process(setup: str, work: str, repeats: int = 1) -> tuple[float, float, float]:
-    """The least seconds for `work`, and the peak memory in MB before and after it. Linux only."""
+def in_new_process(
+    setup: str, work: str, repeats: int = 1, workers: int = 0
+) -> tuple[float, float, float]:
+    """The least seconds for `work`, and the peak memory in MB before and after it. Linux only.
+
+    If it starts `workers`, the largest one's peak is added for each. That is an upper bound, since
+    they share pages, and need not peak at once.
+    """
     program = f"""
-import time, numpy as np, torch, conformal_reg as cr
+import resource, time, numpy as np, torch, conformal_reg as cr
 def peak():
     return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
 {setup}
@@ -46,7 +52,8 @@ for _ in range({repeats}):
     start = time.perf_counter()
     {work}
     times.append(time.perf_counter() - start)
-print(min(times), before, peak())
+worker = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+print(min(times), before, peak() + {workers} * worker)
 """
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     taken, before, after = map(float, printed.split()[-3:])

@@ -109,4 +109,6 @@ def _time(worker: subprocess.Popen, call: str, x: Any) -> float:
     """Send a worker one call and its input, and return the seconds that it took."""
     pickle.dump((call, x, measure.DEVICE), worker.stdin)
     worker.stdin.flush()
-    return float(worker.stdout.readline())
+    if not (answer := worker.stdout.readline()):
+        sys.exit("the call failed, as shown above: is all that the commit depends on installed?")
+    return float(answer)

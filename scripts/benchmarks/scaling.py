@@ -1,4 +1,4 @@
-"""Large inputs: warping, growth in each size, photographs and studies; and start-up."""
+"""Large inputs: warping, growth in each size, photographs and collections; and start-up."""
 
 import subprocess
 import sys
@@ -108,6 +108,34 @@ def study() -> None:
             f"{count} specimens: {taken:.1f} s, {1e3 * taken / count:.0f} "
             f"ms each, peak {peak:.0f} MB"
         )
+
+
+def transfer() -> None:
+    """From three templates to folders of 12-megapixel photographs, with two workers."""
+    drawing, size, marks = specimens()["fish"][0], (4000, 3000), []
+    picture, centre = Image.fromarray(drawing.image), complex(*size) / 2
+    with tempfile.TemporaryDirectory() as folder:
+        for i in range(203):  # each is another picture, so that no features can be used again
+            slope = picture.width / size[0] * (1.1 + i / 1000) * np.exp(1j * (i % 21 - 10) / 30)
+            origin = complex(*picture.size) / 2 - slope * centre
+            rows = slope.real, -slope.imag, origin.real, slope.imag, slope.real, origin.imag
+            ground, smooth = picture.getpixel((0, 0)), Image.Resampling.BILINEAR
+            large = picture.transform(size, Image.Transform.AFFINE, rows, smooth, fillcolor=ground)
+            large.save(f"{folder}/{i}.jpg")
+            z = ((drawing.landmarks + 0.5) @ [1, 1j] - origin) / slope
+            marks.append(np.c_[z.real, z.imag] - 0.5)
+        np.save(f"{folder}/marks.npy", marks)
+        setup = f"marks = np.load('{folder}/marks.npy'); "
+        setup += f"paths = [f'{folder}/{{i}}.jpg' for i in range(len(marks))]"
+        for count in (20, 200):
+            work = (
+                "known = [cr.Specimen(*one) for one in zip(paths[:3], marks)]; "
+                f"found = cr.transfer(known, paths[3 : 3 + {count}], workers=2); "
+                f"np.save('{folder}/gaps.npy', found.points - marks[3 : 3 + {count}])"
+            )
+            taken, _, peak = in_new_process(setup, work, workers=2)
+            error = np.linalg.norm(np.load(f"{folder}/gaps.npy"), axis=2).mean()
+            print(f"{count}: {taken:.1f} s, at most {peak:.0f} MB, error {error:.1f} pixels")
 
 
 def startup() -> None:
