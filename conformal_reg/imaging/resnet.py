@@ -22,14 +22,22 @@ WEIGHTS = Weights(
 _EPSILON = 1e-5  # of the batch normalisations
 
 
-@threads_while_free()
-def resnet(pictures: Tensor, rounded: bool = False) -> list[Tensor]:
-    """Return the outputs of the first three stages for RGB pictures (B, 3, H, W) in [0, 1].
+def resnet(pictures: Tensor, stages: int = 3) -> list[Tensor]:
+    """Return the outputs of the first stages for RGB pictures (B, 3, H, W) in [0, 1].
 
-    Their strides are 4, 8 and 16, and the first cell of each lies on the first pixel. They are
-    computed in float32, or if they may be `rounded` in the device's `precision`.
+    Their strides are 4, 8 and 16, and the first cell of each lies on the first pixel.
     """
-    dtype = precision(pictures.device) if rounded else torch.float32
+    return _forward(pictures, stages, torch.float32)
+
+
+def rounded_resnet(pictures: Tensor, stages: int = 3) -> list[Tensor]:
+    """Return what `resnet` does, computed in the device's `precision`, which may be faster."""
+    return _forward(pictures, stages, precision(pictures.device))
+
+
+@threads_while_free()
+def _forward(pictures: Tensor, stages: int, dtype: torch.dtype) -> list[Tensor]:
+    """Run the first stages in `dtype`, and return their outputs in that of the pictures."""
     layers = _convolutions(pictures.device, dtype)
 
     def convolved(x: Tensor, name: str, stride: int = 1) -> Tensor:
@@ -39,7 +47,7 @@ def resnet(pictures: Tensor, rounded: bool = False) -> list[Tensor]:
 
     x = standardised(pictures).to(dtype).contiguous(memory_format=torch.channels_last)
     x, outputs = F.max_pool2d(convolved(x, "conv1", 2), 3, 2, 1).relu_(), []
-    for stage in (1, 2, 3):
+    for stage in range(1, stages + 1):
         for block in (f"layer{stage}.0", f"layer{stage}.1"):
             halves = f"{block}.downsample.0" in layers
             y = convolved(convolved(x, f"{block}.conv1", 1 + halves).relu_(), f"{block}.conv2")

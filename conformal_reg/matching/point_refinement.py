@@ -19,7 +19,7 @@ from ..fitting import CUES, Diffeomorphic, LandmarkTerm, Patch, fit
 from ..geometry import newton_step, squared
 from ..imaging.frames import Frame, lattice
 from ..imaging.pyramid import Pyramid, Raster, bounds
-from ..imaging.resnet import resnet
+from ..imaging.resnet import rounded_resnet
 from ..runtime.memo import Memo
 from ..segmentation.locate import SpecimenLocator
 from ..specimens.roi import Roi
@@ -212,7 +212,7 @@ def _features(
         cells = _cells(z, _CELL * pixel)
         picture = roi.pictures(warped.pixels(cells)[None], _CELL)[0]
         origin = complex(cells[0, 0]) - pixel * (_CELL - 1) / 2 * (1 + 1j)
-        stages = resnet(picture, rounded=True) if locator.backbone.pretrained else []
+        stages = rounded_resnet(picture, len(layers)) if locator.backbone.pretrained else []
         for stage, layer in enumerate(stages):
             if layers[stage]:
                 values = F.normalize(layer[0] - layer[0].mean((1, 2), keepdim=True), dim=0)
