@@ -168,6 +168,17 @@ def test_studies(tmp_path):
     assert state.ops.total() > 1000
 
 
+def test_a_large_batch_launches_few_more_kernels_than_a_small_one():
+    random, costs = np.random.default_rng(0), []
+    ends = there(np.eye(4)[1] + 0.03 * random.normal(size=(1000, 4)))
+    for some in (ends[:10], ends[:10], ends):  # the first makes the tables
+        state.ops.clear()
+        state.waits.clear()
+        cr.solve_geodesic(some)
+        costs.append(np.array([state.ops.total(), state.waits.total()]))
+    assert (costs[2] < 2 * costs[1]).all()
+
+
 def test_a_series():
     lapse = time_lapse(3)
     frames = there(lapse.frames)

@@ -7,6 +7,7 @@ from problems import scaling_arc
 from scipy.optimize import brentq
 
 import conformal_reg as cr
+from conformal_reg.geometry import embedding
 from conformal_reg.geometry.examples import EXAMPLES
 
 FIFTH = EXAMPLES["5"].coefficients
@@ -173,6 +174,33 @@ def test_shooting_lands_on_the_end(name, alpha, double_device):
     shot = cr.shoot(g.velocity, start, alpha)
     assert shot.status == "converged"
     assert (shot.path - g.path).abs().max() < 1e-7
+
+
+def test_a_batch_in_parts_on_several_threads_equals_single_solves():
+    random = torch.Generator().manual_seed(0)
+    ends = 0.04 * torch.randn(250, 5, dtype=torch.complex128, generator=random) + torch.eye(5)[1]
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        batch = cr.solve_geodesic(ends.requires_grad_())
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    for k in range(0, 250, 31):
+        alone = cr.solve_geodesic(ends[k])
+        assert (batch.path[k] - alone.path).abs().max() < 1e-12
+        assert (batch.status[k], batch.evaluations[k]) == (alone.status, alone.evaluations)
+
+
+def test_what_the_coefficients_say_of_a_path_holds_on_its_rim():
+    random = torch.Generator().manual_seed(0)
+    steps = torch.randn(3000, 4, 4, dtype=torch.complex128, generator=random)
+    paths = (steps * torch.logspace(-2, -0.5, 3000)[:, None, None]).cumsum(1) + torch.eye(4)[1]
+    paths[0] = torch.tensor([1, 0.05, 0.6, 1])[:, None] * torch.eye(4)[1]  # it nearly collapses
+    plainly, sampled = embedding._near_linear(paths), embedding._stays_embedded(paths, None)
+    assert 1000 < plainly.sum() < sampled.sum() < 2700
+    assert sampled[plainly].all()
+    assert embedding.path_is_embedded(paths).equal(sampled)
 
 
 def test_shooting_a_batch_with_one_that_collapses():
