@@ -42,8 +42,8 @@ class MatchedPair:
     """The chosen match of two images, and its `rivals`: the others that lasted to the end.
 
     `failure` says why the match is not to be believed, and is None if it is. `note` is anything
-    else that the user should know. `evidence` is how much there was for it, or 0 if it has another
-    fault than too little of that, or was not judged by it.
+    else that the user should know. `evidence` is how much the check found for the match. It is 0
+    if the match was not judged by that, or if more evidence would not mend its `failure`.
     """
 
     match: Match

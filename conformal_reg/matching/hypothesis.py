@@ -31,7 +31,8 @@ _SAME_SCENE = 0.9  # the correlation of contrast that two individuals do not rea
 class Search(NamedTuple):
     """The settings that matching depends on. `cues` are keys of `CUES`.
 
-    `one_to_many` says that the fixed image is matched to many others, so that work on it is cheap.
+    `one_to_many` says that the fixed image is matched to many others, so that it is the one to
+    show the network at every turn: those views then serve all the matches.
     """
 
     cues: tuple[str, ...]

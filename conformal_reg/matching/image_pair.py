@@ -58,17 +58,20 @@ def match_pair(
 @torch.inference_mode()
 def match_in_pose(
     fixed: SpecimenLocator, moving: SpecimenLocator, found: Match, known: Correspondences
-) -> MatchedPair:
-    """Match a fixed image to a subject of the moving one whose pose is known, and do not check it.
+) -> MatchedPair | None:
+    """Match a fixed image to a subject of the moving one whose pose is known, trying no other pose.
 
     The subject is that of `found`, a match by learned features from another fixed image. `known`
     holds some fixed points and roughly where they go. They choose the starts, and do not hold the
-    map.
+    map. Returns None if the two images' own votes are for another pose. Otherwise the match is
+    believed, as two independent things agree on it.
     """
     other = next(subject for subject in moving.subjects if subject.roi is found.moving)
     own = max(fixed.subjects, key=lambda subject: _odds(subject, other))
     rois = _roi_pair(own.roi, other.roi, found.rois.search, None, outlines_alone=False)
-    *_, (match, *rivals) = coarse_to_fine(hypotheses_near(rois, known))
+    if not (starts := hypotheses_near(rois, known)):
+        return None
+    *_, (match, *rivals) = coarse_to_fine(starts)
     return MatchedPair(match, tuple(rivals))
 
 

@@ -2,7 +2,7 @@
 
 A match is smooth, and so cannot follow every tip and junction. Here the image and the templates are
 warped onto one shape, and a small window round each template's landmarks is slid over the image.
-That shape is the templates' own, so their windows serve every image.
+If a template has every point, that shape is the templates' own, so their windows serve every image.
 """
 
 import math

@@ -23,7 +23,6 @@ from .hypothesis import RoiPair
 
 _SIDE = 225  # √area, in pixels, of the pictures that the network sees
 _TRIALS = 400
-_NEAR_TURN = math.pi / 3
 _AGREEING = 0.07  # of that side: a vote this near to a map agrees with it
 _GROWTH = 12  # steps in which a pose is stretched and bent to reach further votes
 _REACH = 1.5  # in those tolerances: a vote this far from it then has a quarter of its weight
@@ -68,22 +67,18 @@ class _View(NamedTuple):
     step: complex
 
 
-def from_votes(rois: RoiPair, near: Start | None = None) -> list[Start]:
+def from_votes(rois: RoiPair) -> list[Start]:
     """Return the start that most votes agree with, for each of eight ways of showing two ROIs.
 
     The eight are the four quarter turns, plain and mirrored. A start's score is the weight of the
     votes that agree with its similarity, as a share of what two identical ROIs would give. The
-    list is empty if the ROIs are not compared by learned features. If the pose is known to be
-    `near` some start, only the one or two ways nearest to that are tried.
+    list is empty if the ROIs are not compared by learned features.
     """
     fixed, moving, extractor = rois.fixed, rois.moving, rois.learned and rois.search.backbone.coarse
     if not extractor:
         return []
     starts = []
     for mirrored, turns in itertools.product((False, True), range(4)):
-        turn = -(1j**-turns) if mirrored else 1j**turns  # of a start that this way shows unturned
-        if near and (mirrored != near.mirrored or abs(cmath.phase(near.b / turn)) > _NEAR_TURN):
-            continue
         if rois.search.one_to_many:  # all eight views of the fixed one serve the other matches too
             own, other = _view(fixed, extractor, -turns % 4, mirrored), _view(moving, extractor)
         else:

@@ -46,16 +46,21 @@ def hypotheses_near(rois: RoiPair, known: Correspondences) -> list[Match]:
 
     They are those starts from votes and from silhouettes that have about that pose, and the start
     through the points. That one comes last, as it has their errors, and is dropped if it repeats.
+    The points may be wrong, so the list is empty unless the start with most votes bears them out.
     """
     disc, other = rois.fixed.frame, replace(rois.moving.frame, mirrored=known.mirrored)
     given = through_points(disc.to_disc(known.fixed), other.to_disc(known.moving), known.mirrored)
     z = disc.to_disc(rois.fixed.seeds)
     reach = 1.5 * SAME_POSE * radius_of(given.at(z))
-    own = [
-        start
-        for start in _best(rois, from_votes(rois, given)) + _best(rois, from_silhouettes(rois))
-        if start.mirrored == given.mirrored and (start.at(z) - given.at(z)).abs().mean() < reach
-    ]
+
+    def agrees(start: Start) -> bool:
+        apart = float((start.at(z) - given.at(z)).abs().mean())
+        return start.mirrored == given.mirrored and apart < reach
+
+    voted = [one for one in from_votes(rois) if rois.search.allow_mirror or not one.mirrored]
+    if not voted or not agrees(max(voted, key=lambda start: start.score)):
+        return []
+    own = filter(agrees, _best(rois, voted) + _best(rois, from_silhouettes(rois)))
     return _as_matches(rois, _distinct([*own, given]))
 
 

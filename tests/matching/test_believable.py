@@ -12,8 +12,7 @@ from problems import bent_fish, drawings, pixels, relative_error, staged, xy
 import conformal_reg as cr
 from conformal_reg.imaging.descriptors import Backbone
 from conformal_reg.matching import pose
-from conformal_reg.matching.hypothesis import DEFAULT_CUES, RoiPair, Search
-from conformal_reg.segmentation.locate import SpecimenLocator, locator_of
+from conformal_reg.segmentation.locate import SpecimenLocator
 from conformal_reg.specimens.working_image import working_image
 
 pytestmark = pytest.mark.filterwarnings("ignore::conformal_reg.ConformalWarning")
@@ -134,22 +133,6 @@ def test_a_patch_votes_from_where_its_pixels_are(turns, mirrored):
     view = pose._view(roi, brightness, turns, mirrored)
     centroid = (view.z * view.descriptors).sum() / view.descriptors.sum()
     assert abs(roi.frame.to_pixels(centroid) - spot) < 0.5
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("mirrored", [False, True])
-def test_a_known_pose_is_voted_on_from_the_views_nearest_to_it(mirrored):
-    image = staged(drawings()["fish"][0], (200, 200), 0.22, 0, 100 + 100j)[0]
-    search = Search(DEFAULT_CUES, 1.0, True, Backbone(), one_to_many=True)
-    fixed, moving = (
-        locator_of(cr.Specimen(one), "it", torch.device("cpu"), search.backbone).subjects[0].roi
-        for one in (image, np.rot90(image[:, ::-1] if mirrored else image))
-    )
-    rois = RoiPair(fixed, moving, None, None, search, learned=True)
-    best = max(pose.from_votes(rois), key=lambda start: start.score)
-    assert best.mirrored == mirrored
-    assert best.b == pytest.approx(-1j, abs=0.05)
-    assert pose.from_votes(rois, near=best) == [best]
 
 
 def transferred(case, names, **options):

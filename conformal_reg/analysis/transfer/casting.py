@@ -24,14 +24,15 @@ def cast_votes(
 ) -> list[Vote]:
     """Match some templates, each given with its image, to another image; return their votes.
 
-    Each searches for the pose in turn, until one has surely found it. The rest try only that pose.
+    Each searches for the pose in turn, until one has surely found it. The rest try only that pose,
+    unless their own features vote against it, as they do if either template's landmarks are wrong.
     """
     votes, sure = list[Vote](), None
     for voter, marked in voters:
+        matched = None
         if sure and (known := _handed_on(*sure, marked)):
             matched = match_in_pose(marked.locator, image, sure[0], known)
-        else:
-            matched = match_pair(marked.locator, image, search, None)
+        matched = matched or match_pair(marked.locator, image, search, None)
         votes.append(_vote(voter, matched))
         if matched.evidence > _SURE and matched.match.rois.learned:
             sure = matched.match, votes[-1]
