@@ -22,7 +22,7 @@ from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
 from ..specimens.working_image import WorkingImage, thumbnail, working_image
 from .attention import Attention, attend
-from .silhouette import find_objects, find_silhouettes
+from .silhouette import find_objects, find_silhouettes, has_one_object
 
 # In radii of a subject:
 _MARGIN = 1.1  # its disc holds some background, or the outline would lie on the rim
@@ -117,9 +117,9 @@ class SpecimenLocator:
 
     @property
     def shows_one_object(self) -> bool:
-        """Whether the image has been searched, and just one object with a silhouette stood out."""
-        rois = [one.roi for one in self._found]
-        return len(rois) == 2 and rois[0].silhouette is not None  # the other is the whole image
+        """Whether the image shows one object on a plain ground, with nothing else but specks."""
+        small = _unit_thumbnail(*self.image.overview)
+        return small is not None and has_one_object(small.values.numpy(force=True))
 
     @cached_property
     def subjects(self) -> list[Subject]:

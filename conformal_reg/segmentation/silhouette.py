@@ -18,6 +18,7 @@ from .ground import CONTRAST, Ground, fit_ground
 _BODY, _FAINT = 0.25, 0.08  # thresholds, as shares of the object's typical contrast
 _CRISP = 0.85  # an outline is trusted if the body is this share of body and faint parts together
 _ALIKE = 0.5  # an object with this share of the largest one's area may be a specimen too
+_SPECK = 0.02  # and one with less than this share is too small to be one
 _MOST_OBJECTS = 4  # with more such objects, the image is taken for a scene
 # Objects must account for _MOSTLY of an image's edges or of a rough mask, and _WHOLE of an
 # object must lie in or near that mask.
@@ -46,6 +47,15 @@ def find_objects(image: np.ndarray) -> list[np.ndarray]:
     on_things = energy[maximum_filter(things, 3)].sum()
     found = _largest(things) if on_things > _MOSTLY * energy.sum() else []
     return found if len(found) <= _MOST_OBJECTS else []
+
+
+def has_one_object(image: np.ndarray) -> bool:
+    """Return whether a small image (C, h, w) has a plain background with one object, and specks."""
+    if (ground := fit_ground(image)) is None:
+        return False
+    pieces = label(_not_ground(ground, np.ones(image.shape[1:], bool)))[0]
+    areas = np.bincount(pieces.ravel())[1:]
+    return bool((areas > _SPECK * areas.max(initial=0)).sum() == 1)
 
 
 def find_silhouettes(image: np.ndarray, rough: np.ndarray, error: float) -> list[Silhouette]:

@@ -74,8 +74,25 @@ def test_a_match_that_only_just_passes_leaves_the_others_to_search(calls, monkey
     assert calls["match_pair"] == 2 + 2  # each template from the other, and the image from both
 
 
+def test_a_first_template_with_wrong_landmarks_hands_on_no_pose():
+    (image, points), (other, truth) = fish(0), fish(3)
+    templates = [(image, 2 * points.mean(0) - points), fish(1.7), fish(4.5)]
+    with pytest.warns(cr.ConformalWarning, match="far out"):
+        found = cr.transfer([cr.Specimen(*one) for one in templates], [other], workers=1)
+    assert np.linalg.norm(found.points[0] - truth, axis=1).max() < 1.5
+
+
 def test_a_study_prepares_its_reference_once(calls, monkeypatch):
     jobs = at_each_job(monkeypatch, Registrar, "register", calls)
     found = cr.study([fish(turn)[0] for turn in (0, 1.7, 3)], reference=0, workers=1)
     assert not found.failures
     assert jobs[-1] == {"_search": 1, "dinov2": 2}
+
+
+def test_a_picture_with_a_second_smaller_specimen_is_still_counted():
+    large, small = (
+        staged(drawings()["fish"][0], (260, 420), size, 0, at)[0]
+        for size, at in ((0.28, 130 + 130j), (0.12, 340 + 130j))
+    )
+    with pytest.warns(cr.ConformalWarning, match="holds 2 specimens"):
+        cr.transfer([cr.Specimen(*fish(0))], [np.minimum(large, small)], workers=1)

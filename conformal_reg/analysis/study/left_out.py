@@ -25,7 +25,8 @@ def with_counts(
     ]
     if not bare or reference.image is None or not (example := example_of(reference, backbone)):
         return outcomes
-    if example.cutout is None:  # the reference is no sheet of many, so nor is an object like it
+    # One object may be a sheet of many specimens, but not if it matches a reference that is alone.
+    if example.cutout is None:
         bare = [k for k in bare if outcomes[k].failure or not outcomes[k].one_object]
     found = pool.each(cutouts_in, [entries[k] for k in bare], [example.look], backbone, True)
     counts = {k: len(cutouts) for k, cutouts in zip(bare, found, strict=True) if cutouts}
