@@ -12,6 +12,7 @@ from .tensors import from_array, squared
 
 _COLLAPSE = 0.1
 _NEARLY_HALF_TURN = 3.0
+_UNDERFLOW = 1e-12  # the squares of a smaller map's higher terms may round to 0
 _MAPS_AT_ONCE = 128  # of a region
 
 
@@ -65,7 +66,7 @@ def _near_linear(path: Tensor) -> Tensor:
     sizes, steps = (squared(c).sqrt_() for c in (path, path.diff(dim=1)))
     most = sizes @ k
     least = 2 * sizes[..., 1] - most
-    shrinks = least.amin(1) <= _COLLAPSE * torch.minimum(most[:, 0], most[:, -1])
+    shrinks = least.amin(1) <= _COLLAPSE * torch.minimum(most[:, 0], most[:, -1]) + _UNDERFLOW
     return (least[:, 1:] > steps @ k).all(1) & ~shrinks
 
 

@@ -108,8 +108,8 @@ def _linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """Return `F.linear` of tokens x (B, N, C).
 
     In float32 on a CPU it is done as a convolution of one pixel, by oneDNN, which on AMD's
-    processors takes half the time of MKL's matrix product. The dilation changes no value: without
-    it, PyTorch would hand such a convolution back to MKL.
+    processors takes half the time of MKL's matrix product. The dilation changes no value, but
+    without it PyTorch 2.13 was no faster on one thread.
     """
     if x.device.type != "cpu" or x.dtype != torch.float32:
         return F.linear(x, weight, bias)

@@ -27,8 +27,8 @@ class WorkerMemo:
     """A `Memo` for each worker, which lasts from one job of a run to the next.
 
     It is sent with every job, without its results, and each copy that reaches a worker finds what
-    the earlier ones kept there. Threads keep theirs apart. A worker forgets them when the jobs of
-    another run reach it.
+    the earlier ones kept there. Threads keep theirs apart. A worker process forgets them when the
+    jobs of another run reach it; in the process that made the memo, they last as long as it does.
     """
 
     def __init__(self, size: int, run: str | None = None) -> None:

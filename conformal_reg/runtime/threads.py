@@ -82,7 +82,11 @@ def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[A
     if threads == 1:
         return [function(item) for item in items]
     with one_thread(lend=False), ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(one_thread(lend=False)(function), items))
+        try:
+            answers = pool.map(one_thread(lend=False)(function), items)
+        except RuntimeError:  # no pool takes work once the main thread has ended
+            answers = map(function, items)
+        return list(answers)
 
 
 def _set_own(count: int) -> None:
