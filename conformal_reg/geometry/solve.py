@@ -198,13 +198,13 @@ def shortest_paths(
     """
     batch, n = end.shape[:-1], end.shape[-1]
     lagrangian = lagrangian_on(region, end, alpha)
-    limits = {"tolerance": tolerance or TOLERANCE[end.dtype], "max_evaluations": max_evaluations}
+    tolerance = tolerance or TOLERANCE[end.dtype]
     given = [start.reshape(-1, n), end.reshape(-1, n)]
     given += [] if bends is None else [bends.reshape(-1, n_steps, n)]
 
     @torch.no_grad()
     def solved(part: Sequence[Tensor]) -> Paths:
-        return _solve_part(lagrangian, region is None, n_steps, limits, *part)
+        return _solve_part(lagrangian, region is None, n_steps, tolerance, max_evaluations, *part)
 
     size = max(1, (_COEFFICIENTS_ON_CPU if end.is_cpu else _COEFFICIENTS_ON_GPU) // (n_steps * n))
     if len(given[0]) <= size:
@@ -220,12 +220,13 @@ def _solve_part(
     lagrangian: Lagrangian,
     on_disc: bool,
     n_steps: int,
-    limits: dict[str, Any],
+    tolerance: float,
+    max_evaluations: int,
     start: Tensor,
     end: Tensor,
     bends: Tensor | None = None,
 ) -> Paths:
-    """Return the `shortest_paths` between ends (B, n). `limits` are passed on to `minimise`."""
+    """Return the `shortest_paths` between ends (B, n), solved together as one batch."""
     n = end.shape[1]
     first, last, chord = map(lagrangian.inward, (start, end, end - start))
     scales = term_scales(lagrangian, first, last, n_steps)
@@ -245,13 +246,15 @@ def _solve_part(
     free = _symmetric_terms(start, end) if on_disc else 1
     units, weight = (scales * length[:, None] * free).to(end.dtype), length**-2
     context = first, chord[:, None], units[:, None], units * weight[:, None] / n_steps, weight
-    found = minimise(objective, x, context, **limits, polish=True)
+    found = minimise(
+        objective, x, context, tolerance=tolerance, max_evaluations=max_evaluations, polish=True
+    )
     # An item whose action overflowed has not moved, and keeps its straight path.
     bends = (found.x * length[:, None]).nan_to_num(0, 0, 0)
     bends = torch.view_as_complex(bends.view(-1, n_steps, n, 2))
     path = bent_path(lagrangian, start, end, bends, scales.nan_to_num(0, 0, 0))
     action = (found.value * length**2).clamp(min=0)
-    return Paths(path, action, found.residual <= limits["tolerance"], found.evaluations, bends)
+    return Paths(path, action, found.residual <= tolerance, found.evaluations, bends)
 
 
 def _symmetric_terms(start: Tensor, end: Tensor) -> Tensor:

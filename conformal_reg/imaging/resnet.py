@@ -30,9 +30,9 @@ def resnet(pictures: Tensor, stages: int = 3) -> list[Tensor]:
     return _forward(pictures, stages, torch.float32)
 
 
-def rounded_resnet(pictures: Tensor, stages: int = 3) -> list[Tensor]:
-    """Return what `resnet` does, computed in the device's `precision`, which may be faster."""
-    return _forward(pictures, stages, precision(pictures.device))
+def rounded_resnet(pictures: Tensor) -> list[Tensor]:
+    """Return the three stages of `resnet`, in bfloat16 on a CPU that is faster at that."""
+    return _forward(pictures, 3, precision(pictures.device))
 
 
 @threads_while_free()

@@ -212,7 +212,7 @@ def _features(
         cells = _cells(z, _CELL * pixel)
         picture = roi.pictures(warped.pixels(cells)[None], _CELL)[0]
         origin = complex(cells[0, 0]) - pixel * (_CELL - 1) / 2 * (1 + 1j)
-        stages = rounded_resnet(picture, len(layers)) if locator.backbone.pretrained else []
+        stages = rounded_resnet(picture) if locator.backbone.pretrained else []
         for stage, layer in enumerate(stages):
             if layers[stage]:
                 values = F.normalize(layer[0] - layer[0].mean((1, 2), keepdim=True), dim=0)
