@@ -34,5 +34,5 @@ from .solve import (
     shortest_paths,
     solve_geodesic,
 )
-from .tensors import adjoint, as_array, dot, from_array, has_values, pairs, squared, times_adjoint
+from .tensors import adjoint, as_array, dot, from_array, has_values, pairs, solve_complex, squared, times_adjoint
 from .whitening import action_and_gradients, integrate, term_scales, velocities

@@ -1,10 +1,12 @@
 """Users' images as tensors (C, H, W), and results handed back in the form that they came in."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..checks import MAX_PIXELS, whole_number, within_limit
@@ -54,6 +56,17 @@ def like_input(result: Tensor, image: Any) -> Any:
     return (result[0] if flat else result.permute(1, 2, 0)).numpy(force=True)
 
 
+def padded(rows: Sequence[Tensor]) -> Tensor:
+    """Stack B tensors (n, ...) of any lengths n into one (B, N, ...), with zeros after each.
+
+    Unlike `pad_sequence`, it launches no more kernels for more tensors.
+    """
+    lengths = torch.tensor([len(row) for row in rows])[:, None]
+    place = torch.arange(int(lengths.max()))
+    index = torch.where(place < lengths, lengths.cumsum(0) - lengths + place, -1)
+    return torch.cat([*rows, torch.zeros_like(rows[0][:1])])[index]
+
+
 def full_scale(dtype: torch.dtype) -> float:
     """Return the value of white: the maximum of uint8, uint16 or int16, and 1 for other dtypes."""
     return (
@@ -79,23 +92,38 @@ def split_alpha(pixels: Tensor, opaque: bool = False) -> tuple[Tensor, Tensor | 
 
 
 def channel_signs(colours: Tensor) -> Tensor:
-    """Return the sign (C, 1, 1) with which each channel of (C, ...) should enter a grey image.
+    """Return the sign (..., C, 1, 1) with which each channel of (..., C, h, w) should enter a grey.
 
     All are +1 unless the plain mean would be nearly blank, as with a stain and its complement.
     Then the channels that fall where the first strong one rises get -1.
     """
-    flat = colours.flatten(1)
-    flat = (flat - flat.nanmean(1, keepdim=True)).nan_to_num(0, 0, 0)
-    covariance = flat @ flat.T
-    variances = covariance.diagonal()
-    cancels = covariance.mean() < _CANCELLING**2 * variances.mean()
-    leader = (variances >= variances.max() / 2).int().argmax(0, keepdim=True)
-    return (1 - 2 * (cancels & (covariance[leader] < 0)).to(flat)).view(-1, 1, 1)
+    flat = colours.flatten(-2)
+    flat = (flat - flat.nanmean(-1, keepdim=True)).nan_to_num(0, 0, 0)
+    covariance = flat @ flat.mT
+    variances = covariance.diagonal(0, -2, -1)[..., None]
+    cancels = covariance.mean((-2, -1), True) < _CANCELLING**2 * variances.mean(-2, True)
+    leader = (variances >= variances.amax(-2, True) / 2).int().argmax(-2, True)
+    return (1 - 2 * (cancels & (covariance.take_along_dim(leader, -1) < 0)).to(flat))[..., None]
 
 
 def to_grey(colours: Tensor, signs: Tensor | None = None) -> Tensor:
-    """Return the mean (h, w) of channels (C, h, w), each times its sign from `channel_signs`."""
-    return (colours * (channel_signs(colours) if signs is None else signs)).mean(0)
+    """Return the mean (..., h, w) of channels (..., C, h, w), each times its `channel_signs`."""
+    return (colours * (channel_signs(colours) if signs is None else signs)).mean(-3)
+
+
+def as_pictures(images: Tensor) -> Tensor:
+    """Return images (B, C, H, W) as the networks are shown them: in RGB or grey, from 0 to 1.
+
+    Each channel is stretched over its own range, so its scale and its offset play no part.
+    """
+
+    def stretched(values: Tensor) -> Tensor:
+        smooth = F.avg_pool2d(values, min(3, *values.shape[2:]))  # so that no hot pixel sets it
+        low, high = smooth.amin((2, 3), True), smooth.amax((2, 3), True)
+        return ((values - low) / (high - low + 1e-6 * (high.abs() + low.abs()) + 1e-30)).clamp(0, 1)
+
+    images = stretched(images)
+    return images if images.shape[1] in (1, 3) else stretched(to_grey(images)[:, None])
 
 
 def working_type(image: Tensor) -> torch.dtype:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import torch
 import torch.nn.functional as F
@@ -11,11 +11,11 @@ from torch import Tensor
 from ..errors import InputError, warn
 from ..runtime.threads import callers_threads
 from . import dinov2, resnet
+from .arrays import padded
 from .weights import Unreachable
 
 WEIGHTS = dinov2.WEIGHTS, resnet.WEIGHTS
 _LATE_LAYERS = 9, 12
-_POSITIONAL = 12  # how many of DINOv2's 384 feature directions are removed as encoding position
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,38 +33,37 @@ class Extractor:
 
     def __call__(self, pictures: Tensor, weight: Tensor) -> Tensor:
         """Return unit descriptors (B, h w, C) of pictures whose cells have weights (B, h, w)."""
-        share = weight.flatten(1)[:, None]
-        share = share * (self.centring / (share.sum(2, keepdim=True) + 1e-6))
-        parts = []
-        for layer in self.layers(pictures):
-            cells = F.interpolate(layer, weight.shape[1:], mode="bilinear").flatten(2).mT
-            parts.append(F.normalize(cells - share @ cells, dim=2))
+        layers = (
+            F.interpolate(one, weight.shape[1:], mode="bilinear") for one in self.layers(pictures)
+        )
+        return self._centred([layer.flatten(2).mT for layer in layers], weight.flatten(1))
+
+    def together(
+        self, pictures: list[Tensor], weights: list[Tensor], device: torch.device
+    ) -> Tensor:
+        """Return the descriptors (B, N, C) on a `device` of B pictures (1, 3, ., .) of any sizes.
+
+        Their cells have `weights` (1, h, w). Each picture's cells come first, and then padding.
+        """
+        return padded(
+            [self(a.to(device), b.to(device))[0] for a, b in zip(pictures, weights, strict=True)]
+        )
+
+    def _centred(self, layers: list[Tensor], weight: Tensor) -> Tensor:
+        """Return unit descriptors of features (B, N, .), less their mean by the weights (B, N)."""
+        share = weight[:, None] * (self.centring / (weight.sum(1)[:, None, None] + 1e-6))
+        parts = [F.normalize(cells - share @ cells, dim=2) for cells in layers]
         return torch.cat(parts, 2) / len(parts) ** 0.5
 
 
-def _dinov2_layers(pictures: Tensor) -> list[Tensor]:
-    """Return two late DINOv2 feature maps (B, 384, h, w), with position information removed."""
-    layers = dinov2.dinov2(pictures, _LATE_LAYERS)[0]
-    return [
-        torch.einsum("ck,bkhw->bchw", keep, layer)
-        for keep, layer in zip(_projections_without_position(pictures.device), layers, strict=True)
-    ]
+class _Dinov2(Extractor):
+    """The extractor of two late layers of DINOv2, which takes pictures of any sizes together."""
 
-
-@cache
-def _projections_without_position(device: torch.device) -> list[Tensor]:
-    """Return a projection (384, 384) for each late DINOv2 layer that removes position information.
-
-    It removes the principal components of a blank picture's tokens. They encode where a patch lies,
-    which would favour the pose that two pictures already have.
-    """
-    blank = torch.full((1, 3, *[13 * dinov2.PATCH] * 2), 0.5, dtype=torch.float32, device=device)
-    projections = []
-    for layer in dinov2.dinov2(blank, _LATE_LAYERS)[0]:
-        tokens = layer[0].flatten(1).cpu()
-        main = torch.linalg.svd(tokens - tokens.mean(1, True), False).U[:, :_POSITIONAL]
-        projections.append((torch.eye(len(main)).to(main) - main @ main.T).to(device))
-    return projections
+    def together(
+        self, pictures: list[Tensor], weights: list[Tensor], device: torch.device
+    ) -> Tensor:
+        layers = dinov2.dinov2_together(pictures, _LATE_LAYERS, device)[0]
+        return self._centred(layers, padded([one.flatten() for one in weights]).to(device))
 
 
 def _resnet_layers(pictures: Tensor) -> list[Tensor]:
@@ -76,7 +75,8 @@ def _resnet_layers(pictures: Tensor) -> list[Tensor]:
     return resnet.resnet(pictures[..., 4:, 4:])[1:]
 
 
-_COARSE, _FINE = Extractor(_dinov2_layers, dinov2.PATCH, 0.7), Extractor(_resnet_layers, 8)
+_COARSE = _Dinov2(lambda pictures: dinov2.dinov2(pictures, _LATE_LAYERS)[0], dinov2.PATCH, 0.7)
+RESNET = Extractor(_resnet_layers, 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +131,7 @@ class Backbone:
 
         It is the user's, or else ResNet-18, or None if the weights are unavailable.
         """
-        return self._users or (_FINE if self.pretrained else None)
+        return self._users or (RESNET if self.pretrained else None)
 
     def try_out(self, device: torch.device) -> None:
         """Run the user's function, if any, on a test picture, so that a bad one fails early."""
@@ -144,7 +144,7 @@ class Backbone:
         """The user's function wrapped as an `Extractor`, or None if the user gave none."""
         if self.function is None:
             return None
-        return Extractor(partial(_users_layers, self.function), _FINE.patch)
+        return Extractor(partial(_users_layers, self.function), RESNET.patch)
 
 
 def _users_layers(function: Callable[[Tensor], Tensor], pictures: Tensor) -> list[Tensor]:

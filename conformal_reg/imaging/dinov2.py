@@ -5,6 +5,7 @@ without Supervision", TMLR 2024, published by Meta under Apache 2.0.
 """
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 
@@ -13,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..runtime.threads import threads_while_free
+from .arrays import padded
 from .weights import Weights, precision, standardised
 
 WEIGHTS = Weights(
@@ -26,6 +28,7 @@ PATCH = 14
 
 _WIDTH, _HEADS, _EPSILON = 384, 6, 1e-6
 _TRAINED_SIDE = 37  # in patches, of the square that the position embeddings cover
+_AT_ONCE = 128  # pictures, on a device other than the CPU
 
 
 def dinov2(
@@ -64,8 +67,55 @@ def _forward(
     Returns the tokens (B, 384, h, w) of each of `layers`, and the class token's attention (B, h, w)
     in the last of them.
     """
-    pictures = shown.pictures
-    weights = _weights(pictures.device, dtype)
+    pictures, sides = shown.pictures, [side // PATCH for side in shown.pictures.shape[2:]]
+    tokens, attention = _encode(_patches(pictures), _positions(*sides), None, layers, dtype)
+    return [layer.mT.unflatten(2, sides) for layer in tokens], attention.unflatten(1, sides)
+
+
+def dinov2_together(
+    pictures: Sequence[Tensor], layers: tuple[int, ...], device: torch.device, exact: bool = False
+) -> tuple[list[Tensor], Tensor]:
+    """Do as `dinov2`, on a `device`, for B pictures (1, 3, ., .) of any sizes.
+
+    The tokens are (B, N, 384) and the attention (B, N). Each picture's patches come first, row by
+    row, and the rest is padding. A CPU gains nothing from a batch, so it takes the pictures one by
+    one, through the cache.
+    """
+    if device.type == "cpu":
+        found = [dinov2(picture, layers, exact) for picture in pictures]
+        tokens = [padded([one[k][0].flatten(1).T for one, _ in found]) for k in range(len(layers))]
+        return tokens, padded([attention.flatten() for _, attention in found])
+    positions = [_positions(*(side // PATCH for side in one.shape[2:])) for one in pictures]
+    inputs = (
+        padded([_patches(picture)[0] for picture in pictures]),
+        padded(positions),
+        padded([torch.ones(len(one), dtype=torch.bool) for one in positions])[:, None, None],
+    )
+    parts = zip(*(part.to(device).split(_AT_ONCE) for part in inputs), strict=True)
+    each, attention = zip(
+        *(_encode(a, b, c, layers, torch.float32) for a, b, c in parts), strict=True
+    )
+    return [torch.cat(layer) for layer in zip(*each, strict=True)], torch.cat(attention)
+
+
+def _patches(pictures: Tensor) -> Tensor:
+    """Return the standardised pixels (B, N, 588) of each patch of pictures (B, 3, H, W)."""
+    return F.unfold(standardised(pictures), PATCH, stride=PATCH).mT
+
+
+def _encode(
+    patches: Tensor,
+    positions: Tensor,
+    real: Tensor | None,
+    layers: tuple[int, ...],
+    dtype: torch.dtype,
+) -> tuple[list[Tensor], Tensor]:
+    """Return the tokens (B, N, 384) of each of `layers`, and the last one's attention (B, N).
+
+    `patches` and `positions` are from the functions of those names. If they are padded, `real`
+    (B, 1, 1, 1 + N) is false for the padding.
+    """
+    weights = _weights(patches.device, dtype)
 
     def linear(x: Tensor, name: str) -> Tensor:
         """Apply the pretrained linear layer called `name` to x."""
@@ -77,11 +127,9 @@ def _forward(
             x, [_WIDTH], weights[f"{name}.weight"], weights[f"{name}.bias"], _EPSILON
         )
 
-    h, w = (side // PATCH for side in pictures.shape[2:])
-    patches = F.unfold(standardised(pictures), PATCH, stride=PATCH).mT.to(dtype)
-    x = linear(patches, "embeddings.patch_embeddings.projection")
+    x = linear(patches.to(dtype), "embeddings.patch_embeddings.projection")
     x = torch.cat([weights["embeddings.cls_token"].expand(len(x), 1, -1), x], 1)
-    x, tokens = x + _positions(h, w).to(x), []
+    x, tokens = x + positions.to(x), []
     for index in range(max(layers)):
         block = f"encoder.layer.{index}"
         y = norm(x, f"{block}.norm1")
@@ -91,7 +139,7 @@ def _forward(
             .movedim(2, 1)
             for part in ("query", "key", "value")
         )
-        y = F.scaled_dot_product_attention(query, key, value).movedim(1, 2).flatten(2)
+        y = F.scaled_dot_product_attention(query, key, value, real).movedim(1, 2).flatten(2)
         y = linear(y, f"{block}.attention.output.dense")
         x = x.addcmul(y, weights[f"{block}.layer_scale1.lambda1"])
         y = linear(
@@ -99,9 +147,10 @@ def _forward(
         )
         x = x.addcmul(y, weights[f"{block}.layer_scale2.lambda1"])
         if index + 1 in layers:
-            tokens.append(norm(x[:, 1:], "layernorm").mT.unflatten(2, (h, w)).to(pictures))
-    logits = query[:, :, :1].to(pictures) @ key.mT.to(pictures) / key.shape[-1] ** 0.5
-    return tokens, logits.softmax(-1)[:, :, 0, 1:].mean(1).unflatten(1, (h, w))
+            tokens.append(norm(x[:, 1:], "layernorm").to(patches))
+    logits = query[:, :, :1].to(patches) @ key.mT.to(patches) / key.shape[-1] ** 0.5
+    logits = logits if real is None else logits.where(real, -torch.inf)
+    return tokens, logits.softmax(-1)[:, :, 0, 1:].mean(1)
 
 
 def _linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:

@@ -111,8 +111,12 @@ def evidence(match: Match, tried: list[Match]) -> float:
     peers = [one for one in tried if one.mirrored == match.mirrored]
     own = max((one.score for one in peers if not match.differs_in_pose(one)), default=0.0)
     other = max((one.score for one in peers if match.differs_in_pose(one)), default=0.0)
-    lead = own / max(other, own / _CLEAR_LEAD, 1e-9)
-    return match.inlier_ratio * lead**0.5 * min(max(match.rois.resemblance, 0) / _ONE_KIND, 1)
+    return match.inlier_ratio * credit(own / max(other, 1e-9), match.rois.resemblance)
+
+
+def credit(lead: float, resemblance: float) -> float:
+    """Return the factor that turns an inlier ratio into `evidence`, given the pose's lead."""
+    return min(lead, _CLEAR_LEAD) ** 0.5 * min(max(resemblance, 0) / _ONE_KIND, 1)
 
 
 def failure_of_landmarks(landmarks: Correspondences, match: Match | None) -> Failure | None:

@@ -18,14 +18,19 @@ from ..specimens.roi import Roi
 SAME_POSE = 0.3
 """Two maps that are nearer than this, in radii, match the same parts with each other."""
 
+MIRROR_ADVANTAGE = 1.5
+"""A mirrored map must win by this factor, as a symmetric specimen fits both ways."""
+
 STRUCTURE_CUES = ("contrast", "edges", "direction")
 """The cues that compare what lies inside two specimens."""
 
 DEFAULT_CUES = (*STRUCTURE_CUES, "outline")
 """The cues that a search compares, unless it is told otherwise."""
 
+SAME_SCENE = 0.9
+"""The correlation of contrast that two individuals do not reach."""
+
 _UNMISTAKABLE = 0.8  # the correlation of contrast that chance does not reach
-_SAME_SCENE = 0.9  # the correlation of contrast that two individuals do not reach
 
 
 class Search(NamedTuple):
@@ -58,6 +63,7 @@ class RoiPair:
     search: Search
     learned: bool = False
     resemblance: float = 1.0
+    twins: bool = False  # whether either image holds another object that looks like its ROI
 
     @property
     def outlines_alone(self) -> bool:
@@ -147,7 +153,7 @@ class Match:
 
         This is stricter than `unmistakable`, which is enough for two images to be matched whole.
         """
-        return self.correlations.get("contrast", 0) > _SAME_SCENE
+        return self.correlations.get("contrast", 0) > SAME_SCENE
 
     @property
     def unmistakable(self) -> bool:

@@ -1,15 +1,11 @@
 """Matching two images: choosing the subject of each, finding the pose, refining and checking it."""
 
-import itertools
-import math
 from dataclasses import replace
 
 import torch
 
-from ..errors import InputError
 from ..fitting import Correlation, Correspondences
-from ..segmentation.locate import SpecimenLocator, Subject
-from ..specimens.roi import Roi
+from ..segmentation.locate import SpecimenLocator
 from .check import ODD_PART, TWINS, MatchedPair, check
 from .ellipses import from_silhouettes
 from .hypothesis import Match, RoiPair, Search
@@ -18,8 +14,7 @@ from .propose import hypotheses, hypotheses_near
 from .refine import coarse_to_fine
 from .scene import has_odd_patch, is_rig, match_scene, without_shared_dust
 from .sliding import from_parts, from_sliding
-
-_TEMPERATURE = 0.1  # subjects whose cosine is higher by this are e times as likely to be the pair
+from .subjects import is_part, odds, pair_subjects, roi_pair
 
 
 @torch.inference_mode()  # spares each of its many small operations some bookkeeping
@@ -45,7 +40,7 @@ def match_pair(
             return check(matches, matches)
         rig = matches
     found = _match_subjects(fixed, moving, search, landmarks, on_rig=bool(rig))
-    if rig and (found.failure or not _is_part(found.match.fixed, fixed)):
+    if rig and (found.failure or not is_part(found.match.fixed, fixed)):
         found = check(rig, rig)
         return (
             replace(found, failure=ODD_PART) if has_odd_patch(found.match, fixed.marks) else found
@@ -67,8 +62,8 @@ def match_in_pose(
     believed, as two independent things agree on it.
     """
     other = next(subject for subject in moving.subjects if subject.roi is found.moving)
-    own = max(fixed.subjects, key=lambda subject: _odds(subject, other))
-    rois = _roi_pair(own.roi, other.roi, found.rois.search, None, outlines_alone=False)
+    own = max(fixed.subjects, key=lambda subject: odds(subject, other))
+    rois = roi_pair(own.roi, other.roi, found.rois.search, None, outlines_alone=False)
     if not (starts := hypotheses_near(rois, known)):
         return None
     *_, (match, *rivals) = coarse_to_fine(starts)
@@ -106,63 +101,12 @@ def _match_subjects(
 
     With `on_rig`, subjects that are only a part of their picture are chosen over the whole.
     """
-    outlines_alone = search.cues == ("outline",) or not (
-        fixed.image.colours and moving.image.colours
-    )
-    choices = [_outlined(side) if outlines_alone else side.subjects for side in (fixed, moving)]
-    if on_rig:
-        choices = [
-            [one for one in subjects if _is_part(one.roi, side)] or subjects
-            for side, subjects in zip((fixed, moving), choices, strict=True)
-        ]
-    own, other = max(itertools.product(*choices), key=lambda both: _odds(*both))
-    rois = _roi_pair(own.roi, other.roi, search, landmarks, outlines_alone)
-    if search.backbone.function is None:  # a user's features may see a likeness that ours do not
-        rois = replace(rois, resemblance=_resemblance(own, other))
+    rois = pair_subjects(fixed, moving, search, landmarks, on_rig)
     first, *_, matches = coarse_to_fine(hypotheses(rois, SOURCES))
     found = check(matches, first, masked=bool(fixed.image.mask or moving.image.mask))
-    if not landmarks and (fixed.has_twin(own) or moving.has_twin(other)):
+    if not landmarks and rois.twins:
         return replace(found, failure=found.failure or TWINS, evidence=0.0)
     return found
-
-
-def _is_part(roi: Roi, side: SpecimenLocator) -> bool:
-    """Return whether an ROI is an object in under half of its picture, and so is no rig."""
-    return roi.extent is not None and roi.area < side.whole.area / 2
-
-
-def _odds(own: Subject, other: Subject) -> float:
-    """Return how likely two subjects are to be the specimens: by their weights and resemblance."""
-    return own.weight * other.weight * math.exp(_resemblance(own, other) / _TEMPERATURE)
-
-
-def _resemblance(own: Subject, other: Subject) -> float:
-    """Return the cosine between two subjects' global descriptors, or 1 if either has none."""
-    if own.descriptor is None or other.descriptor is None:
-        return 1.0
-    return float(own.descriptor @ other.descriptor)
-
-
-def _outlined(side: SpecimenLocator) -> list[Subject]:
-    """Return the subjects of an image that have a silhouette. Raises `InputError` if none has."""
-    found = [subject for subject in side.subjects if subject.roi.silhouette]
-    if not found:
-        raise InputError(
-            f"only outlines can be matched here, but none was found in {side.image.role}, whose "
-            "background is not plain: give it a mask or an outline"
-        )
-    return found
-
-
-def _roi_pair(
-    own: Roi, other: Roi, search: Search, landmarks: Correspondences | None, outlines_alone: bool
-) -> RoiPair:
-    """Pair two ROIs, to be compared by the cues that both have and by any learned features."""
-    if outlines_alone:
-        return RoiPair(own, other, Correlation(("outline",)), landmarks, search)
-    cues = tuple(cue for cue in search.cues if cue != "outline" or (own.crisp and other.crisp))
-    rois = RoiPair(own, other, Correlation(cues), landmarks, search)
-    return replace(rois, learned=not rois.identical and search.backbone.coarse is not None)
 
 
 SOURCES = from_votes, from_sliding, from_silhouettes

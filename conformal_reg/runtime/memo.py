@@ -2,8 +2,8 @@
 
 import threading
 import uuid
-from collections.abc import Callable, Hashable
-from functools import lru_cache
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 Kept = TypeVar("Kept")
@@ -21,6 +21,19 @@ class Memo:
         if len(self.results) > self.size:
             del self.results[next(iter(self.results))]
         return found
+
+
+def get_together(
+    wanted: Sequence[tuple[Memo, Hashable]], make: Callable[[list[int]], Sequence[Kept]]
+) -> list[Kept]:
+    """Do as `Memo.get` for several pairs of a memo and a key, with one call for all that are new.
+
+    `make` is given their indices in `wanted`, and returns their results.
+    """
+    kept = {one: one[0].results[one[1]] for one in wanted if one[1] in one[0].results}
+    if new := {one: index for index, one in enumerate(wanted) if one not in kept}:
+        kept |= zip(new, make(list(new.values())), strict=True)
+    return [memo.get(key, partial(kept.__getitem__, (memo, key))) for memo, key in wanted]
 
 
 class WorkerMemo:

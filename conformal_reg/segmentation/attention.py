@@ -1,14 +1,17 @@
 """Finding a picture's subject by DINOv2's attention: the specimen, and not the ruler or card."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from scipy import ndimage
+from torch import Tensor
 
 from ..imaging import dinov2
 from ..imaging.pyramid import Raster
+from ..runtime.memo import get_together
 from ..specimens.roi import Roi
 
 _PATCHES = 450  # about how many patches the picture is divided into
@@ -32,21 +35,44 @@ class Attention(NamedTuple):
     stand_out: bool
 
 
-def attend(frame: Roi) -> Attention:
-    """Run DINOv2 on the ROI `frame`, and return its attention and features for each patch.
+def attend(frames: Sequence[Roi], device: torch.device) -> list[Attention]:
+    """Run DINOv2 on some ROIs, and return its attention and features for each patch of each.
 
-    The class token attends only to a subject's most distinctive parts. Sharing its attention among
-    patches that look alike spreads it over the whole subject.
+    The network runs on `device`, and sees them together. Each answer is on its ROI's own device,
+    and is cached on the ROI.
+    """
+
+    def computed(indices: list[int]) -> list[Attention]:
+        new = [frames[index] for index in indices]
+        cells = [frame.cells(_PATCHES) for frame in new]
+        drawn = [
+            frame.pictures(at[None], dinov2.PATCH) for frame, at in zip(new, cells, strict=True)
+        ]
+        # A study's maps must share one disc, on whichever machines they are found.
+        (tokens,), attention = dinov2.dinov2_together(
+            [one[0] for one in drawn], (12,), device, True
+        )
+        found = (part.to(cells[0].device) for part in (tokens, attention))
+        return list(map(_attention, new, cells, (one[1][0] for one in drawn), *found))
+
+    return get_together([(frame.features, attend) for frame in frames], computed)
+
+
+def _attention(
+    frame: Roi, cells: Tensor, counts: Tensor, tokens: Tensor, attention: Tensor
+) -> Attention:
+    """Return the `Attention` of an ROI, from the padded `tokens` and `attention` of its patches.
+
+    Those have centres `cells` and weights `counts`, both (h, w). The class token attends only to a
+    subject's most distinctive parts. Sharing its attention among patches that look alike spreads it
+    over the whole subject.
     """
     from skimage.filters import threshold_otsu
 
-    cells = frame.cells(_PATCHES)
-    picture, counts = frame.pictures(cells[None], dinov2.PATCH)
-    # A study's maps must share one disc, on whichever machines they are found.
-    (tokens,), attention = dinov2.dinov2(picture, (12,), exact=True)
-    cells, tokens, attention, counts = (
-        frame.unturned(values) for values in (cells, tokens[0], attention[0], counts[0])
+    tokens, attention = (
+        t[..., : cells.numel()].unflatten(-1, cells.shape) for t in (tokens.T, attention)
     )
+    cells, tokens, attention, counts = map(frame.unturned, (cells, tokens, attention, counts))
     raw = (attention * counts).numpy(force=True)
     tamed = (ndimage.median_filter(raw, 3) + raw.clip(max=np.quantile(raw, _SPIKES))) / 2
     centred = F.normalize(tokens.flatten(1) - tokens.flatten(1).mean(1, keepdim=True), dim=0)

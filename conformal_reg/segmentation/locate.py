@@ -148,7 +148,7 @@ class SpecimenLocator:
         """
         chief = self.subjects[0]
         if chief.descriptor is None and self.backbone.pretrained:
-            return _descriptor(chief.roi.extent, attend(chief.roi))
+            return _descriptor(chief.roi.extent, attend([chief.roi], self.image.device)[0])
         return chief.descriptor
 
     def has_twin(self, subject: Subject) -> bool:
@@ -190,7 +190,7 @@ class SpecimenLocator:
         They are what the network attends to if that stands out. Otherwise they are the objects on a
         plain background, or failing those whatever draws most attention.
         """
-        attention = attend(self.whole) if self.backbone.pretrained else None
+        attention = attend([self.whole], self.image.device)[0] if self.backbone.pretrained else None
         stand_out = attention is not None and attention.stand_out
         masks = [] if stand_out else self._objects
         sure = stand_out or bool(masks)

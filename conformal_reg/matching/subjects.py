@@ -1,0 +1,99 @@
+"""Choosing which subject of one image to match with which of the other."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from ..errors import InputError
+from ..fitting import Correlation, Correspondences
+from ..segmentation.attention import attend
+from ..segmentation.locate import SpecimenLocator, Subject
+from ..specimens.roi import Roi
+from .hypothesis import RoiPair, Search
+from .pose import views_of
+
+_TEMPERATURE = 0.1  # subjects whose cosine is higher by this are e times as likely to be the pair
+
+
+def pair_subjects(
+    fixed: SpecimenLocator,
+    moving: SpecimenLocator,
+    search: Search,
+    landmarks: Correspondences | None = None,
+    on_rig: bool = False,
+) -> RoiPair:
+    """Return the subject of each image that is likeliest to be the specimen, as a `RoiPair`.
+
+    With `on_rig`, subjects that are only a part of their picture are chosen over the whole.
+    """
+    outlines_alone = search.cues == ("outline",) or not (
+        fixed.image.colours and moving.image.colours
+    )
+    choices = [_outlined(side) if outlines_alone else side.subjects for side in (fixed, moving)]
+    if on_rig:
+        choices = [
+            [one for one in subjects if is_part(one.roi, side)] or subjects
+            for side, subjects in zip((fixed, moving), choices, strict=True)
+        ]
+    own, other = max(itertools.product(*choices), key=lambda both: odds(*both))
+    rois = roi_pair(own.roi, other.roi, search, landmarks, outlines_alone)
+    if search.backbone.function is None:  # a user's features may see a likeness that ours do not
+        rois = replace(rois, resemblance=_resemblance(own, other))
+    return replace(rois, twins=fixed.has_twin(own) or moving.has_twin(other))
+
+
+def look_together(
+    pairs: Sequence[tuple[SpecimenLocator, SpecimenLocator]], search: Search, device: torch.device
+) -> list[RoiPair]:
+    """Return the `pair_subjects` of several pairs of images, which DINOv2 sees together.
+
+    It runs on `device`: once for the subjects, and once for their views. Those answers stay with
+    the images, so that nothing runs it again when they are matched.
+    """
+    attend([side.whole for pair in pairs for side in pair if not side.image.mask], device)
+    chosen = [pair_subjects(*pair, search) for pair in pairs]
+    if learned := [rois for rois in chosen if rois.learned]:
+        views_of(learned, device)
+    return chosen
+
+
+def is_part(roi: Roi, side: SpecimenLocator) -> bool:
+    """Return whether an ROI is an object in under half of its picture, and so is no rig."""
+    return roi.extent is not None and roi.area < side.whole.area / 2
+
+
+def odds(own: Subject, other: Subject) -> float:
+    """Return how likely two subjects are to be the specimens: by their weights and resemblance."""
+    return own.weight * other.weight * math.exp(_resemblance(own, other) / _TEMPERATURE)
+
+
+def _resemblance(own: Subject, other: Subject) -> float:
+    """Return the cosine between two subjects' global descriptors, or 1 if either has none."""
+    if own.descriptor is None or other.descriptor is None:
+        return 1.0
+    return float(own.descriptor @ other.descriptor)
+
+
+def _outlined(side: SpecimenLocator) -> list[Subject]:
+    """Return the subjects of an image that have a silhouette. Raises `InputError` if none has."""
+    found = [subject for subject in side.subjects if subject.roi.silhouette]
+    if not found:
+        raise InputError(
+            f"only outlines can be matched here, but none was found in {side.image.role}, whose "
+            "background is not plain: give it a mask or an outline"
+        )
+    return found
+
+
+def roi_pair(
+    own: Roi, other: Roi, search: Search, landmarks: Correspondences | None, outlines_alone: bool
+) -> RoiPair:
+    """Pair two ROIs, to be compared by the cues that both have and by any learned features."""
+    if outlines_alone:
+        return RoiPair(own, other, Correlation(("outline",)), landmarks, search)
+    cues = tuple(cue for cue in search.cues if cue != "outline" or (own.crisp and other.crisp))
+    rois = RoiPair(own, other, Correlation(cues), landmarks, search)
+    return replace(rois, learned=not rois.identical and search.backbone.coarse is not None)
