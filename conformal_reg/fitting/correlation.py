@@ -31,7 +31,7 @@ class Correlation(Loss):
 
     def channels(self, patch: Patch) -> Tensor:
         """Return the channels (C, h, w) of all the cues on the patch, concatenated."""
-        return torch.cat([cue.features(patch) for cue in self.cues])
+        return torch.cat([cue.features(patch) for cue in self.cues], -3)
 
     def weight(self, patch: Patch) -> Tensor | None:
         """Return each sample's weight (1, h, w), which falls to 0 outside the patch's mask.
@@ -43,7 +43,7 @@ class Correlation(Loss):
     def carried(self, fixed: Tensor, a: Tensor, b: Tensor | None, sign: Tensor) -> Tensor:
         """Return the fixed features as each of K maps should find them in the moving image.
 
-        `fixed` is (C, P) or (K, C, P), and the result (K, C, P). Only edge directions change: they
+        `fixed` is (K or 1, C, P), and the result (K, C, P). Only edge directions change: they
         follow the maps' derivatives a = ∂ψ/∂z and b = ∂ψ/∂z̄, and are mirrored where `sign` is -1.
         """
         fixed = fixed.expand(len(a), -1, -1).clone()
@@ -63,7 +63,8 @@ class Correlation(Loss):
         The features (K, C, P) have their edge directions turned by the maps. The weighted norms,
         fixed then moving, and the correlations are each (K, cues).
         """
-        f, m = self.carried(level.fixed, warped.a, warped.b, level.sign), warped.moving
+        f, m = level.fixed, warped.moving
+        f = f if level.sign is None else self.carried(f, warped.a, warped.b, level.sign)
         sums = torch.stack([f * f, m * m, f * m], 1).flatten(1, 2) @ warped.weight[:, :, None]
         ff, mm, fm = self.by_cue(sums.view(len(f), 3, -1)).unbind(1)
         norm_f, norm_m = (ff + TINY).sqrt(), (mm + TINY).sqrt()
@@ -73,6 +74,11 @@ class Correlation(Loss):
         """Return correlations (..., cues), as absolute values for cues that may be inverted."""
         invertible = torch.tensor([cue.invertible for cue in self.cues], device=rho.device)
         return torch.where(invertible, rho.abs(), rho)
+
+    def value(self, level: Level, warped: Warped) -> Tensor:
+        rho = self.strength(self.moments(level, warped)[3])
+        left = (1 - rho * rho.abs()) / rho.new_tensor([1 - cue.ceiling**2 for cue in self.cues])
+        return STRENGTH / 2 * left.log1p() @ rho.new_tensor(self.weights)
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
         """Return a weighted sum of squares that approximates the loss near the maps in `warped`."""

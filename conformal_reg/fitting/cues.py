@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..imaging.arrays import to_grey
 from ..imaging.pyramid import Box, Pyramid, Raster, blur, centred_lattice
 from ..specimens.roi import Roi
 
@@ -51,25 +52,18 @@ class Patch:
         values = self.on_lattice(self.roi.pixels)
         return values if self.valid is None else values / self.valid.clamp(min=1e-3)
 
+    @property
+    def grey(self) -> Tensor:
+        """The image in grey (1, h, w)."""
+        return self.roi.grey(self.colours)[None]
+
     @cached_property
     def structure(self) -> Tensor:
-        """The normalised structure tensor (3, h, w): edge strength, then edge direction.
-
-        The direction is the two components of a vector at twice the gradient's angle. Gradients are
-        taken on a finer lattice, and then averaged onto this one.
-        """
+        """The `_structure` (3, h, w), taken on a finer lattice and then averaged onto this one."""
         step = max(self.step / 2, self.roi.step, self.roi.area**0.5 / _FINEST_EDGES)
         fine = Patch(self.roi, min(step, self.step), self.box, 0.6)
-        down, across = torch.gradient(fine.colours, dim=(1, 2))
-        xx, yy, xy = (across * across).sum(0), (down * down).sum(0), (across * down).sum(0)
-        tensor = torch.stack([xx + yy, xx - yy, 2 * xy])
-        if fine.valid is not None:
-            tensor *= _well_inside(fine.valid)
-        energy = tensor[:1]
-        # Strong edges saturate, so that faint veins count beside a black outline.
-        tensor /= energy + 0.2 * energy.mean() + 1e-12
         origin, shape = self.lattice
-        raster = Raster(tensor, fine.lattice[0], fine.step)
+        raster = Raster(_structure(fine), fine.lattice[0], fine.step)
         return raster.sampled(origin, self.step, shape, _SMOOTHING * self.step).values
 
     def detail(self, values: Tensor) -> Tensor:
@@ -80,21 +74,54 @@ class Patch:
         return inside * (values - blur(values * inside, _WINDOW) / (blur(inside, _WINDOW) + 1e-6))
 
 
+class DrawnPatch(Patch):
+    """A batch of pictures (B, C, h, w) that are on their lattice already, as a `Patch`.
+
+    `valid` (B, 1, h, w) is how much each sample counts. Its cues have the batch axis too.
+    """
+
+    def __init__(self, pictures: Tensor, valid: Tensor) -> None:
+        self.colours, self.valid = blur(pictures, _SMOOTHING), valid
+
+    @property
+    def grey(self) -> Tensor:
+        return to_grey(self.colours)[:, None]
+
+    @cached_property
+    def structure(self) -> Tensor:
+        return blur(_structure(self), _SMOOTHING)
+
+
+def _structure(patch: Patch) -> Tensor:
+    """Return a patch's normalised structure tensor (3, h, w): edge strength, then edge direction.
+
+    The direction is the two components of a vector at twice the gradient's angle.
+    """
+    down, across = torch.gradient(patch.colours, dim=(-2, -1))
+    xx, yy, xy = (across * across).sum(-3), (down * down).sum(-3), (across * down).sum(-3)
+    tensor = torch.stack([xx + yy, xx - yy, 2 * xy], -3)
+    if patch.valid is not None:
+        tensor = tensor * _well_inside(patch.valid)
+    energy = tensor[..., :1, :, :]
+    # Strong edges saturate, so that faint veins count beside a black outline.
+    return tensor / (energy + 0.2 * energy.mean((-2, -1), keepdim=True) + 1e-12)
+
+
 def _contrast(patch: Patch) -> Tensor:
     """Return the grey level minus its local mean, divided by its local spread, as (1, h, w)."""
-    detail = patch.detail(patch.roi.grey(patch.colours)[None])
+    detail = patch.detail(patch.grey)
     energy = detail * detail
-    return detail / (blur(energy, _WINDOW) + 0.5 * energy.mean() + 1e-12).sqrt()
+    return detail / (blur(energy, _WINDOW) + 0.5 * energy.mean((-2, -1), True) + 1e-12).sqrt()
 
 
 def _edges(patch: Patch) -> Tensor:
     """Return the edge strength minus its local mean, as (1, h, w)."""
-    return patch.detail(patch.structure[:1])
+    return patch.detail(patch.structure[..., :1, :, :])
 
 
 def _direction(patch: Patch) -> Tensor:
     """Return the edge direction (2, h, w), as a vector at twice the gradient's angle."""
-    return patch.structure[1:]
+    return patch.structure[..., 1:, :, :]
 
 
 def _outline(patch: Patch) -> Tensor:

@@ -51,8 +51,8 @@ class SoftMatches(NamedTuple):
     """
 
     z: Tensor
-    cell: float
-    weight: Tensor  # (P,)
+    cell: Tensor
+    weight: Tensor  # (K or 1, P)
     seen: Tensor  # (K, P): the weight where the moving image reaches
     partners: Tensor  # (K, P, W), on the moving disc
     logits: Tensor  # (K, P, W): the descriptors' cosine similarity, divided by the temperature
@@ -73,35 +73,44 @@ class SoftMatches(NamedTuple):
         pixels = torch.stack([frame.to_pixels(one) for frame, one in zip(frames, w, strict=True)])
         pictures, seen = moving.pictures(pixels.view(-1, *z.shape), extractor.patch)
         other = extractor(pictures, seen * weight.view(z.shape))
+        return cls.between(z, w, own[None], other, weight[None], seen.flatten(1))
 
-        counted = weight.nonzero()[:, 0]
+    @classmethod
+    def between(
+        cls, z: Tensor, w: Tensor, own: Tensor, other: Tensor, weight: Tensor, seen: Tensor
+    ) -> "SoftMatches":
+        """Match the N cells z (h, w) of fixed images to those of moving ones, drawn at w (K, N).
+
+        The fixed cells have descriptors `own` (K or 1, N, C) and a `weight` (K or 1, N). The moving
+        ones have `other` (K, N, C), and `seen` (K, N) says how much each counts.
+        """
+        counted = weight.amax(0).nonzero()[:, 0]
+        weight = weight[:, counted]
         near, exists = (t[counted] for t in _windows(z))
-        logits = own[counted] / _TEMPERATURE @ other.mT
+        logits = own[:, counted] / _TEMPERATURE @ other.mT
         # A softmax each way. A cell of plain ground is like many others, and so has little say.
         odds = logits.exp()
-        rows, columns = odds.sum(2, keepdim=True), odds.sum(1)
-        logits = logits.gather(2, near.expand(len(w), -1, -1)).masked_fill_(
-            ~exists, -1 / _TEMPERATURE
-        )
+        rows, columns = odds.sum(2, keepdim=True), ((weight > 0)[:, None].to(odds) @ odds)[:, 0]
+        logits = logits.gather(2, near.expand(len(w), -1, -1)).where(exists, -1 / _TEMPERATURE)
         return cls(
             z.flatten()[counted],
-            float((z[0, 1] - z[0, 0]).abs()),
-            weight[counted],
-            seen.flatten(1)[:, counted] * weight[counted],
+            (z[0, 1] - z[0, 0]).abs(),
+            weight,
+            seen[:, counted] * weight,
             w[:, near],
             logits,
             (2 * logits).exp() / (rows * columns[:, near]),
-            (odds.square_() @ columns.reciprocal()[..., None] / rows)[..., 0],
+            (odds.square() @ columns.reciprocal()[..., None] / rows)[..., 0],
         )
 
     def pick(self, index: int) -> "SoftMatches":
-        """Return the matches of the map at `index` alone, as a batch of one."""
+        """Return the matches of the candidate at `index` alone, if there is one fixed image."""
         return SoftMatches(*self[:3], *(part[index : index + 1] for part in self[3:]))
 
     def within(self, region: Region) -> "SoftMatches":
         """Return the matches of only the fixed cells that lie inside `region`."""
         on = region.distance(self.z) < 0
-        return SoftMatches(self.z[on], self.cell, self.weight[on], *(t[:, on] for t in self[3:]))
+        return SoftMatches(self.z[on], self.cell, *(t[:, on] for t in self[2:]))
 
     def term(self, candidates: Candidates) -> GaussianTerm:
         """Return a mismatch term that pulls each cell towards its expected partner.
@@ -110,7 +119,7 @@ class SoftMatches(NamedTuple):
         directions in which the partner is uncertain, such as along an edge.
         """
         w, gaps, cell = self._gaps(candidates)
-        prior = (squared(gaps) / (-2 * _SPREAD**2)).clamp_(min=-20)
+        prior = (squared(gaps) / (-2 * _SPREAD**2)).clamp(min=-20)
         share = (self.logits + prior).softmax(2)
         mean = (share * gaps).sum(2)
         gaps = gaps - mean[..., None]
@@ -118,7 +127,7 @@ class SoftMatches(NamedTuple):
             (share * squared(gaps)).sum(2) + _LEAST_VARIANCE,
             (share * gaps * gaps).sum(2),
         )
-        trust = self.seen * (self.chances * prior.exp()).sum(2) ** _EVENNESS
+        trust = self.seen * ((self.chances * prior.exp()).sum(2) + 1e-30) ** _EVENNESS
         trust = trust / (trust.sum(1, keepdim=True) + _LITTLE_TRUST) / (1 + squared(mean) / 2)
         # The inverse of each cell's covariance, in the complex form of `GaussianTerm`.
         scale = _STRENGTH * trust / (spread**2 - squared(skew)) * (self.cell / cell) ** 2
@@ -132,7 +141,9 @@ class SoftMatches(NamedTuple):
         """
         near = torch.sigmoid(4 * (_AGREEING - squared(self._gaps(candidates)[1]).sqrt()))
         agreeing = ((self.chances * near).sum(2) * self.seen).sum(1)
-        return agreeing / self.weight.sum(), agreeing / (self.matched @ self.weight + 1e-9)
+        return agreeing / self.weight.sum(1), agreeing / (
+            (self.matched * self.weight).sum(1) + 1e-9
+        )
 
     def _gaps(self, candidates: Candidates) -> tuple[Tensor, Tensor, Tensor]:
         """Return where the maps send the cells, the offsets to their partners, and a cell's size.

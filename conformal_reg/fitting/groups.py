@@ -65,6 +65,14 @@ class Group(ABC):
         The last is None for a conformal group, where it is zero.
         """
 
+    def extended(self, p: Tensor, z: Tensor, reach: float) -> Tensor:
+        """Return the maps p (K, n) on a lattice z (h, w), as (K, h, w).
+
+        Further than `reach` from 0, where a map may run wild, it goes on by its pose alone.
+        """
+        near = z / (z.abs() / reach).clamp(min=1)
+        return self.jet(p, near.flatten())[0].view(-1, *z.shape) + (z - near) * p[:, 1, None, None]
+
     def basis(self, p: Tensor, z: Tensor) -> Tensor:
         """Return ∂ψ/∂p at the points z: (n, P) for a linear group, and otherwise (K, n, P)."""
         raise NotImplementedError

@@ -1,4 +1,8 @@
-"""One level of a coarse-to-fine fit: points on the fixed image, and a moving image to sample."""
+"""One level of a coarse-to-fine fit: points on the fixed images, and moving images to sample.
+
+A fit has K rows, each with a map of its own. They may be K pairs of images, or K candidate maps of
+one pair. Whatever the rows share is held once, with 1 in place of K, so one pair is a batch of one.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,8 +13,8 @@ from torch import Tensor
 
 from ..geometry import Region, from_array, squared
 from ..imaging.frames import Frame, lattice
-from ..imaging.pyramid import Box, Raster, clip, disc_box
-from ..imaging.sampler import Sampler
+from ..imaging.pyramid import Box, Raster, clip, disc_box, weighted_mean
+from ..imaging.sampler import Redrawn, Sampler, cell_means
 from ..specimens.roi import Roi
 from .groups import Group
 
@@ -19,7 +23,7 @@ _SCALES_PER_OCTAVE = 3  # candidates of nearly one scale share a copy of the mov
 
 
 class Features(Protocol):
-    """The part of a loss that a `Level` uses: computing the channels to be compared."""
+    """The part of a loss that a `RoiLevel` uses: computing the channels to be compared."""
 
     name: str
     extends: bool
@@ -35,15 +39,16 @@ class Features(Protocol):
 class Candidates:
     """K maps of one group, from the fixed region of interest's disc to the moving one's.
 
-    `parameters` is (K, n). `mirrored` says of each map whether it goes to the mirror image.
+    `parameters` is (K, n). `mirrored` says of each map whether it goes to the mirror image; only a
+    `RoiLevel` needs it.
     """
 
     group: Group
     parameters: Tensor
-    mirrored: tuple[bool, ...]
+    mirrored: tuple[bool, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.mirrored)
+        return len(self.parameters)
 
     def pick(self, index: list[int]) -> "Candidates":
         """Return the candidates at the given indices, in that order."""
@@ -76,32 +81,104 @@ class Warped(NamedTuple):
 
 
 class Level:
-    """Both images' features at one resolution, ready to be compared through candidate maps.
+    """The channels of fixed and moving images at one resolution, to be compared through K maps.
 
-    The fixed disc is sampled at about `points` lattice points `z`, and the moving image is blurred
-    to match at each candidate's scale. If the maps are defined on a region, only the points on it
-    or next to it are kept.
+    `pictures` (K or 1, C, h, w) are the fixed channels on a lattice of disc points z (h, w), and
+    `weights` (K or 1, 1, h, w) say how much each sample counts. Only the P samples with the flat
+    indices `index` are compared, or all if that is None. They become `z` (P,), `fixed`
+    (K or 1, C, P) and `valid` (K or 1, P). The `sampler` reads the K moving images.
     """
+
+    units = 1.0, 1.0  # what a value of 1 stands for, in the fixed and in the moving channels
+    sign: Tensor | None = None  # (K,) -1 for a mirror; None if edges need not be turned to match
+
+    def __init__(
+        self, z: Tensor, pictures: Tensor, weights: Tensor, sampler: Sampler, index: Tensor | None
+    ) -> None:
+        self.pictures, self.sampler, self.index = pictures, sampler, index
+        self.z, self.fixed, self.valid = map(self.at_points, (z, pictures, weights[:, 0]))
+        self.spacing = (z.flatten()[min(1, z.numel() - 1)] - z[0, 0]).abs()  # on the disc
+
+    def warp(self, candidates: Candidates) -> Warped:
+        """Return the moving channels at the points where each map sends the lattice."""
+        w, a, b = candidates.group.jet(candidates.parameters, self.z)
+        grid = self.sampler.grid(w)
+        return Warped(
+            w, a, b, self.sampler.sample(grid), self.valid * self.sampler.weight(grid) ** 4
+        )
+
+    def as_images(self, values: Tensor) -> Tensor:
+        """Scatter values (..., P) at the level's points into images (..., h, w), zero elsewhere."""
+        shape = self.pictures.shape[2:]
+        if self.index is not None:
+            flat = values.new_zeros(*values.shape[:-1], math.prod(shape))
+            values = flat.index_copy(-1, self.index.clone(), values)  # a graph may have to keep it
+        return values.unflatten(-1, shape)
+
+    def at_points(self, images: Tensor) -> Tensor:
+        """Return the values (..., P) of images (..., h, w) at the level's points."""
+        flat = images.flatten(-2)
+        return flat if self.index is None else flat.index_select(-1, self.index)
+
+
+class ImageLevel(Level):
+    """A level of whole images (K, C, ., .), reduced to samples `step` fixed pixels apart.
+
+    Each image's disc passes through its corners. `weights` (K, 1, H, W) are for the fixed pixels.
+    """
+
+    def __init__(self, fixed: Tensor, moving: Tensor, weights: Tensor, step: int) -> None:
+        own, other = (Frame.round_image(image.shape[2:]) for image in (fixed, moving))
+        counts, source = Raster(weights), Raster(moving)
+        if step > 1:
+            fixed = weighted_mean(lambda v: Raster(v).reduced(step).values, fixed, weights)
+            counts, source = counts.reduced(step), source.reduced(step * other.radius / own.radius)
+        # A solve in double precision would stall on the kinks of bilinear interpolation.
+        mode = "bicubic" if step == 1 and fixed.dtype == torch.float64 else "bilinear"
+        sampler = Sampler([source], [other], True, mode)
+        super().__init__(own.to_disc(counts.points()), fixed, counts.values, sampler, None)
+
+
+class DrawnLevel(Level):
+    """A level whose moving images have been drawn onto the fixed ones' lattice, by maps z -> w.
+
+    Channels that are made from such drawings turn and stretch with the specimen. `fixed` and
+    `moving` are (K, C + 1, h, w), and end with a channel of weights; z is (h, w), and w (K, h, w).
+    They are compared at the centres of the cells (h - 1, w - 1) that are `on`: at a sample itself
+    the slope of an interpolated picture jumps, which would hold a fit there.
+    """
+
+    def __init__(self, z: Tensor, w: Tensor, fixed: Tensor, moving: Tensor, on: Tensor) -> None:
+        index, fixed = on.flatten().nonzero()[:, 0], cell_means(fixed)
+        sampler = Redrawn(moving[:, :-1], moving[:, -1:], w, index)
+        super().__init__(cell_means(z), fixed[:, :-1], fixed[:, -1:], sampler, index)
+
+
+class RoiLevel(Level):
+    """A level of two regions of interest, for K candidate maps between them.
+
+    The fixed disc is sampled at about `points` lattice points, `step` pixels apart, and the moving
+    image is blurred to match at each candidate's scale. If the maps are defined on a region, only
+    the points on it or next to it are kept.
+    """
+
+    sign: Tensor
 
     def __init__(
         self, fixed: Roi, moving: Roi, loss: Features, candidates: Candidates, points: float
     ) -> None:
-        self.rois, self.loss = (fixed, moving), loss
+        self.rois, self.loss, self.units = (fixed, moving), loss, (fixed.unit, moving.unit)
         scales, reach = _scales_and_reach(fixed, moving, candidates)
         self.step = max(math.sqrt(fixed.area / points), fixed.step, moving.step / max(scales))
         self.step = min(self.step, math.sqrt(fixed.area / 16))
 
-        self.raster = loss.features(fixed, self.step, clip(disc_box(fixed.frame), fixed.box))
-        z = fixed.frame.to_disc(self.raster.points()).flatten()
-        order = fixed.upright_order(self.raster)
+        raster = loss.features(fixed, self.step, clip(disc_box(fixed.frame), fixed.box))
+        z, order = fixed.frame.to_disc(raster.points()), fixed.upright_order(raster)
         on_disc = squared(z) <= 1
         if (region := candidates.group.region) is not None:
             on_disc &= _rough_distance(region, z) < min(self.step / fixed.frame.radius, _OVERSHOOT)
-        counts = on_disc & (self.raster.values[-1].flatten() > 1e-3)
-        self.index = order[(counts if counts.any() else on_disc)[order]]
-        self.z = z[self.index]
-        values = self.at_points(self.raster.values)
-        self.fixed, self.valid = values[:-1], values[-1]
+        counts = on_disc & (raster.values[-1] > 1e-3)
+        index = order[torch.where(counts.any(), counts, on_disc).flatten()[order]]
 
         if len(candidates) == 1:
             rasters = [loss.features(moving, self.step * scales[0], reach)]
@@ -112,25 +189,9 @@ class Level:
                 base * 2 ** (round(o * _SCALES_PER_OCTAVE) / _SCALES_PER_OCTAVE) for o in octaves
             )
             rasters = [loss.features(moving, step, moving.box) for step in steps]
-        self.sampler = Sampler(rasters, candidates.frames(moving), extend=loss.extends)
+        sampler = Sampler(rasters, candidates.frames(moving), extend=loss.extends)
+        super().__init__(z, raster.values[None, :-1], raster.values[None, -1:], sampler, index)
         self.sign = self.valid.new_tensor([-1.0 if m else 1.0 for m in candidates.mirrored])
-
-    def warp(self, candidates: Candidates) -> Warped:
-        """Return the moving features at the points where each candidate sends the lattice."""
-        w, a, b = candidates.group.jet(candidates.parameters, self.z)
-        grid = self.sampler.grid(w)
-        return Warped(
-            w, a, b, self.sampler.sample(grid), self.valid * self.sampler.weight(grid) ** 4
-        )
-
-    def as_images(self, values: Tensor) -> Tensor:
-        """Scatter values (..., P) at the level's points into images (..., h, w), zero elsewhere."""
-        flat = values.new_zeros(*values.shape[:-1], math.prod(self.raster.shape))
-        return flat.index_copy(-1, self.index, values).unflatten(-1, self.raster.shape)
-
-    def at_points(self, images: Tensor) -> Tensor:
-        """Return the values (..., P) of images (..., h, w) at the level's points."""
-        return images.flatten(-2).gather(-1, self.index.expand(*images.shape[:-2], -1))
 
 
 def _rough_distance(region: Region, z: Tensor) -> Tensor:
@@ -155,7 +216,7 @@ def _scales_and_reach(fixed: Roi, moving: Roi, candidates: Candidates) -> tuple[
     z = z / z.abs().clamp(min=1) if region is None else from_array(region.rim(24), z)
     w, a, b = candidates.group.jet(candidates.parameters, z)
     jacobian = squared(a) - (0 if b is None else squared(b))
-    scales = jacobian.median(1).values.clamp(1 / 64, 64).sqrt() * (
+    scales = jacobian.quantile(0.5, 1, interpolation="lower").clamp(1 / 64, 64).sqrt() * (
         moving.frame.radius / fixed.frame.radius
     )
     pixels = torch.view_as_real(candidates.frames(moving)[0].to_pixels(w[0]))

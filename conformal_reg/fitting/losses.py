@@ -1,10 +1,11 @@
 """Losses: what to sample from each image, and how to compare the samples.
 
-Each is normalised by its own residual, as a likelihood with unknown noise would be. So one σ suits
-all images, and a close match is hardly held back by the action.
+Each but `MeanSquare` is normalised by its own residual, as a likelihood with unknown noise would
+be. So one σ suits all images, and a close match is hardly held back by the action.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ..imaging.pyramid import Box, Raster, blur, wide_blur
 from ..specimens.roi import Roi
 from .cues import Patch
 from .level import Level, Warped
-from .terms import PixelTerm, UserTerm
+from .terms import PixelTerm, UserTerm, users_loss
 
 TINY = 1e-12
 STRENGTH = 8.0  # the weight of every mismatch, relative to the action at σ = 1
@@ -29,6 +30,10 @@ class Loss:
 
     def channels(self, patch: Patch) -> Tensor:
         """Return the channels (C, h, w) that this loss compares, computed on the patch."""
+        raise NotImplementedError
+
+    def value(self, level: Level, warped: Warped) -> Tensor:
+        """Return the mismatch (K,) of the maps that gave `warped`, with its autograd graph."""
         raise NotImplementedError
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
@@ -78,10 +83,9 @@ class Squares(Loss):
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
         """Return the sum of squares as a solver's term, divided by its value at `warped`."""
-        fixed, moving = level.rois
-        target, weight = level.fixed * (fixed.unit / moving.unit), warped.weight[:, None]
+        target, weight = level.fixed * (level.units[0] / level.units[1]), warped.weight[:, None]
         residual = (weight * (warped.moving - target) ** 2).sum((1, 2), keepdim=True)
-        floor = _LEAST_NOISE * target.var(1).sum() * weight.sum(2, keepdim=True)
+        floor = _LEAST_NOISE * target.var(2).sum(1)[:, None, None] * weight.sum(2, keepdim=True)
         return PixelTerm(
             level.z, level.sampler, target, STRENGTH / 2 * weight / (residual + floor + TINY)
         )
@@ -103,7 +107,54 @@ class Custom(Squares):
         squares = PixelTerm(
             level.z, level.sampler, warped.moving, 50 * STRENGTH * weight / (spread + TINY)
         )
-        return UserTerm(self.function, level, warped, squares)
+        loss = partial(_of_samples, self.function, level, warped.weight * (warped.weight > 0.5))
+        return UserTerm(loss, squares, warped.w, level.spacing * warped.a)
+
+
+class MeanSquare(Loss):
+    """The weighted mean of the squared differences, or else a user's `function`, over `sigma`²."""
+
+    def __init__(self, sigma: float, function: Callable | None = None) -> None:
+        self.sigma, self.function = sigma, function
+
+    def value(self, level: Level, warped: Warped) -> Tensor:
+        if self.function is not None:
+            return _of_samples(self.function, level, warped.weight, warped.moving)
+        return ((warped.moving - level.fixed).square().mean(1) * _shares(warped.weight)).sum(1)
+
+    def term(self, level: Level, warped: Warped) -> PixelTerm:
+        """Return the loss as a solver's term, scaled to rise by about 1 for one sample's shift."""
+        weight = _shares(warped.weight)[:, None] * (2 / level.fixed.shape[1])
+        term = PixelTerm(level.z, level.sampler, level.fixed, weight)
+        nudge = level.spacing * warped.a.mean(1, keepdim=True)
+        rise = own = term.rise(warped.w, nudge)
+        if self.function is not None:
+            loss = partial(_of_samples, self.function, level, warped.weight)
+            term = UserTerm(loss, term, warped.w, nudge)
+            own = term.own_rise
+        term.scale = 1 / (own / self.sigma**2 + level.spacing**2)  # the second is the action's rise
+        term.multiply(term.scale / self.sigma**2 * (own / rise).nan_to_num(1, 1, 1))
+        return term
+
+
+def _shares(weight: Tensor) -> Tensor:
+    """Return weights (K, P) scaled to a sum of 1 in each row, unless all are 0."""
+    return weight / weight.sum(1, keepdim=True).clamp(min=1e-30)
+
+
+def _of_samples(function: Callable, level: Level, weight: Tensor, samples: Tensor) -> Tensor:
+    """Return a user's loss (K,) of a level's moving samples (K, C, P), which have weights (K, P).
+
+    It is given them as images, beside the fixed ones.
+    """
+    # They are copied, as a graph cannot keep tensors that were made in inference mode.
+    fixed, seen = level.pictures.clone() * level.units[0], level.as_images(weight[:, None]).clone()
+    try:
+        return users_loss(function, level.as_images(samples * level.units[1]), fixed, seen)
+    except RuntimeError as error:
+        size = tuple(fixed.shape[2:])
+        error.add_note(f"The loss was given images of {size}; solve(levels=) keeps them larger.")
+        raise
 
 
 class Shading(Loss):
@@ -115,7 +166,7 @@ class Shading(Loss):
     name = "shading"
 
     def channels(self, patch: Patch) -> Tensor:
-        return patch.roi.grey(patch.colours)[None]
+        return patch.grey
 
     def term(self, level: Level, warped: Warped) -> PixelTerm:
         """Return the squared difference from the relit fixed image, as a solver's term.
@@ -125,7 +176,8 @@ class Shading(Loss):
         target, variance = self._predicted(level, warped)
         weight = warped.weight
         noise = _local_means(level, weight, [(warped.moving[:, 0] - target) ** 2], 2.0)[0]
-        typical = torch.where(weight > 0.5, noise, torch.nan)[:, ::7].nanmedian(1, True).values
+        some = torch.where(weight > 0.5, noise, torch.nan)[:, ::7]
+        typical = some.nanquantile(0.5, 1, True, interpolation="lower")
         noise = noise + 3 * typical.nan_to_num() + _LEAST_NOISE * variance
         share = STRENGTH * weight / (noise * weight.sum(1, keepdim=True) + TINY)
         return PixelTerm(level.z, level.sampler, target[:, None], share[:, None])
@@ -146,7 +198,7 @@ class Shading(Loss):
             return (values * weight).sum(1, keepdim=True) / (weight.sum(1, keepdim=True) + TINY)
 
         centre = mean(warped.moving[:, 0])
-        f, m = level.fixed[0] - mean(level.fixed[0]), warped.moving[:, 0] - centre
+        f, m = level.fixed[:, 0] - mean(level.fixed[:, 0]), warped.moving[:, 0] - centre
         f = _relit(level.z, f, m, weight)
         window = 0.12 * len(level.z) ** 0.5
         mean_f, mean_m, ff, fm = _local_means(level, weight, [f, m, f * f, f * m], window)
@@ -154,6 +206,17 @@ class Shading(Loss):
         # Where the image is plain, the gain falls back on that of the whole.
         gain = (covariance + 0.05 * mean(covariance)) / (variance + 0.05 * mean(variance) + TINY)
         return centre + mean_m + gain * (f - mean_f), mean(m * m) + TINY
+
+
+class Details(Loss):
+    """Squared differences that count for less where they are large, as where a hair has grown."""
+
+    def term(self, level: Level, warped: Warped) -> PixelTerm:
+        squares = (warped.moving - level.fixed).square().sum(1) * warped.weight
+        noise = level.at_points(blur(level.as_images(squares), 2.0))
+        noise = len(level.z) * (noise + noise.mean(1, keepdim=True) + 1e-3)
+        weight = STRENGTH / 2 * warped.weight / noise
+        return PixelTerm(level.z, level.sampler, level.fixed, weight[:, None])
 
 
 def _relit(z: Tensor, f: Tensor, m: Tensor, weight: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ To whiten is to precondition: to change to variables in which that matrix is the
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -23,6 +23,8 @@ from ..geometry import (
     velocities,
 )
 from .groups import Group, through_pose
+from .level import Candidates, Level
+from .losses import Loss
 
 _RESTARTS = 12
 _NEGLIGIBLE = 0.02  # a fall in the objective, whose terms are of order 1 at a fit
@@ -99,7 +101,7 @@ class Fit(NamedTuple):
             / 2
         )
         gains[:2] = 2 * price
-        return int((gains - price).cumsum(0).argmax()) + 1
+        return int((gains - price).cpu().cumsum(0).argmax()) + 1
 
     @property
     def converged(self) -> bool:
@@ -173,6 +175,30 @@ def fit(
     found = minimise(objective, x, tolerance=tolerance, max_evaluations=evaluations)
     remaining = torch.where(found.value.isfinite(), found.residual**2 / 2, torch.nan)
     return Fit(parameters(found.x), remaining, whiten)
+
+
+def fit_level(
+    level: Level,
+    loss: Loss,
+    start: Candidates,
+    sigma: float,
+    others: Callable[[Candidates], Sequence[Term]] = lambda near: (),
+    passes: int = 1,
+    solve: Callable[..., Fit] = fit,
+    **options: Any,
+) -> Fit:
+    """Fit K maps to the images of a level by a loss, and return them. Every fit to pixels is this.
+
+    A loss gives its term for maps near given ones, so each of the `passes` makes it afresh. So are
+    any further terms made, by `others`. `solve` is `fit`, or a function that repeats it, and gets
+    the `options`.
+    """
+    for _ in range(passes):
+        term = loss.term(level, level.warp(start))
+        terms = [term, *others(start)]
+        found = solve(start.group, start.parameters, terms, sigma * term.scale**0.5, **options)
+        start = start.with_parameters(found.parameters)
+    return found
 
 
 def fit_to_convergence(

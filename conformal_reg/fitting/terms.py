@@ -10,17 +10,20 @@ from torch import Tensor
 from ..errors import InputError
 from ..geometry import dot, squared
 from ..imaging.sampler import Sampler
-from .level import Level, Warped
 
 
 class PixelTerm:
     """The image mismatch ½ Σ weight (moving ∘ ψ - target)², over the fixed points z (P,).
 
-    `sampler` reads the moving image. The weights and targets stay constant during one solve.
+    `sampler` reads the moving images. The weights and targets stay constant during one solve. If
+    they make it `scale` (K, 1) times the loss that it stands for, a fit scales the action alike.
     """
+
+    scale: Tensor | float = 1.0
 
     def __init__(self, z: Tensor, sampler: Sampler, target: Tensor, weight: Tensor) -> None:
         self.z, self.sampler, self.target, self.weight = z, sampler, target, weight
+        self._curvature: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mismatch (K,) when the points are sent to w (K, P), and its gradient in w."""
@@ -30,25 +33,25 @@ class PixelTerm:
         return residual.mul_(pull).sum((1, 2)) / 2, self.sampler.backward(grid, pull)
 
     def curvature(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the Gauss-Newton Hessian at each mapped point w, as `Term.curvature`'s e and t."""
-        slopes = self.sampler.slopes(self.sampler.grid(w))
-        half = slopes * (self.weight / 2)
-        return (half * slopes.conj()).real.sum(1), (half * slopes).sum(1)
+        """Return the Gauss-Newton Hessian at each mapped point w, as `Term.curvature`'s e and t.
 
-    def through_autograd(
-        self, w: Tensor, function: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """Apply `function` to the moving image's samples (K, C, P) at the points w.
-
-        Returns its values (K,), and their gradient in w (K, P), found by autograd.
+        The first answer is kept, as the term serves only for maps near one place.
         """
-        grid = self.sampler.grid(w)
-        samples = self.sampler.sample(grid)
-        with torch.inference_mode(False), torch.enable_grad():
-            samples = samples.clone().requires_grad_()
-            values = function(samples)
-            (gradient,) = torch.autograd.grad(values.sum(), samples)
-        return values.detach().to(samples.dtype), self.sampler.backward(grid, gradient)
+        if self._curvature is None:
+            slopes = self.sampler.slopes(self.sampler.grid(w))
+            half = slopes * (self.weight / 2)
+            self._curvature = (half * slopes.conj()).real.sum(1), (half * slopes).sum(1)
+        return self._curvature
+
+    def multiply(self, factor: Tensor) -> None:
+        """Multiply the mismatch of each map by a `factor` (K, 1)."""
+        self.weight = self.weight * factor[..., None]
+        if self._curvature is not None:
+            self._curvature = self._curvature[0] * factor, self._curvature[1] * factor
+
+    def rise(self, w: Tensor, nudge: Tensor) -> Tensor:
+        """Return how much the mismatch (K, 1) rises, by its curvature, if w moves by a `nudge`."""
+        return (self.curvature(w)[0] * squared(nudge)).sum(1, keepdim=True) / 2
 
 
 def users_loss(function: Callable, warped: Tensor, fixed: Tensor, weights: Tensor) -> Tensor:
@@ -75,39 +78,34 @@ def users_loss(function: Callable, warped: Tensor, fixed: Tensor, weights: Tenso
 class UserTerm(PixelTerm):
     """A mismatch term that calls a user's loss, and differentiates it by autograd.
 
-    The loss's units are unknown, so it is scaled to rise as fast as the term `squares` does when
-    the map is moved a little. The curvature of `squares` then serves for the loss too.
+    `loss` takes the moving samples (K, C, P) to its values (K,). Its units are unknown, so it is
+    scaled to rise as fast as the term `squares` does when the points w (K, P) move by a `nudge`.
+    The curvature of `squares` then serves for the loss too. `own_rise` (K, 1) is the unscaled one.
     """
 
     def __init__(
-        self, function: Callable, level: Level, warped: Warped, squares: PixelTerm
+        self, loss: Callable[[Tensor], Tensor], squares: PixelTerm, w: Tensor, nudge: Tensor
     ) -> None:
-        super().__init__(level.z, level.sampler, squares.target, squares.weight)
-        self.function, self.level, self.scale = function, level, 1.0
-        self.units = [roi.unit for roi in level.rois]
-        self.seen = level.as_images(warped.weight[:, None])
-        nudge = level.step / level.rois[0].frame.radius * warped.a
-        e, _ = self.curvature(warped.w)
-        expected = float((e * squared(nudge)).sum()) / 2
-        here = float(self(warped.w)[0].sum())
-        rise = sum(float(self(warped.w + d * nudge)[0].sum()) for d in (1, 1j, -1, -1j)) / 4 - here
-        self.scale = expected / max(abs(rise), 1e-4 * abs(here), 1e-30)
+        super().__init__(squares.z, squares.sampler, squares.target, squares.weight)
+        self.loss, self.factor = loss, torch.ones_like(w.real[:, :1])
+        here = self(w)[0][:, None]
+        around = sum(self(w + way * nudge / 2)[0][:, None] for way in (1, 1j, -1, -1j)) / 4
+        self.own_rise = (4 * (around - here).abs()).maximum(1e-4 * here.abs()).clamp(min=1e-30)
+        self.factor = self.rise(w, nudge) / self.own_rise
 
     def __call__(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self.through_autograd(w, self._of_samples)
-        return value * self.scale, gradient * self.scale
+        grid = self.sampler.grid(w)
+        samples = self.sampler.sample(grid)
+        with torch.inference_mode(False), torch.enable_grad():
+            samples = samples.clone().requires_grad_()
+            values = self.loss(samples)
+            (gradient,) = torch.autograd.grad(values.sum(), samples)
+        by_w = self.sampler.backward(grid, gradient)
+        return values.detach().to(samples.dtype) * self.factor[:, 0], by_w * self.factor
 
-    def _of_samples(self, samples: Tensor) -> Tensor:
-        """Return the user's loss (K,) for moving samples (K, C, P), laid out as images for it."""
-        seen, index = self.seen.clone(), self.level.index.clone()
-        fixed = self.level.raster.values[None, :-1].clone() * self.units[0]
-        flat = (
-            fixed.flatten(2)
-            .expand(len(samples), -1, -1)
-            .index_copy(2, index, samples * self.units[1])
-        )
-        warped = torch.where(seen > 0.5, flat.unflatten(2, fixed.shape[2:]), fixed)
-        return users_loss(self.function, warped, fixed, seen)
+    def multiply(self, factor: Tensor) -> None:
+        super().multiply(factor)
+        self.factor = self.factor * factor
 
 
 class LandmarkTerm:

@@ -6,7 +6,7 @@ These are the names that the layers above may use.
 from .bases import arnoldi, held_terms, modes
 from .embedding import is_embedding, path_is_embedded, winds
 from .examples import EXAMPLES
-from .geodesic import ADVICE, Geodesic, unbatched, warn_of_statuses
+from .geodesic import ADVICE, Geodesic, unbatched
 from .inversion import Jet, disc_seeds, invert, newton_step, with_gradient
 from .lagrangian import Lagrangian, lagrangian_on, split
 from .lbfgs import minimise
@@ -34,5 +34,15 @@ from .solve import (
     shortest_paths,
     solve_geodesic,
 )
-from .tensors import adjoint, as_array, dot, from_array, has_values, pairs, solve_complex, squared, times_adjoint
+from .tensors import (
+    adjoint,
+    as_array,
+    dot,
+    from_array,
+    has_values,
+    pairs,
+    solve_complex,
+    squared,
+    times_adjoint,
+)
 from .whitening import action_and_gradients, integrate, term_scales, velocities

@@ -149,17 +149,7 @@ def conclude(
 def warn_if_failed(geodesic: Geodesic) -> Geodesic:
     """Issue one warning if any path of a geodesic has not converged, and return the geodesic."""
     statuses = np.array(geodesic.status, dtype=object).ravel().tolist()
-    warn_of_statuses(statuses, "geodesics" if len(statuses) > 1 else "", "geodesic", ADVICE)
-    return geodesic
-
-
-def warn_of_statuses(
-    statuses: list[Status], plural: str, single: str, advice: dict[Status, str]
-) -> None:
-    """Issue one warning if any of some statuses is not converged, with the `advice` for each kind.
-
-    It begins "2 of 5 `plural`"; or if `plural` is empty, with the words `single`.
-    """
     if failed := [status for status in statuses if status != Status.CONVERGED]:
-        which = f"{len(failed)} of {len(statuses)} {plural}" if plural else single
-        warn(f"{which} " + ". ".join(f"{s}: {advice[s]}" for s in dict.fromkeys(failed)))
+        which = f"{len(failed)} of {len(statuses)} geodesics" if len(statuses) > 1 else "geodesic"
+        warn(f"{which} " + ". ".join(f"{s}: {ADVICE[s]}" for s in dict.fromkeys(failed)))
+    return geodesic

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -99,6 +100,11 @@ class Raster:
         across = _banded_product(columns, self.values, first.real, ratio, width, -1)
         return Raster(_banded_product(rows, across, first.imag, ratio, width, -2), origin, step)
 
+    def reduced(self, step: float) -> "Raster":
+        """Return the raster smoothed, on a centred lattice of samples `step` pixels apart."""
+        origin, shape = centred_lattice(self.box, step)
+        return self.sampled(origin, step, shape, 0.6 * step)
+
     def resized(self, side: float, values: bool = True) -> "Raster":
         """Return a smoothed copy of about `side`² samples. A smaller raster keeps its spacing.
 
@@ -181,6 +187,15 @@ def blur(values: Tensor, sigma: float) -> Tensor:
     """
     rows, columns = (_blur_matrix(n, sigma, values.dtype, values.device) for n in values.shape[-2:])
     return _banded_product(rows, _banded_product(columns, values, 0, 1, sigma, -1), 0, 1, sigma, -2)
+
+
+def weighted_mean(smooth: Callable[[Tensor], Tensor], values: Tensor, weights: Tensor) -> Tensor:
+    """Return a linear filter of images (..., C, h, w), to which samples add by their `weights`.
+
+    The weights are (..., 1, h, w), on any scale.
+    """
+    weights = weights / weights.mean((-2, -1), keepdim=True).clamp(min=1e-30)
+    return smooth(values * weights) / (smooth(weights) + 1e-12)
 
 
 def wide_blur(values: Tensor, sigma: float) -> Tensor:

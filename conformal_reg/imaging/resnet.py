@@ -57,6 +57,7 @@ def _forward(pictures: Tensor, stages: int, dtype: torch.dtype) -> list[Tensor]:
 
 
 @cache
+@torch.inference_mode(False)  # they may be used again where gradients are taken
 def _convolutions(device: torch.device, dtype: torch.dtype) -> dict[str, tuple[Tensor, Tensor]]:
     """Return each convolution's weight and bias by name, with its batch normalisation folded in."""
     saved, layers = WEIGHTS.load(), {}

@@ -87,4 +87,4 @@ def _filled(values: Tensor, specks: Tensor, radius: int) -> Tensor:
     if not specks.any():
         return values
     around = torch.stack([near[:, specks] for near in _ring(values, radius)])
-    return values.masked_scatter(specks, around.median(0).values)
+    return values.masked_scatter(specks, around.quantile(0.5, 0, interpolation="lower"))

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..fitting import Candidates, LandmarkTerm, Level, Shading, Silhouettes, turned
+from ..fitting import Candidates, LandmarkTerm, RoiLevel, Shading, Silhouettes, turned
 from ..geometry import Region, from_array, squared
 from ..imaging.pyramid import blur
 from .hypothesis import Match
@@ -35,9 +35,9 @@ class Anchors(LandmarkTerm):
 
     def __init__(self, match: Match) -> None:
         loss = Silhouettes() if match.rois.outlines_alone else Shading()
-        level = Level(match.fixed, match.moving, loss, match.map, _POINTS)
+        level = RoiLevel(match.fixed, match.moving, loss, match.map, _POINTS)
         warped = level.warp(match.map)
-        images = level.as_images(torch.stack([level.fixed[0], warped.moving[0, 0]]))
+        images = level.as_images(torch.stack([level.fixed[0, 0], warped.moving[0, 0]]))
         found = _corners_and_edges(images, level.as_images(warped.weight[0]))
         corners, edges, normals = (level.at_points(image) for image in found)
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..errors import Cause
-from ..fitting import Conformal, Diffeomorphic, Patch, fit
+from ..fitting import Candidates, Conformal, Details, Diffeomorphic, Patch, fit_level
 from ..geometry import as_array
 from ..imaging.frames import Frame, in_image
 from ..imaging.pyramid import Raster, bounds
@@ -69,9 +69,8 @@ class Shot(NamedTuple):
         roi = image.roi_around(rim)
         step = max(spacing / 2, roi.step)
         patch = Patch(roi, step, roi.box, 0.5 * spacing / step)
-        grey = roi.grey(patch.colours)[None]
         assert image.specimen.shape is not None
-        return cls(Raster(grey, patch.lattice[0], step), image.specimen.shape)
+        return cls(Raster(patch.grey, patch.lattice[0], step), image.specimen.shape)
 
     def at(self, pixels: Tensor) -> Tensor:
         """Return (2, ...) the grey at complex pixels, and 1 or 0 for being on the frame."""
@@ -188,16 +187,20 @@ def _fitted(trail: Trail, image: SpecimenLocator, time: float, start: Flow) -> S
     disc = Frame.round_points(rim)
     unit = disc.radius * step / abs(step)  # the disc is turned with the lattice
     z = w = (start(grid.pixels) - disc.centre) / unit
-    near = z / (z.abs() / _REACH).clamp(min=1)
     box, detail = bounds(as_array((rim - disc.centre) / unit), 0.05), trail.detail
     group = Conformal() if detail.conformal else Diffeomorphic(1.0, box)
     looks = torch.stack([one.at(pixels) for one, pixels in trail.seen])
     cells = {stride: Cells(grid, stride, looks) for stride in dict(detail.rounds)}
     p, look = z.new_tensor([[0, 1]]), shot.at(disc.centre + unit * w)[None]
     for stride, n_terms in detail.rounds:
-        terms, p = [cells[stride].term(z, w, look)], group.with_n_terms(p, n_terms)
-        p = fit(group, p, terms, detail.sigma, tolerance=0.003 * stride, evaluations=8).parameters
-        w = group.jet(p, near.flatten())[0].view(z.shape) + (z - near) * p[0, 1]
+        level, maps = (
+            cells[stride].level(z, w, look),
+            Candidates(group, group.with_n_terms(p, n_terms)),
+        )
+        found = fit_level(
+            level, Details(), maps, detail.sigma, tolerance=0.003 * stride, evaluations=8
+        )
+        w = group.extended(p := found.parameters, z, _REACH)[0]
         look = shot.at(disc.centre + unit * w)[None]
 
     depth = min(_INSIDE, -0.7 * float(grid.outside.min()))

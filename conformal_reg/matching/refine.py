@@ -12,16 +12,17 @@ from ..fitting import (
     Diffeomorphic,
     Group,
     LandmarkTerm,
-    Level,
+    RoiLevel,
     SoftMatches,
     Term,
     Warped,
     fit,
+    fit_level,
 )
 from ..geometry import Region, squared
 from ..imaging.pyramid import clip, disc_box
 from ..specimens.roi import Roi
-from .hypothesis import Match, RoiPair
+from .hypothesis import MIRROR_ADVANTAGE, Match, RoiPair
 
 
 class Round(NamedTuple):
@@ -45,7 +46,6 @@ _BENDING_PENALTY = 0.22  # of correlation, for each unit of the prior
 _BENDING_FACTOR = 0.5  # the same penalty, on the logarithm of the score
 _LEARNED_SHARE = 0.6  # of the score's logarithm: the features rank better than our own cues
 _TRAILING = 0.7  # a hypothesis with less than this share of the best score drops out
-_MIRROR_ADVANTAGE = 1.5  # a mirrored map must win by this, as a symmetric specimen fits both
 _SURE = 0.85  # with this correlation, the features are not worth finding afresh for the last round
 _TWINS = 0.08  # of the radius: two matches nearer than this count as one
 _RESTARTED_WITHIN = 0.002  # of the radius: how closely a restarted match follows the better map
@@ -160,20 +160,19 @@ def fit_round(
     patch that happens to agree does not win.
     """
     loss, marks = rois.loss, rois.landmark_terms(candidates.mirrored)
-    level = Level(rois.fixed, rois.moving, loss, candidates, stage.points)
-    for _ in range(stage.passes):
-        terms: list[Term] = [loss.term(level, level.warp(candidates)), *marks, *held]
-        terms += [soft.term(candidates)] if soft else []
-        found = fit(
-            candidates.group,
-            candidates.parameters,
-            terms,
-            1.0,
-            tolerance=0.03,
-            evaluations=stage.evaluations,
-        )
-        if not rois.identical:  # or the cues' rounding would move it off the identity
-            candidates = candidates.with_parameters(found.parameters)
+    level = RoiLevel(rois.fixed, rois.moving, loss, candidates, stage.points)
+    found = fit_level(
+        level,
+        loss,
+        candidates,
+        1.0,
+        lambda near: [*marks, *held, *([soft.term(near)] if soft else [])],
+        stage.passes,
+        tolerance=0.03,
+        evaluations=stage.evaluations,
+    )
+    if not rois.identical:  # or the cues' rounding would move it off the identity
+        candidates = candidates.with_parameters(found.parameters)
 
     warped = level.warp(candidates)
     rho = loss.strength(loss.moments(level, warped)[3])
@@ -186,7 +185,7 @@ def fit_round(
         agreeing, inliers = soft.agreement(candidates)
         score = _odds(own.clamp(min=0.01)) ** (1 - _LEARNED_SHARE) * agreeing**_LEARNED_SHARE
         score = score * (-_BENDING_FACTOR * bending).exp() * most**0.5 * least**0.4
-    score = torch.where(level.sign < 0, score / _MIRROR_ADVANTAGE, score)
+    score = torch.where(level.sign < 0, score / MIRROR_ADVANTAGE, score)
     rows = torch.stack([score, cue_score, most, inliers], 1)
     rows = torch.cat([rows, rho], 1).nan_to_num(0, 0, 0)
     return [
@@ -211,7 +210,7 @@ def _odds(correlation: Tensor) -> Tensor:
     return correlation / (1.05 - correlation)
 
 
-def _coverage(level: Level, warped: Warped) -> tuple[Tensor, Tensor]:
+def _coverage(level: RoiLevel, warped: Warped) -> tuple[Tensor, Tensor]:
     """Return, for K maps, the larger (K,) and the smaller (K,) of two shares of overlap.
 
     One is the share of the fixed ROI that lands on the moving one, and the other the share of

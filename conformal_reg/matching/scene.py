@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from ..fitting import Affine, Candidates, LandmarkTerm, Level
+from ..fitting import Affine, Candidates, LandmarkTerm, RoiLevel
 from ..geometry import from_array
 from ..imaging.pyramid import Pyramid, blur
 from ..imaging.specks import without_dust
@@ -60,7 +60,7 @@ def has_odd_patch(match: Match, marks: np.ndarray) -> bool:
     If there are `marks`, which are complex fixed pixels, most of them must lie where it is
     unexplained.
     """
-    level = Level(match.fixed, match.moving, match.rois.loss, match.map, ROUNDS[1].points)
+    level = RoiLevel(match.fixed, match.moving, match.rois.loss, match.map, ROUNDS[1].points)
     warped = level.warp(match.map)
     residual = blur(
         level.as_images(match.rois.loss.unexplained(level, warped) * warped.weight), 1.5

@@ -19,14 +19,13 @@ from ..runtime.contexts import solving
 _STEPS = {torch.float32: 0.07, torch.float64: 1e-5}  # difference steps; 1 is about 0.7 pixels
 
 Slopes = Callable[[Tensor], Tensor]
-Mismatch = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 class Implicit(torch.autograd.Function):
     """An autograd function that makes solved coefficients (B, n) depend on the images and weights.
 
-    `mismatch(p, fixed, moving, weights)` (B,) is the part of the objective E that depends on those
-    inputs, and `prior(p)` is the gradient of the rest. The rows of `whitening` (B, 2n, 2n) are
+    `mismatch(p, *inputs)` (B,) is the part of the objective E that depends on those inputs,
+    and `prior(p)` is the gradient of the rest. The rows of `whitening` (B, 2n, 2n) are
     moves of p along which E has about unit curvature.
     """
 
@@ -35,7 +34,7 @@ class Implicit(torch.autograd.Function):
         ctx: Any,
         p: Tensor,
         whitening: Tensor,
-        mismatch: Mismatch,
+        mismatch: Callable[..., Tensor],
         prior: Slopes,
         *inputs: Tensor,
     ) -> Tensor:
@@ -77,6 +76,11 @@ class Implicit(torch.autograd.Function):
             v = ((x / size.clamp(min=1e-30)).mT @ whitening)[:, 0]
             wanted = [t.requires_grad_() for t, need in zip(inputs, needed, strict=True) if need]
             found = iter(change(wanted, v))
-            size = size[..., None]
-            results = [torch.where(size > 0, -next(found) * size, 0) if n else None for n in needed]
+            results = [_times(-size, next(found)) if need else None for need in needed]
         return None, None, None, None, *results
+
+
+def _times(factor: Tensor, values: Tensor) -> Tensor:
+    """Return each item of values (B, ...) times its factor; 0 where that is, whatever it holds."""
+    factor = factor.view(-1, *[1] * (values.ndim - 1))
+    return torch.where(factor != 0, values * factor, 0)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..checks import real_number, whole_number
 from ..errors import InputError
-from ..fitting import PathCost, wants_weights
+from ..fitting import Loss, MeanSquare, PathCost, users_loss, wants_weights
 from ..geometry import (
     Lagrangian,
     checked_ends,
@@ -20,9 +20,15 @@ from ..geometry import (
     velocities,
 )
 from ..imaging.arrays import as_channels, full_scale
-from .alignment import Alignment, align, warped
-from .dense import Images
-from .starts import start_of
+from ..imaging.warp import warp
+from ..runtime.contexts import full_precision
+from .alignment import Alignment, align
+from .evidence import Origin
+from .images import Images
+from .starts import registered_subjects, registrations_in, searched_subjects, start_of, substituted
+from .windows import USUAL_SIGMA, CueCorrelation, CueWindows, FeatureWindows, Windows
+
+_NAMED_LOSSES = {"correlation": CueWindows, "features": FeatureWindows}
 
 
 class RegistrationObjective(nn.Module):
@@ -32,12 +38,14 @@ class RegistrationObjective(nn.Module):
     end of a path of conformal maps from the identity, and the action is that path's energy.
 
     Each image's disc passes through its corners, as in `warp`. `solve` descends coarse to fine; in
-    a loop of your own, set `blur`. Neither searches for a far pose, as `register` does.
+    a loop of your own, set `blur`. For photographs of different individuals, give
+    ``loss="features"`` and ``start="search"``.
 
     Parameters
     ----------
     fixed, moving : tensors (H, W), (C, H, W) or (B, C, H, W), or arrays (H, W) or (H, W, C)
-        They may differ in size. A batch has a map for each pair, and gives B values.
+        They may differ in size. A batch has a map for each pair, and gives B values. One image may
+        be paired with a whole batch.
     alpha, n_terms, n_steps
         As for `solve_geodesic`.
     sigma : float
@@ -46,15 +54,21 @@ class RegistrationObjective(nn.Module):
         Whether a and b cost nothing. If False, ψ = φ_N.
     weights : (H, W), or (B, 1, H, W), optional
         The weight of each fixed pixel in the mean: numbers of at least 0, or a mask.
-    loss : callable, optional
-        In place of the mean square, as for `register`. It is called for each pair in turn.
-    start : coefficients, or a `Registration` of the same images; or one for each pair
-        By default the identity. Of a `Registration`, the nearest polynomial is taken.
+    loss : {"correlation", "features"} or callable, optional
+        In place of the mean square. "correlation" compares the cues of `register`, which are blind
+        to lighting and stain; and "features" those of ResNet, which two individuals share. Neither
+        depends on the pixels' units. A callable is as for `register`, and gets each pair in turn.
+    start : "search", coefficients, or a `Registration` of the same images; or one for each pair
+        By default the identity. Of a `Registration`, the nearest polynomial is taken. "search"
+        finds the specimen in each image and its pose, as the module is built. The specimen is then
+        the module's subject: the mismatch and the action are taken on the disc round it, and the
+        map need be an embedding only there. So is a registration's specimen, if `loss` is a name.
 
     Attributes
     ----------
     end, bends : nn.Parameter
-        Real (..., 2): ψ's departure from the identity, and the path's from a straight line.
+        Real (..., 2): ψ's departure from the identity, and the path's from a straight line. With a
+        subject, they are in units of its disc.
     blur : float
         The width, in fixed pixels, of a Gaussian that both images are seen through. It starts at 0.
 
@@ -69,6 +83,8 @@ class RegistrationObjective(nn.Module):
     moving: Tensor
     scales: Tensor
     weights: Tensor | None
+    discs: Tensor | None
+    subjects: Tensor | None
 
     def __init__(
         self,
@@ -76,16 +92,22 @@ class RegistrationObjective(nn.Module):
         moving: Any,
         *,
         alpha: float = 1.0,
-        sigma: float = 0.01,
+        sigma: float = USUAL_SIGMA,
         n_terms: int = 8,
         n_steps: int = 10,
         free_pose: bool = True,
         weights: Any = None,
-        loss: Callable | None = None,
+        loss: str | Callable | None = None,
         start: Any = None,
     ) -> None:
         super().__init__()
         own, other = _image(fixed, "fixed"), _image(moving, "moving")
+        if own.shape[-3] == other.shape[-3] and 1 in (
+            own[..., 0, 0, 0].numel(),
+            other[..., 0, 0, 0].numel(),
+        ):
+            batch = torch.broadcast_shapes(own.shape[:-3], other.shape[:-3])
+            own, other = (image.expand(*batch, -1, -1, -1) for image in (own, other))
         if own.shape[:-2] != other.shape[:-2] or (own.dtype, own.device) != (
             other.dtype,
             other.device,
@@ -99,10 +121,15 @@ class RegistrationObjective(nn.Module):
             identity(2, own.detach()), None, alpha, n_terms, n_steps
         )
         self.sigma, self.free_pose = real_number("sigma", sigma, positive=True), bool(free_pose)
-        if loss is not None and not callable(loss):
-            raise InputError(f"loss must be a function or a module, got {loss!r:.80}")
-        self.loss, self._blur = loss, 0.0
-        shares = None if weights is None else _weights(weights, own, loss)
+        if not (loss is None or callable(loss) or isinstance(loss, str) and loss in _NAMED_LOSSES):
+            raise InputError(
+                'loss must be a function or a module, "correlation" or "features", '
+                f"got {loss!r:.80}"
+            )
+        self.loss, self._blur, self._origin = loss, 0.0, Origin()
+        shares = (
+            None if weights is None else _weights(weights, own, loss if callable(loss) else None)
+        )
         # The module holds copies. Only `solve` leads gradients back to what they were made from.
         self._sources = {}
         for name, source in (("fixed", own), ("moving", other), ("weights", shares)):
@@ -114,9 +141,32 @@ class RegistrationObjective(nn.Module):
         )
         self.end = nn.Parameter(own.new_zeros(*own.shape[:-3], n_terms, 2))
         self.bends = nn.Parameter(own.new_zeros(*own.shape[:-3], n_steps, n_terms, 2))
+        self.register_buffer("discs", None)  # (..., 2, 2): each subject's complex centre and radius
+        self.register_buffer("subjects", None)  # (..., 1, H, W): their masks
         if start is not None:
-            shapes = [tuple(image.shape[-2:]) for image in (own, other)]
-            self._move_to(start_of(start, self.coefficients.detach(), shapes))
+            self._start_at(start)
+
+    def _start_at(self, start: Any) -> None:
+        """Set the parameters to a user's `start`, and take on any subjects that come with it."""
+        like, found = self._maps.detach(), None
+        shapes = [tuple(image.shape[-2:]) for image in (self.fixed, self.moving)]
+        if isinstance(start, str):
+            if start != "search":
+                raise InputError(
+                    f'start must be "search", a map or a registration, got {start!r:.80}'
+                )
+            images = self._images()
+            found, roughs = searched_subjects(images.fixed, images.moving, images.weights, like)
+            self._origin = Origin(searched=[(one.credit, one.doubt) for one in roughs])
+        elif results := registrations_in(start):
+            self._origin = Origin(registered=registered_subjects(results, like, shapes))
+            found = self._origin.registered if isinstance(self.loss, str) else None
+        if found is None:
+            self._move_to(start_of(start, like, shapes))
+            return
+        self._move_to(found.coefficients.to(like).view_as(like))
+        self.discs = torch.view_as_real(found.discs).to(self.end).view(*like.shape[:-1], 2, 2)
+        self.subjects = found.masks.to(like.device).view(*like.shape[:-1], 1, *shapes[0])
 
     @property
     def blur(self) -> float:
@@ -130,13 +180,21 @@ class RegistrationObjective(nn.Module):
     @property
     def coefficients(self) -> Tensor:
         """The current map ψ's complex coefficients (..., n), for `warp` and `ConformalMap`."""
+        discs = self.discs
+        return (
+            self._maps if discs is None else substituted(self._maps, torch.view_as_complex(discs))
+        )
+
+    @property
+    def _maps(self) -> Tensor:
+        """The coefficients (..., n) of ψ, in units of the subjects' discs if there are any."""
         change = torch.view_as_complex(self.end)
         return identity(change.shape[-1], change) + change
 
     @property
     def path(self) -> Tensor:
         """The coefficients (..., N + 1, n) of the maps on the path from the identity to φ_N."""
-        end = self.coefficients
+        end = self._maps
         start = identity(end.shape[-1], end).expand_as(end)
         if self.free_pose:
             end = torch.cat([start[..., :2], end[..., 2:] / end[..., 1:2]], -1)
@@ -149,9 +207,12 @@ class RegistrationObjective(nn.Module):
 
         It is blurred by `blur` first, and its edge values are repeated beyond it.
         """
-        images = self._images()
-        images = images._replace(moving=images.blurred_moving(self._blur))
-        return warped(images, self.coefficients.view(len(images.fixed), -1)).view_as(self.fixed)
+        moving, shape = (
+            self._images().blurred_moving(self._blur),
+            (self.fixed.shape[-2], self.fixed.shape[-1]),
+        )
+        c = self.coefficients.view(len(moving), -1)
+        return warp(moving, c, shape=shape, padding_mode="border").view_as(self.fixed)
 
     def action(self) -> Tensor:
         """Return the current path's energy, () or (B,): the objective's penalty on deformation."""
@@ -159,10 +220,20 @@ class RegistrationObjective(nn.Module):
         return Lagrangian(path, self.alpha).action(*split(path))
 
     def mismatch(self) -> Tensor:
-        """Return the weighted mean squared pixel difference, or your own loss, as () or (B,)."""
-        images, moved = self._images(), self.warped()
-        images = images._replace(fixed=images.blurred_fixed(self._blur))
-        return images.mismatch(moved if moved.ndim == 4 else moved[None]).view(moved.shape[:-3])
+        """Return the weighted mean squared pixel difference, or else the `loss`, as () or (B,)."""
+        images, batch = self._images(), self.end.shape[:-2]
+        if isinstance(images, Windows):
+            with full_precision(self.end.device):
+                maps = self._maps.view(len(images.fixed), -1)
+                return images.blurred(self._blur).mismatch(maps).view(batch)
+        fixed, weights = images.blurred_fixed(self._blur), images.weights
+        moved = self.warped().view_as(fixed)
+        if callable(self.loss):
+            return users_loss(self.loss, moved, fixed, weights).view(batch)
+        squares = (moved - fixed).square()
+        if self.weights is not None:
+            squares = squares * (weights / weights.mean((1, 2, 3), keepdim=True))
+        return squares.mean((1, 2, 3)).view(batch)
 
     def forward(self) -> Tensor:
         """Return the objective action + mismatch/σ², as a scalar or one for each pair (B,)."""
@@ -173,7 +244,9 @@ class RegistrationObjective(nn.Module):
 
         Unlike the module's own value, it leaves out the pixels that a map sends off the moving
         image, and a barrier keeps the maps from folding. It goes on until they are settled to about
-        0.003 pixels, or in double precision, with bicubic sampling, to 1e-9.
+        0.003 pixels, or in double precision, with bicubic sampling, to 1e-9. With
+        ``loss="features"`` it draws each cell of the picture towards the nearby cells that are most
+        like it, which reaches further than a descent of `mismatch` would.
 
         Parameters
         ----------
@@ -195,14 +268,14 @@ class RegistrationObjective(nn.Module):
         for name, (source, version) in self._sources.items():
             if source._version != version:
                 raise InputError(f"{name} has changed since the module copied it: build a new one")
-        start = self.coefficients.detach()
+        start = self._maps.detach()
         if not (start.isfinite().all() & (start[..., 1] != 0).all()):
             raise InputError(
                 "the module's maps must be finite and not constant: did a loop diverge?"
             )
         images = self._images(grafted=True)
-        found = align(images, self._blur, start, self.alpha, self.sigma, path, levels)
-        self._move_to(found.coefficients, found.geodesic.path)
+        found, maps = align(images, self._blur, start, self.alpha, path, levels, self._origin)
+        self._move_to(maps, found.geodesic.path)
         return found
 
     def _images(self, grafted: bool = False) -> Images:
@@ -221,7 +294,19 @@ class RegistrationObjective(nn.Module):
         assert fixed is not None and moving is not None
         if weights is not None:  # what has no weight may be NaN
             fixed = torch.where((weights > 0) | fixed.isfinite(), fixed, 0)
-        return Images(fixed, moving, weights, self.loss)
+        weights = torch.ones_like(fixed[:, :1]) if weights is None else weights
+        if isinstance(self.loss, str):
+            kind: type[Images] = _NAMED_LOSSES[self.loss]
+            loss: Loss = CueCorrelation(self.sigma)
+        else:
+            kind, loss = (
+                Images if self.discs is None else Windows,
+                MeanSquare(self.sigma, self.loss),
+            )
+        if self.discs is None or self.subjects is None:
+            return kind(fixed, moving, weights, loss, self.sigma)
+        discs = torch.view_as_complex(self.discs).view(-1, 2)
+        return kind(fixed, moving, weights * self.subjects, loss, self.sigma, discs)
 
     @torch.no_grad()
     def _move_to(self, coefficients: Tensor, path: Tensor | None = None) -> None:
@@ -241,8 +326,9 @@ class RegistrationObjective(nn.Module):
         """Restore a pickled state, with defaults for the attributes that older versions lacked."""
         if "loss" not in state["_modules"]:
             state = {"loss": None, **state}
-        super().__setstate__({"_blur": 0.0, "_sources": {}, **state})  # older pickles
-        self._buffers.setdefault("weights", None)
+        super().__setstate__({"_blur": 0.0, "_sources": {}, "_origin": Origin(), **state})
+        for name in ("weights", "discs", "subjects"):
+            self._buffers.setdefault(name, None)
 
 
 class _Graft(torch.autograd.Function):

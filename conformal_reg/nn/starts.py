@@ -1,18 +1,41 @@
-"""Where a `RegistrationObjective` starts: coefficients, or a registration of the same images."""
+"""Where a `RegistrationObjective` starts: at coefficients, a registration, or a search's pose."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..fitting import Conformal, LandmarkTerm, fit_to_convergence
-from ..geometry import as_array, as_coefficients, from_array, with_terms
-from ..imaging.frames import Frame, in_image
+from ..geometry import as_array, as_coefficients, from_array, pad, with_terms
+from ..imaging.arrays import as_pictures
+from ..imaging.frames import Frame, in_image, lattice
+from ..imaging.pyramid import Raster, blur
+from ..matching.search import Rough, rough_matches
 from ..registration.result import Registration
 from ..runtime.contexts import solving
 
 _TOLERANCE = 1e-4  # in radii: how closely the polynomial should follow a registration
+_MARGIN = 0.03  # in radii: the blur by which a subject's mask is widened, to take in its outline
+_ROUNDING = 0.1  # how large a rounding error may grow in `warp`'s frame, beside its coefficient
+
+
+class Subjects(NamedTuple):
+    """Where the subjects of B fixed images lie, and the maps (B, n) to start from. All on the host.
+
+    `discs` (B, 2) holds the centre and the radius of each, in `warp`'s frame, and the maps are in
+    units of those. `masks` (B, 1, H, W) mark the subjects' pixels.
+    """
+
+    coefficients: Tensor
+    discs: Tensor
+    masks: Tensor
+
+
+def registrations_in(given: Any) -> list[Registration]:
+    """Return the registrations that a user's `start` is made of; none if it is anything else."""
+    items = given if isinstance(given, list | tuple) else [given]
+    return list(items) if all(isinstance(one, Registration) for one in items) else []
 
 
 def start_of(given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
@@ -21,27 +44,127 @@ def start_of(given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
     `given` is coefficients, a `Registration`, or a list of registrations. `shapes` holds the (H, W)
     of the fixed and the moving image. Raises `InputError` if the start does not suit them.
     """
-    if isinstance(given, Registration):
-        given = _nearest_polynomial(given, like.shape[-1], shapes)
-    elif isinstance(given, list | tuple) and given and isinstance(given[0], Registration):
-        given = torch.stack([_nearest_polynomial(one, like.shape[-1], shapes) for one in given])
+    if results := registrations_in(given):
+        pairs = (_corresponding(one, shapes) for one in results)
+        given = torch.stack([_nearest_polynomial(z, w, like.shape[-1]) for z, w in pairs])
     c = with_terms(as_coefficients(given, "start"), like.shape[-1], "start")
-    if c.shape[:-1] not in ((), (1,), like.shape[:-1]):
-        raise InputError(
-            f"start must be one map, or {tuple(like.shape[:-1])} of them, got {tuple(c.shape[:-1])}"
-        )
+    _check_count(c.shape[:-1], like)
     if (c[..., 1] == 0).any():
         raise InputError("start must have a term in z that is not 0")
     return from_array(as_array(c.squeeze(0)), like).expand_as(like)
 
 
-def _nearest_polynomial(
-    result: Registration, n_terms: int, shapes: list[tuple[int, ...]]
-) -> Tensor:
-    """Return the one-to-one polynomial (n_terms,) that best follows a registration on its specimen.
+def registered_subjects(
+    results: list[Registration], like: Tensor, shapes: list[tuple[int, ...]]
+) -> Subjects:
+    """Return the specimens of some registrations, and the polynomials nearest to their maps.
 
-    It maps between the discs through the corners of the fixed and the moving image, whose (H, W)
-    are `shapes`. Raises `InputError` if `result` is mirrored, or is for images of other sizes.
+    `like` (..., n) and `shapes` are as for `start_of`. One registration may serve a whole batch.
+    """
+    _check_count((len(results),), like)
+    found = []
+    for result in results:
+        (z, w), disc = _corresponding(result, shapes), result.mapping.fixed
+        grid = Raster(z.real.new_zeros(65, 65), disc.to_pixels(-1 - 1j), disc.radius / 32)
+        inside = result.mapping.covers(grid.points().flatten()).view(1, 65, 65).float()
+        found.append(
+            _subject(disc, grid.with_values(inside), z, w, like.shape[-1], like, shapes[0])
+        )
+    return Subjects(
+        *map(torch.stack, zip(*found * (like[..., 0].numel() // len(found)), strict=True))
+    )
+
+
+def searched_subjects(
+    fixed: Tensor, moving: Tensor, weights: Tensor | None, like: Tensor
+) -> tuple[Subjects, list[Rough]]:
+    """Search batches of images (B, C, ., .) for their subjects and poses; return those, and why.
+
+    `weights` (B, 1, H, W) that leave some fixed pixels out say where the subject is. `like` (...,
+    n) is as for `start_of`.
+    """
+    with solving():
+        masks = None if weights is None else (weights > 0).cpu()
+        roughs = rough_matches(
+            as_pictures(fixed).cpu(), as_pictures(moving).cpu(), masks, fixed.device
+        )
+    own, other = (Frame.round_image(images.shape[2:]) for images in (fixed, moving))
+    with solving(small=True):
+        found = [
+            _subject(
+                one.disc,
+                one.extent,
+                own.to_disc(one.points),
+                other.to_disc(one.images),
+                2,
+                like,
+                fixed.shape[2:],
+            )
+            for one in roughs
+        ]
+    return Subjects(*map(torch.stack, zip(*found, strict=True))), roughs
+
+
+def substituted(c: Tensor, discs: Tensor) -> Tensor:
+    """Return the coefficients (..., n) of a + r φ((z - a)/r), for maps c and `discs` (a, r).
+
+    That takes a map that is in units of a subject's disc into `warp`'s frame.
+    """
+    centre, radius, result = discs[..., :1], discs[..., 1:], c[..., -1:]
+    for k in reversed(range(c.shape[-1] - 1)):  # Horner's rule
+        result = torch.cat([c[..., k : k + 1], result / radius], -1) - pad(
+            result * (centre / radius), result.shape[-1] + 1
+        )
+    return radius * result + pad(centre, c.shape[-1])
+
+
+def _subject(
+    disc: Frame,
+    extent: Raster | None,
+    z: Tensor,
+    w: Tensor,
+    n_terms: int,
+    like: Tensor,
+    shape: tuple[int, ...],
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return one row of `Subjects`, for the subject on a `disc` of pixels with the mask `extent`.
+
+    Its map has `n_terms` terms, and takes points z (P,) near to w, both in `warp`'s frame. The
+    fixed image has a `shape`. A small disc far from its middle is enlarged, as the map's
+    coefficients in `warp`'s frame would otherwise be lost to rounding.
+    """
+    frame, n = Frame.round_image(shape), like.shape[-1]
+    centre, growth = (
+        frame.to_disc(disc.centre),
+        (_ROUNDING / torch.finfo(like.dtype).eps) ** (1 / (n - 1)),
+    )
+    radius = max(
+        disc.radius / frame.radius, min(2 * abs(centre) / (growth - 1), 1 + abs(centre)), growth**-3
+    )
+    c = _nearest_polynomial((z - centre) / radius, (w - centre) / radius, n_terms)
+    mask = torch.ones(1, *shape, dtype=torch.bool)
+    if extent is not None:
+        wider = extent.with_values(blur(extent.values, _MARGIN * disc.radius / extent.step))
+        pixels = lattice(shape, wider.values)
+        mask = (wider.at(pixels) > 0.2) & in_image(
+            (pixels - wider.origin) / wider.step, wider.shape
+        )
+    return pad(c, n).to(like.dtype), torch.tensor([centre, radius], dtype=like.dtype), mask
+
+
+def _check_count(batch: tuple[int, ...], like: Tensor) -> None:
+    """Raise `InputError` unless a `batch` of starts is one, or one for each map of `like`."""
+    if batch not in ((), (1,), like.shape[:-1]):
+        raise InputError(
+            f"start must be one map, or {tuple(like.shape[:-1])} of them, got {tuple(batch)}"
+        )
+
+
+def _corresponding(result: Registration, shapes: list[tuple[int, ...]]) -> tuple[Tensor, Tensor]:
+    """Return points (P,) on a registration's specimen, and where it sends them, in `warp`'s frame.
+
+    `shapes` are the (H, W) of the fixed and the moving image. Raises `InputError` if `result` is
+    mirrored, or is for images of other sizes.
     """
     mapping = result.mapping
     if result.mirrored:
@@ -54,10 +177,12 @@ def _nearest_polynomial(
     fixed, moving = map(Frame.round_image, shapes)
     pixels = mapping.seeds
     pixels = pixels[on] if (on := in_image(pixels, shapes[0])).sum() > 2 else pixels
+    return fixed.to_disc(pixels), moving.to_disc(mapping.forward(pixels))
+
+
+def _nearest_polynomial(z: Tensor, w: Tensor, n_terms: int) -> Tensor:
+    """Return the polynomial (n_terms,), one-to-one on the unit disc, that takes z nearest to w."""
     with solving(small=True):
-        group, w = Conformal(), moving.to_disc(mapping.forward(pixels))[None]
-        weight = torch.full_like(w.real, 1 / (len(pixels) * _TOLERANCE**2))
-        term = LandmarkTerm(fixed.to_disc(pixels), w, weight)
-        return fit_to_convergence(
-            group, group.with_n_terms(term.similarity(), n_terms), [term], 1.0, 0.01, None
-        ).parameters[0]
+        term = LandmarkTerm(z, w[None], torch.full_like(w.real[None], 1 / (len(z) * _TOLERANCE**2)))
+        start = pad(term.similarity(), n_terms)
+        return fit_to_convergence(Conformal(), start, [term], 1.0, 0.01, None).parameters[0]

@@ -3,7 +3,17 @@
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..fitting import Candidates, Custom, Diffeomorphic, Level, Loss, Shading, Squares, Term, fit
+from ..fitting import (
+    Candidates,
+    Custom,
+    Diffeomorphic,
+    Loss,
+    RoiLevel,
+    Shading,
+    Squares,
+    Term,
+    fit_level,
+)
 from ..matching.hypothesis import Match
 from .projection import PROJECTED_TERMS, Projection, project
 from .target import FitTarget, Solution
@@ -55,23 +65,20 @@ def _fit_pixels(projection: Projection, match: Match) -> Solution:
     group, (loss, lattices, n_terms, sigma) = start.group, _schedule(target, projection.match)
     learned = match.soft if loss is match.rois.loss and match.correlation < _STRONG else None
 
-    def terms(level: Level, near: Candidates) -> list[Term]:
-        features = [learned.term(near)] if learned else []
-        return [loss.term(level, level.warp(near)), *features, *target.landmark_terms]
+    def others(near: Candidates) -> list[Term]:
+        return [*([learned.term(near)] if learned else []), *target.landmark_terms]
 
     current = start.with_parameters(group.with_n_terms(start.parameters, n_terms))
     for points in lattices[:-1]:
-        level = Level(match.fixed, match.moving, loss, current, points)
-        found = fit(
-            group, current.parameters, terms(level, current), sigma, tolerance=0.05, evaluations=20
-        )
+        level = RoiLevel(match.fixed, match.moving, loss, current, points)
+        found = fit_level(level, loss, current, sigma, others, tolerance=0.05, evaluations=20)
         current = current.with_parameters(found.parameters)
     if group.polynomial:  # terms that the pixels do not ask for would follow noise, out on the rim
         size = found.worthwhile_size(_PRICE / len(level.z)) + 1
         current = current.with_parameters(current.parameters[:, :size])
     if lattices[-1] != points:
-        level = Level(match.fixed, match.moving, loss, current, lattices[-1])
-    found = target.final_fit(group, current.parameters, terms(level, current), sigma, 0.015)
+        level = RoiLevel(match.fixed, match.moving, loss, current, lattices[-1])
+    found = fit_level(level, loss, current, sigma, others, solve=target.final_fit, tolerance=0.015)
     before, after = map(target.anchors.misfit, (start, start.with_parameters(found.parameters)))
     return Solution(target, group, found, loss.name, strayed=after > 2 * before + _STRAY)
 

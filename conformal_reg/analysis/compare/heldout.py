@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...fitting import Candidates, Correspondences, LandmarkTerm, Level, Shading, fit
+from ...fitting import Candidates, Correspondences, LandmarkTerm, RoiLevel, Shading, fit
 from ...imaging.frames import radius_of
 from ...registration.fit_landmarks import fit_landmarks
 from ...registration.target import FitTarget, Solution
@@ -58,7 +58,7 @@ def left_out_blocks(target: FitTarget, fits: dict[str, Solution]) -> HeldOut:
     match = target.match
     loss = Shading() if match.same_scene else match.rois.loss
     folds = match.map.pick([0] * _BLOCK_FOLDS)
-    level = Level(match.fixed, match.moving, loss, folds, _POINTS)
+    level = RoiLevel(match.fixed, match.moving, loss, folds, _POINTS)
     side = (match.fixed.area / _BLOCKS) ** 0.5 / match.fixed.frame.radius
     column, row = ((torch.view_as_real(level.z) + 1) / side).long().unbind(1)
     block = column + row * (int(2 / side) + 1)
