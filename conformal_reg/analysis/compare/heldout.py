@@ -1,11 +1,12 @@
 """Cross-validation of the groups: each one's error on data that its fit did not see."""
 
+from copy import copy
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...fitting import Candidates, Correspondences, LandmarkTerm, RoiLevel, Shading, fit
+from ...fitting import Candidates, Correspondences, LandmarkTerm, RoiLevel, Shading, fit, fit_level
 from ...imaging.frames import radius_of
 from ...registration.fit_landmarks import fit_landmarks
 from ...registration.target import FitTarget, Solution
@@ -65,23 +66,15 @@ def left_out_blocks(target: FitTarget, fits: dict[str, Solution]) -> HeldOut:
     # No two neighbouring blocks are left out together.
     out = column % 2 + 2 * (row % 2) == torch.arange(_BLOCK_FOLDS, device=row.device)[:, None]
 
-    residuals, seen = {}, torch.ones_like(level.valid)
-    refits = {}
+    residuals, refits, seen, rest = {}, {}, torch.ones_like(level.valid[0]), copy(level)
+    rest.valid = level.valid * ~out
     for name, (_, group, found, *_) in fits.items():
         start = found.parameters.to(level.z).repeat(_BLOCK_FOLDS, 1)
         candidates = Candidates(group, start, folds.mirrored)
-        for _ in range(2):
-            warped = level.warp(candidates)
-            term = loss.term(level, warped._replace(weight=warped.weight * ~out))
-            found = fit(
-                candidates.group,
-                candidates.parameters,
-                [term],
-                target.sigma,
-                tolerance=0.02,
-                evaluations=20,
-            )
-            candidates = candidates.with_parameters(found.parameters)
+        found = fit_level(
+            rest, loss, candidates, target.sigma, passes=2, tolerance=0.02, evaluations=20
+        )
+        candidates = candidates.with_parameters(found.parameters)
         refits[name], warped = candidates, level.warp(candidates)
         residuals[name] = (loss.unexplained(level, warped) * out).sum(0)
         seen = seen.minimum((warped.weight * out).sum(0))
