@@ -43,7 +43,7 @@ class MatchedPair:
 
     `failure` says why the match is not to be believed, and is None if it is. `note` is anything
     else that the user should know. `evidence` is how much the check found for the match. It is 0
-    if the match was not judged by that, or if more evidence would not mend its `failure`.
+    if the match was not judged by that, or is not believed.
     """
 
     match: Match
@@ -89,8 +89,7 @@ def check(ranked: list[Match], tried: list[Match], masked: bool = False) -> Matc
         f"They may be unrelated, or lost in clutter: {remedy}, or give a few landmarks"
     )
     reason += f". Also, {found.failure.reason}" if found.failure else ""
-    amount = amount if ranked[0].allowed and not found.failure else 0.0
-    return replace(found, failure=Failure(Cause.NO_MATCH, reason), evidence=amount)
+    return replace(found, failure=Failure(Cause.NO_MATCH, reason))
 
 
 def evidence(match: Match, tried: list[Match]) -> float:

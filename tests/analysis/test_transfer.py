@@ -6,7 +6,6 @@ from PIL import Image
 from problems import chain_of_textures, drawings, staged, texture
 
 import conformal_reg as cr
-from conformal_reg.analysis.transfer.votes import UNMATCHED, Vote, corroborated
 
 SHAPE = 320, 340
 
@@ -117,25 +116,6 @@ def test_a_hard_specimen_is_reached_through_a_neighbour():
     assert found.through == {"far": "near"}
     assert gaps(found.points[0], marks + 2 * shift).mean() < 3
     assert found.uncertainties[0].mean() > found.uncertainties[1].mean()
-
-
-@pytest.mark.parametrize(
-    ("cosine", "shift", "evidence", "believed"),
-    [
-        (0.5, 0, 0.5, True),  # 0.25 + 0.25 / 2 is over 0.6²
-        (0.6, 0, 0.5, False),  # 0.25 + 0.25 * 0.4 is not
-        (0.0, 100, 0.5, False),
-        (0.0, 0, 0.0, False),  # doubted for another cause, such as a tie
-    ],
-)
-def test_weak_votes_bear_each_other_out_if_their_templates_differ(
-    cosine, shift, evidence, believed
-):
-    points = np.array([0, 100, 100j])
-    first = Vote(points, np.ones(3), False, 1.0, UNMATCHED, evidence, "a")
-    second = first._replace(points=points + shift, evidence=0.5 if evidence else 0.7)
-    looks = [np.array([1.0, 0.0]), np.array([cosine, (1 - cosine**2) ** 0.5])]
-    assert (not corroborated([first, second], looks)[0].failure) == believed
 
 
 @pytest.mark.slow

@@ -67,6 +67,5 @@ def _vote(voter: Template, matched: MatchedPair) -> Vote:
         match.mirrored != voter.mirrored,
         match.score,
         matched.failure,
-        matched.evidence,
         voter.entry.name,
     )

@@ -22,7 +22,7 @@ from ..collection import Entry
 from ..runner import Values, crowded, descriptor_of, nearest
 from .casting import cast_votes
 from .templates import Template, without_points
-from .votes import UNMATCHED, corroborated, elect, robust_mean
+from .votes import elect, robust_mean
 
 MOST_VOTERS = 5
 """Of more templates than this, those vote that look most like the image."""
@@ -127,9 +127,6 @@ class Placer(NamedTuple):
         alone = image.shows_one_object and not isinstance(agreeing, Failure)
         if specimen.box is None and self.looks and not alone:
             count = len(ObjectFinder(specimen, self.backbone).like(self.looks, crowd=True)) or 1
-        if agreeing is UNMATCHED and not neighbours:
-            descriptors = [descriptor_of(marked.locator) for _, marked in templates]
-            agreeing = elect(corroborated(votes, descriptors))
         if isinstance(agreeing, Failure):
             failure = crowded(count) if count > 1 else agreeing
             return Placed(failure=failure, height=specimen.shape[0], specimens=count)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...errors import Cause, Failure
 from ...imaging.frames import radius_of
-from ...matching.check import ENOUGH
 from ...matching.hypothesis import SAME_POSE
 
 _ROBUST = 2.5  # a vote this many of its own errors from the others counts half
@@ -16,7 +15,7 @@ _MIRRORED = Failure(
     Cause.MIRROR_IMAGE,
     "it looks like a mirror image of the templates: pass allow_mirror=True (--allow-mirror)",
 )
-UNMATCHED = Failure(
+_UNMATCHED = Failure(
     Cause.NO_MATCH,
     "it matches no template: give it a box, or make it a template. If it faces the other way, "
     "pass allow_mirror=True (--allow-mirror)",
@@ -35,7 +34,6 @@ class Vote(NamedTuple):
     mirrored: bool
     score: float
     failure: Failure | None
-    evidence: float  # see `MatchedPair`
     voter: str  # the template's name
 
     def agrees(self, other: "Vote") -> bool:
@@ -58,7 +56,7 @@ def elect(votes: list[Vote]) -> list[Vote] | Failure:
     if sum(failure.cause == Cause.MIRROR_IMAGE for failure in failures) >= max(len(believed), 1):
         return _MIRRORED
     if not believed:
-        return next((one for one in failures if one.cause == Cause.SEVERAL_SPECIMENS), UNMATCHED)
+        return next((one for one in failures if one.cause == Cause.SEVERAL_SPECIMENS), _UNMATCHED)
 
     def support(vote: Vote) -> float:
         return sum(other.score for other in votes if vote.agrees(other))
@@ -67,26 +65,6 @@ def elect(votes: list[Vote]) -> list[Vote] | Failure:
     if any(not leader.agrees(v) and support(v) > _CONTESTED * support(leader) for v in believed):
         return _DISAGREE
     return [leader, *(vote for vote in votes if vote is not leader and leader.agrees(vote))]
-
-
-def corroborated(votes: list[Vote], descriptors: list[np.ndarray | None]) -> list[Vote]:
-    """Return the votes, with any weak one now believed if it has enough evidence with the others'.
-
-    The evidence of votes that agree adds in squares. Templates that look alike make the same
-    mistakes, so another's counts only as far as the two templates' global `descriptors` differ.
-    """
-
-    def together(vote: Vote, own: np.ndarray | None) -> float:
-        return vote.evidence**2 + sum(
-            other.evidence**2 * (1 - max(float(own @ theirs), 0))
-            for other, theirs in zip(votes, descriptors, strict=True)
-            if own is not None and theirs is not None and vote.agrees(other)
-        )
-
-    return [
-        vote._replace(failure=None) if vote.evidence and together(vote, own) > ENOUGH**2 else vote
-        for vote, own in zip(votes, descriptors, strict=True)
-    ]
 
 
 def robust_mean(votes: list[Vote]) -> tuple[np.ndarray, np.ndarray]:
