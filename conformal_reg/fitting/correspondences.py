@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..errors import InputError, warn
 from ..files import counts_up, one_spelling
-from ..geometry import squared
+from ..geometry import procrustes_fit, squared
 from ..imaging.frames import Frame
 from ..specimens.curves import curve_lengths, own_landmarks, slide_semilandmarks
 from ..specimens.points import as_complex_points
@@ -117,9 +117,8 @@ class Correspondences:
     @cached_property
     def _misfits(self) -> list[float]:
         """The best similarity's relative residual (0 to 1), without and then with mirroring."""
-        z, w = self._standard
-        overlaps = torch.stack([(z.conj() * w).sum(), (z * w).sum()])
-        return (1 - squared(overlaps)).clamp(min=0).sqrt().tolist()
+        both = torch.stack([self.moving, self.moving.conj()])
+        return procrustes_fit(self.fixed, both).misfit[:, 0].tolist()
 
 
 def with_curves(fixed: Specimen, moving: Specimen) -> tuple[Specimen, Specimen]:

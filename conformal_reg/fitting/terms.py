@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry import dot, squared
+from ..geometry import dot, procrustes_fit, squared
 from ..imaging.sampler import Sampler
 
 
@@ -140,16 +140,8 @@ class LandmarkTerm:
 
     def similarity(self) -> Tensor:
         """Return a and b (K, 2) of the weighted least-squares fit of a + bz to each target set."""
-        share = self.weight / self.weight.sum(1, keepdim=True)
-
-        def mean(values: Tensor) -> Tensor:
-            """Return the weighted mean of values over the landmarks, keeping that axis."""
-            return (share * values).sum(1, keepdim=True)
-
-        centre, image = mean(self.z), mean(self.target)
-        z, w = self.z - centre, self.target - image
-        b = mean(z.conj() * w) / (spread := mean(squared(z)))
-        least = 1e-3 * (mean(squared(w)) / spread).sqrt()
+        centre, image, b, ratio = procrustes_fit(self.z, self.target, self.weight)
+        least = 1e-3 * ratio
         b = torch.where(b.abs() > least, b, least)  # a regular polygon and its mirror image give 0
         return torch.cat([image - b * centre, b], 1)
 

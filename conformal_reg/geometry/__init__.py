@@ -25,6 +25,7 @@ from .polynomials import (
 from .regions import Region, crosses
 from .shape import nearest_polynomial, shape_geodesic
 from .shooting import shoot
+from .similarity import procrustes_fit
 from .solve import (
     MAX_EVALUATIONS,
     TOLERANCE,

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from ..geometry import as_array, from_array
+from ..geometry import as_array, from_array, procrustes_fit
 from ..imaging.frames import radius_of
 from .point_refinement import MarkedImage, refine_points
 
@@ -79,11 +79,9 @@ def _shortfall(points: np.ndarray, mirrored: bool, templates: list[MarkedImage])
 def _laid_on(own: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return complex points (P,) under the similarity that takes most of them near to `points`."""
     both = np.isfinite(own + points)
-    basis, weights = np.c_[np.ones(len(own)), own - own[both].mean()], np.ones(both.sum())
+    weights = np.ones(both.sum())
     for _ in range(30):  # reweighted least squares, with the loss of Geman and McClure
-        pose = np.linalg.lstsq(basis[both] * weights[:, None], points[both] * weights, rcond=None)[
-            0
-        ]
-        gaps = abs(basis[both] @ pose - points[both])
+        laid = procrustes_fit(own[both], points[both], weights**2)(own)
+        gaps = abs(laid - points)[both]
         weights = 1 / (gaps**2 + np.median(gaps) ** 2 + 1e-6)
-    return basis @ pose
+    return laid

@@ -10,8 +10,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 from torch import Tensor
 
-from ..fitting import LandmarkTerm
-from ..geometry import Region, as_array, from_array
+from ..geometry import Region, as_array, from_array, procrustes_fit
 from ..imaging.frames import lattice, radius_of
 from ..imaging.pyramid import Raster, bounds
 
@@ -78,9 +77,9 @@ class Flow:
 
         Its shift and factor are those of the similarity that is nearest to it on the specimen.
         """
-        pixels, inside = on.pixels, (on.outside < 0).to(on.outside).view(1, -1)
-        term = LandmarkTerm(pixels.flatten(), images.view(1, -1), inside)
-        shift, factor = term.similarity()[0].tolist()
+        pixels = on.pixels
+        fit = procrustes_fit(pixels.flatten(), images.flatten(), on.outside.flatten() < 0)
+        shift, factor = torch.cat([fit(0), fit.factor]).tolist()
         return cls(on, shift, factor, images - shift - factor * pixels)
 
     def __call__(self, pixels: Tensor) -> Tensor:

@@ -57,10 +57,8 @@ def ruler_among(named: dict[str, np.ndarray]) -> tuple[int, int] | None:
 
     def spread(without: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return the shapes aligned by all but some landmarks, and each landmark's scatter."""
-        own = np.delete(shapes, without, 1)
-        z = (shapes - own.mean(1, keepdims=True)) / (own.std(1, keepdims=True) + 1e-300)
-        turns = np.delete(z.conj() * z[0], without, 1).sum(1, keepdims=True)
-        z = z * np.exp(1j * np.angle(turns))
+        centre = np.where(np.isin(np.arange(shapes.shape[1]), without), np.nan, shapes[0])
+        z = aligned(shapes, centre / (np.nanstd(centre) or 1), False, same_size=True)
         return z, z.std(0)
 
     suspects = np.argsort(-spread([])[1])[:6].tolist()

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ...geometry import procrustes_fit
+
 _ROUNDS = 100
 
 
@@ -35,15 +37,10 @@ def aligned(
         flip = distances(shapes.conj(), centre, False) < distances(shapes, centre, False)
         shapes = np.where(flip[:, None], shapes.conj(), shapes)
     both = np.isfinite(shapes + centre)
-    count = both.sum(1, keepdims=True).clip(min=1)
-    z, w = (np.where(both, points, 0) for points in (shapes, centre))
-    middle, image = z.sum(1, keepdims=True) / count, w.sum(1, keepdims=True) / count
-    z, w = (z - middle) * both, (w - image) * both
-    own, other = ((abs(points) ** 2).sum(1, keepdims=True) + 1e-300 for points in (z, w))
-    b = (z.conj() * w).sum(1, keepdims=True) / own
+    fit = procrustes_fit(*(np.where(both, points, 0) for points in (shapes, centre)), both)
     if same_size:
-        b = np.exp(1j * np.angle(b)) * np.sqrt(other / own)
-    return image + b * (shapes - middle)
+        fit = fit._replace(factor=np.exp(1j * np.angle(fit.factor)) * fit.ratio)
+    return fit(shapes)
 
 
 def distances(shapes: np.ndarray, centre: np.ndarray, mirror: bool) -> np.ndarray:

@@ -13,6 +13,7 @@ from ...files import comparable_name, read_document, write_document
 from ...registration.settings import Settings
 from ..collection import Collection, Entry
 from ..runner import Workers
+from .procrustes import distances, procrustes
 from .registrations import Registrar
 
 _FORMAT, _VERSION = "conformal-reg study reference", 1
@@ -83,17 +84,14 @@ def _central_landmarks(entries: Collection) -> Entry | None:
         if len(z) < 2 and entry.curves:
             z = np.append(z, np.vstack(entry.curves) @ [1, 1j])
         present = np.isfinite(z)
-        if (
-            present.sum() >= 2
-            and (size := np.linalg.norm(centred := z[present] - z[present].mean())) > 0
-        ):
-            sets.setdefault(present.tobytes(), []).append((entry, centred / size))
+        if present.sum() >= 2 and z[present].std() > 0:
+            sets.setdefault(present.tobytes(), []).append((entry, z[present]))
     if not sets:
         return None
     commonest = max(sets.values(), key=lambda members: len(members) * len(members[0][1]) ** 4)
     shapes = np.array([shape for _, shape in commonest])
-    mean = np.linalg.svd(shapes, full_matrices=False)[2][0]
-    for i in np.argsort(-abs(shapes @ mean.conj()), kind="stable"):
+    mean = procrustes(shapes, shapes[0], False).mean(0)
+    for i in np.argsort(distances(shapes, mean, False).round(12), kind="stable"):
         with suppress(InputError):  # its image may be unreadable
             commonest[i][0].load()
             return commonest[i][0]

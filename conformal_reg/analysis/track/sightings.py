@@ -10,7 +10,7 @@ import torch
 
 from ...errors import InputError
 from ...fitting import Diffeomorphic, Group, corresponding_indices, shared_landmarks
-from ...geometry import Region, as_array, from_array
+from ...geometry import Region, as_array, from_array, procrustes_fit
 from ...imaging.descriptors import Backbone
 from ...imaging.frames import Frame, radius_of
 from ...matching.check import failure_of_landmarks
@@ -89,10 +89,10 @@ class Sightings:
         a, b = self.places[[one, other]][:, np.isfinite(self.places[[one, other]]).all(0)]
         if len(a) < 2 or not a.std() * b.std():
             return Gap(0, 0, 0, 0)
-        ratio = a.std() * (self.scales[one] or 1) / (b.std() * (self.scales[other] or 1))
-        cosine = abs(np.vdot(a - a.mean(), b - b.mean())) / (len(a) * a.std() * b.std())
+        fit = procrustes_fit(b, a)
+        ratio = fit.ratio[0] * (self.scales[one] or 1) / (self.scales[other] or 1)
         place = abs(a - b).mean() / radius_of(a) * (self.scales[one] == self.scales[other])
-        return Gap(place, abs(math.log(ratio)), 0, math.sqrt(max(1 - cosine**2, 0)))
+        return Gap(place, abs(math.log(ratio)), 0, fit.misfit[0])
 
 
 def in_images(
