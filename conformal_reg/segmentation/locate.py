@@ -22,7 +22,7 @@ from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
 from ..specimens.working_image import WorkingImage, thumbnail, working_image
 from .attention import Attention, attend
-from .silhouette import find_objects, find_silhouettes, has_one_object
+from .silhouette import find_objects, find_silhouettes, likely_specimens
 
 # In radii of a subject:
 _MARGIN = 1.1  # its disc holds some background, or the outline would lie on the rim
@@ -118,8 +118,7 @@ class SpecimenLocator:
     @property
     def shows_one_object(self) -> bool:
         """Whether the image shows one object on a plain ground, with nothing else but specks."""
-        small = _unit_thumbnail(*self.image.overview)
-        return small is not None and has_one_object(small.values.numpy(force=True))
+        return len(self._on_ground[1]) == 1
 
     @cached_property
     def subjects(self) -> list[Subject]:
@@ -178,11 +177,16 @@ class SpecimenLocator:
         return np.zeros(0, complex) if landmarks is None else present_points(landmarks) @ [1, 1j]
 
     @cached_property
+    def _on_ground(self) -> tuple[Raster | None, list[np.ndarray]]:
+        """A thumbnail of the image, and the masks that `find_objects` gives of it."""
+        small = _unit_thumbnail(*self.image.overview)
+        return small, find_objects(small.values.numpy(force=True)) if small else []
+
+    @property
     def _objects(self) -> list[Raster]:
         """Masks of the image's large objects; empty unless a few lie on a plain background."""
-        small = _unit_thumbnail(*self.image.overview)
-        masks = find_objects(small.values.numpy(force=True)) if small else []
-        return [_raster(small, mask) for mask in masks if small]
+        small, masks = self._on_ground
+        return [_raster(small, mask) for mask in likely_specimens(masks) if small]
 
     def _search(self) -> list[Subject]:
         """Search the image and return its subjects, likeliest first, with the whole image as one.

@@ -35,9 +35,9 @@ class Silhouette(NamedTuple):
 
 
 def find_objects(image: np.ndarray) -> list[np.ndarray]:
-    """Return a mask (h, w) of each large object in a small image (C, h, w), largest first.
+    """Return a mask (h, w) of each object in a small image (C, h, w), largest first, but no specks.
 
-    The list is empty unless just a few objects stand on a plain background.
+    The list is empty unless they stand on a plain background, and hold most of the image's edges.
     """
     ground = fit_ground(image)
     if ground is None:
@@ -45,17 +45,13 @@ def find_objects(image: np.ndarray) -> list[np.ndarray]:
     things = _not_ground(ground, np.ones(image.shape[1:], bool))
     energy = np.square(np.gradient(image, axis=(1, 2))).sum((0, 1))
     on_things = energy[maximum_filter(things, 3)].sum()
-    found = _largest(things) if on_things > _MOSTLY * energy.sum() else []
-    return found if len(found) <= _MOST_OBJECTS else []
+    return _largest(things, _SPECK) if on_things > _MOSTLY * energy.sum() else []
 
 
-def has_one_object(image: np.ndarray) -> bool:
-    """Return whether a small image (C, h, w) has a plain background with one object, and specks."""
-    if (ground := fit_ground(image)) is None:
-        return False
-    pieces = label(_not_ground(ground, np.ones(image.shape[1:], bool)))[0]
-    areas = np.bincount(pieces.ravel())[1:]
-    return bool((areas > _SPECK * areas.max(initial=0)).sum() == 1)
+def likely_specimens(objects: list[np.ndarray]) -> list[np.ndarray]:
+    """Return those of `find_objects` that are large enough to be the specimen; none if many are."""
+    large = [one for one in objects if one.sum() > _ALIKE * objects[0].sum()]
+    return large if len(large) <= _MOST_OBJECTS else []
 
 
 def find_silhouettes(image: np.ndarray, rough: np.ndarray, error: float) -> list[Silhouette]:
@@ -126,11 +122,11 @@ def _silhouette(ground: Ground, extent: np.ndarray, things: np.ndarray) -> Silho
     return Silhouette(body, extent | body, others, bool(crisp))
 
 
-def _largest(mask: np.ndarray) -> list[np.ndarray]:
-    """Return a mask for each connected piece over half the size of the largest, largest first."""
+def _largest(mask: np.ndarray, share: float = _ALIKE) -> list[np.ndarray]:
+    """Return a mask for each connected piece with over a `share` of the largest's area, by size."""
     pieces = label(mask)[0]
     areas = np.bincount(pieces.ravel())[1:]
-    return [pieces == k + 1 for k in np.argsort(-areas) if areas[k] > _ALIKE * areas.max()]
+    return [pieces == k + 1 for k in np.argsort(-areas) if areas[k] > share * areas.max()]
 
 
 def _filled(mask: np.ndarray) -> np.ndarray:

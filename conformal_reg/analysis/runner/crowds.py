@@ -1,7 +1,5 @@
 """Jobs on pictures that hold several specimens: recognising those, and counting them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...errors import Cause, Failure
@@ -11,15 +9,8 @@ from ...specimens.points import present_points
 from ..collection import Entry
 
 
-class Example(NamedTuple):
-    """The look of a known specimen; and a polygon round it, if its picture shows more like it."""
-
-    look: Look
-    cutout: np.ndarray | None
-
-
-def example_of(entry: Entry, backbone: Backbone) -> Example | None:
-    """Return the example that an entry gives; None if it does not stand apart on a plain ground.
+def example_of(entry: Entry, backbone: Backbone) -> Look | None:
+    """Return the look of an entry's specimen; None if it does not stand apart on a plain ground.
 
     It is the object under the entry's landmarks, or without any, the one at the image's middle.
     """
@@ -34,7 +25,7 @@ def example_of(entry: Entry, backbone: Backbone) -> Example | None:
     if (own := finder.under(marks)) is None:
         return None
     look = finder.look_of(own)
-    return Example(look, own.cutout if finder.like([look], crowd=True) else None)
+    return look._replace(cutout=own.cutout) if finder.like([look], crowd=True) else look
 
 
 def cutouts_in(

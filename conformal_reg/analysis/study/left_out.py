@@ -28,7 +28,7 @@ def with_counts(
     # One object may be a sheet of many specimens, but not if it matches a reference that is alone.
     if example.cutout is None:
         bare = [k for k in bare if outcomes[k].failure or not outcomes[k].one_object]
-    found = pool.each(cutouts_in, [entries[k] for k in bare], [example.look], backbone, True)
+    found = pool.each(cutouts_in, [entries[k] for k in bare], [example], backbone, True)
     counts = {k: len(cutouts) for k, cutouts in zip(bare, found, strict=True) if cutouts}
     if one := [
         f"{entries[k].name} holds {n}" for k, n in counts.items() if not outcomes[k].failure

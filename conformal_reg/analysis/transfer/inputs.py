@@ -93,7 +93,7 @@ def with_examples(
         one._replace(entry=replace(one.entry, cutout=example.cutout)) if example else one
         for one, example in zip(templates, examples, strict=True)
     ]
-    return alone, [example.look for example in examples if example]
+    return alone, [example for example in examples if example]
 
 
 def every_specimen(

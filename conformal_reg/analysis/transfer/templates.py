@@ -57,22 +57,30 @@ def checked_templates(entries: Collection, mirror: bool) -> tuple[list[Template]
     The landmarks are put in the order of the template that has the most. Unless `mirror` allows it,
     one that is a mirror image of that template is refused. Repeats of one specimen are averaged.
     """
-    read = [_read(entry) for entry in entries]
-    fullest = max(read, key=lambda one: (len(one.landmarks), np.isfinite(one.landmarks).sum()))
-    first, labels, templates = np.append(fullest.landmarks, fullest.on_curves), fullest.labels, []
+    read, curves = [_read(entry) for entry in entries], curve_lengths(entries[0].curves)
+
+    def landmarks(one: Template) -> np.ndarray:
+        return one.points[: len(one.points) - sum(curves)]
+
+    fullest = max(read, key=lambda one: (len(z := landmarks(one)), np.isfinite(z).sum()))
+    first, labels, count, templates = (
+        fullest.points,
+        fullest.entry.labels,
+        len(landmarks(fullest)),
+        [],
+    )
     for one in read:
         names = f"templates {fullest.entry.name!r} and {one.entry.name!r}"
-        counts = len(fullest.landmarks), len(one.landmarks)
+        counts = count, len(landmarks(one))
         try:
-            theirs, mine = corresponding_indices(labels, one.labels, *counts)
+            theirs, mine = corresponding_indices(labels, one.entry.labels, *counts)
         except InputError:
             raise InputError(
                 f"{names} have {counts[0]} and {counts[1]} landmarks: they must correspond one to "
                 "one, with NaN or -1 -1 for missing ones"
             ) from None
-        points = np.full_like(fullest.landmarks, np.nan)
-        points[theirs] = one.landmarks[mine]
-        points = np.append(points, one.on_curves)
+        points = np.append(np.full(count, np.nan), one.points[counts[1] :])
+        points[:count][theirs] = landmarks(one)[mine]
         both = torch.from_numpy(np.isfinite(first + points))
         pairs = Correspondences(torch.from_numpy(first), torch.from_numpy(points)).subset(both)
         if pairs.looks_mirrored and not mirror:
@@ -80,32 +88,22 @@ def checked_templates(entries: Collection, mirror: bool) -> tuple[list[Template]
                 f"{names} look like mirror images: check the order of their landmarks, or pass "
                 "allow_mirror=True (--allow-mirror)"
             )
-        templates.append(Template(one.entry, points, pairs.looks_mirrored, shape=one.shape))
+        templates.append(one._replace(points=points, mirrored=pairs.looks_mirrored))
     templates = _without_repeats(templates)
     if few := [t.entry.name for t in templates if 2 * np.isfinite(t.points).sum() < len(first)]:
         warn(
             f"{', '.join(few)}: fewer than half of the landmarks are placed. A specimen with any "
             "point is a template, and gets no more: finish it, or remove its points"
         )
-    known = np.isfinite([one.points[: len(fullest.landmarks)] for one in templates]).any(0)
+    known = np.isfinite([landmarks(one) for one in templates]).any(0)
     if absent := np.flatnonzero(~known).tolist():
         lacking = ", ".join(labels[k] if labels else str(k + 1) for k in absent)
         warn(f"no template has landmark {lacking}, so it is missing everywhere")
-    return templates, Layout(labels, curve_lengths(fullest.entry.curves))
+    return templates, Layout(labels, curves)
 
 
-class _Read(NamedTuple):
-    """What is kept of a template once its image has been checked. Points are complex pixels."""
-
-    entry: Entry
-    landmarks: np.ndarray
-    on_curves: np.ndarray
-    labels: list[str]
-    shape: tuple[int, int]
-
-
-def _read(entry: Entry) -> _Read:
-    """Read one template. Raises `InputError`, with its name, if it cannot be used."""
+def _read(entry: Entry) -> Template:
+    """Read one template, in its own order. Raises `InputError`, with its name, if it cannot be used."""
     try:
         specimen = entry.load()
         if specimen.image is None or specimen.shape is None:
@@ -118,9 +116,9 @@ def _read(entry: Entry) -> _Read:
         working_image(specimen, "it", torch.device("cpu"))
     except InputError as error:
         raise InputError(f"template {entry.name!r}: {error}") from None
-    own = own_landmarks(specimen.landmarks, specimen.curves).astype(float) @ [1, 1j]
-    entry = replace(entry, scale=specimen.scale)
-    return _Read(entry, own, on_curves @ [1, 1j], specimen.labels, specimen.shape)
+    own = np.vstack([own_landmarks(specimen.landmarks, specimen.curves), on_curves]) @ [1, 1j]
+    entry = replace(entry, scale=specimen.scale, labels=specimen.labels)
+    return Template(entry, own, shape=specimen.shape)
 
 
 def _without_repeats(templates: list[Template]) -> list[Template]:
