@@ -13,8 +13,10 @@ ENOUGH = 0.6
 TIE = 0.8
 """Another pose with this share of the best score may be the right one."""
 
+ONE_KIND = 0.5
+"""Two subjects with this resemblance are of one kind, and more adds nothing to the evidence."""
+
 _CLEAR_LEAD = 3.0  # the lead is capped here
-_ONE_KIND = 0.5  # the resemblance is capped here; that of unrelated things is mostly under 0.3
 _LEAST_OUTLINE_SCORE = 0.7
 _LEAST_OVERLAP = 0.3
 _LEAST_WITH_LANDMARKS = 0.12  # mean correlation; landmarks are trusted with very unlike species
@@ -115,7 +117,7 @@ def evidence(match: Match, tried: list[Match]) -> float:
 
 def credit(lead: float, resemblance: float) -> float:
     """Return the factor that turns an inlier ratio into `evidence`, given the pose's lead."""
-    return min(lead, _CLEAR_LEAD) ** 0.5 * min(max(resemblance, 0) / _ONE_KIND, 1)
+    return min(lead, _CLEAR_LEAD) ** 0.5 * min(max(resemblance, 0) / ONE_KIND, 1)
 
 
 def failure_of_landmarks(landmarks: Correspondences, match: Match | None) -> Failure | None:

@@ -64,6 +64,7 @@ class RoiPair:
     learned: bool = False
     resemblance: float = 1.0
     twins: bool = False  # whether either image holds another object that looks like its ROI
+    second_choice: bool = False  # whether likelier ROIs were passed over, for being unchanged
 
     @property
     def outlines_alone(self) -> bool:

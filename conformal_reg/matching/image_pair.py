@@ -10,11 +10,16 @@ from .check import ODD_PART, TWINS, MatchedPair, check
 from .ellipses import from_silhouettes
 from .hypothesis import Match, RoiPair, Search
 from .pose import from_votes
-from .propose import hypotheses, hypotheses_near
+from .propose import hypotheses, hypotheses_near, hypothesis_from
 from .refine import coarse_to_fine
 from .scene import has_odd_patch, is_rig, match_scene, without_shared_dust
 from .sliding import from_parts, from_sliding
 from .subjects import is_part, odds, pair_subjects, roi_pair
+
+_PASSED_OVER = (
+    "one object is the same in both pictures, as a card or a label is, so another was taken for "
+    "the specimen: a box says which you mean"
+)
 
 
 @torch.inference_mode()  # spares each of its many small operations some bookkeeping
@@ -39,7 +44,8 @@ def match_pair(
         if not is_rig(matches[0], fixed.marks):
             return check(matches, matches)
         rig = matches
-    found = _match_subjects(fixed, moving, search, landmarks, on_rig=bool(rig))
+    found = None if landmarks else _match_uncut(fixed, moving, search)
+    found = found or _match_subjects(fixed, moving, search, landmarks, on_rig=bool(rig))
     if rig and (found.failure or not is_part(found.match.fixed, fixed)):
         found = check(rig, rig)
         return (
@@ -90,6 +96,26 @@ def _scenes(
     )
 
 
+def _match_uncut(
+    fixed: SpecimenLocator, moving: SpecimenLocator, search: Search
+) -> MatchedPair | None:
+    """Match two images, of which a user's box cuts through a specimen, by the whole specimens.
+
+    A trunk without its head and tail is easily matched the wrong way round. So the pose is taken
+    from the whole, and the map is then fitted to what is in the fixed box. Returns None if no box
+    cuts a specimen, or if the whole ones do not match.
+    """
+    if fixed.uncut is fixed and moving.uncut is moving:
+        return None
+    found = _match_subjects(fixed.uncut, moving.uncut, search, None, on_rig=False)
+    if found.failure or fixed.uncut is fixed:
+        return None if found.failure else found
+    whole = found.match
+    rois = roi_pair(fixed.subjects[0].roi, whole.moving, search, None, whole.rois.outlines_alone)
+    *_, (match,) = coarse_to_fine(hypothesis_from(rois, whole))
+    return replace(found, match=match, rivals=())
+
+
 def _match_subjects(
     fixed: SpecimenLocator,
     moving: SpecimenLocator,
@@ -106,7 +132,9 @@ def _match_subjects(
     found = check(matches, first, masked=bool(fixed.image.mask or moving.image.mask))
     if not landmarks and rois.twins:
         return replace(found, failure=found.failure or TWINS, evidence=0.0)
-    return found
+    return replace(
+        found, note="; ".join(filter(None, [found.note, _PASSED_OVER * rois.second_choice]))
+    )
 
 
 SOURCES = from_votes, from_sliding, from_silhouettes

@@ -48,9 +48,7 @@ def hypotheses_near(rois: RoiPair, known: Correspondences) -> list[Match]:
     through the points. That one comes last, as it has their errors, and is dropped if it repeats.
     The points may be wrong, so the list is empty unless the start with most votes bears them out.
     """
-    disc, other = rois.fixed.frame, replace(rois.moving.frame, mirrored=known.mirrored)
-    given = through_points(disc.to_disc(known.fixed), other.to_disc(known.moving), known.mirrored)
-    z = disc.to_disc(rois.fixed.seeds)
+    given, z = _through(rois, known), rois.fixed.frame.to_disc(rois.fixed.seeds)
     reach = 1.5 * SAME_POSE * radius_of(given.at(z))
 
     def agrees(start: Start) -> bool:
@@ -62,6 +60,19 @@ def hypotheses_near(rois: RoiPair, known: Correspondences) -> list[Match]:
         return []
     own = filter(agrees, _best(rois, voted) + _best(rois, from_silhouettes(rois)))
     return _as_matches(rois, _distinct([*own, given]))
+
+
+def hypothesis_from(rois: RoiPair, match: Match) -> list[Match]:
+    """Return the one match to refine, given a believed `match` of other ROIs of these images."""
+    seeds = rois.fixed.seeds
+    known = Correspondences(seeds, match.to_moving(seeds), match.mirrored)
+    return _as_matches(rois, [_through(rois, known)])
+
+
+def _through(rois: RoiPair, known: Correspondences) -> Start:
+    """Return the start that takes some `known` fixed pixels near to their moving ones."""
+    disc, other = rois.fixed.frame, replace(rois.moving.frame, mirrored=known.mirrored)
+    return through_points(disc.to_disc(known.fixed), other.to_disc(known.moving), known.mirrored)
 
 
 def _as_matches(rois: RoiPair, starts: list[Start]) -> list[Match]:

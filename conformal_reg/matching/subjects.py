@@ -9,13 +9,18 @@ import torch
 
 from ..errors import InputError
 from ..fitting import Correlation, Correspondences
+from ..geometry import procrustes_fit
 from ..segmentation.attention import attend
 from ..segmentation.locate import SpecimenLocator, Subject
 from ..specimens.roi import Roi
-from .hypothesis import RoiPair, Search
+from .check import ONE_KIND
+from .hypothesis import STRUCTURE_CUES, RoiPair, Search
 from .pose import views_of
+from .scene import match_scene
+from .sliding import from_sliding
 
 _TEMPERATURE = 0.1  # subjects whose cosine is higher by this are e times as likely to be the pair
+_RIGID = 0.03  # of its size: an unchanged thing is this near to a similarity of itself
 
 
 def pair_subjects(
@@ -38,11 +43,46 @@ def pair_subjects(
             [one for one in subjects if is_part(one.roi, side)] or subjects
             for side, subjects in zip((fixed, moving), choices, strict=True)
         ]
-    own, other = max(itertools.product(*choices), key=lambda both: odds(*both))
+    ranked = sorted(itertools.product(*choices), key=lambda both: -odds(*both))
+    own, other = ranked[0] if landmarks or outlines_alone else _changed(ranked, search)
     rois = roi_pair(own.roi, other.roi, search, landmarks, outlines_alone)
     if search.backbone.function is None:  # a user's features may see a likeness that ours do not
         rois = replace(rois, resemblance=_resemblance(own, other))
-    return replace(rois, twins=fixed.has_twin(own) or moving.has_twin(other))
+    twins = fixed.has_twin(own) or moving.has_twin(other)
+    return replace(rois, twins=twins, second_choice=own is not ranked[0][0])
+
+
+def _changed(ranked: list[tuple[Subject, Subject]], search: Search) -> tuple[Subject, Subject]:
+    """Return the likeliest pair of subjects; or if that is unchanged, the next pair that is not.
+
+    A card or a label is the same in every photograph, and so looks more alike than two specimens
+    do. The next pair must be two other objects, which are of one kind.
+    """
+    first, *rest = ranked
+    rivals = (
+        both
+        for both in rest
+        if all(
+            one is not taken and one.roi.extent and taken.roi.extent
+            for one, taken in zip(both, first, strict=True)
+        )
+        and both[0].descriptor is not None
+        and _resemblance(*both) > ONE_KIND
+    )
+    rival = next(rivals, None)
+    return (
+        rival
+        if rival and _is_unchanged(*first, search) and not _is_unchanged(*rival, search)
+        else first
+    )
+
+
+def _is_unchanged(own: Subject, other: Subject, search: Search) -> bool:
+    """Return whether two subjects are one thing with one shape, by our own cues."""
+    rois = RoiPair(own.roi, other.roi, Correlation(STRUCTURE_CUES), None, search)
+    if not (matches := match_scene(rois, from_sliding)):
+        return False
+    return float(procrustes_fit(own.roi.seeds, matches[0].mapped_seeds).misfit) < _RIGID
 
 
 def look_together(

@@ -3,6 +3,8 @@
 No other image is looked at.
 """
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,14 +17,14 @@ from torch import Tensor
 
 from ..geometry import Region
 from ..imaging.descriptors import Backbone
-from ..imaging.frames import Frame
+from ..imaging.frames import Frame, in_image
 from ..imaging.pyramid import Pyramid, Raster, blur, bounds, disc_box
-from ..specimens.points import present_points
+from ..specimens.points import as_xy, present_points
 from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
-from ..specimens.working_image import WorkingImage, thumbnail, working_image
+from ..specimens.working_image import THUMBNAIL_SIDE, WorkingImage, thumbnail, working_image
 from .attention import Attention, attend
-from .silhouette import find_objects, find_silhouettes, likely_specimens
+from .silhouette import Silhouette, find_objects, find_silhouettes, likely_specimens
 
 # In radii of a subject:
 _MARGIN = 1.1  # its disc holds some background, or the outline would lie on the rim
@@ -30,6 +32,10 @@ _WINDOW = 1.4  # pixels are kept out to this distance, for maps that overshoot
 _NEAR = 0.2  # only pixels this near to the subject count
 _ROUGH = 0.12  # a rough mask may be out by this much, or by a patch if that is more
 
+UNRELATED = 0.3
+"""The cosine between the descriptors of two unrelated things is mostly under this."""
+
+_CUT = 0.1  # a box cuts through a subject if it leaves out this share of it
 _LEAST_WEIGHT = 0.2  # a subject has at least this share of the likeliest one's weight
 _MOST_SUBJECTS = 4
 _UNLIKELY = 0.05  # odds of the whole image against clear objects, and of unclear ones against it
@@ -129,7 +135,7 @@ class SpecimenLocator:
         if self.image.mask:
             return [Subject(self._mask_roi())]
         if not self._found:
-            self._found.extend(self._search())
+            self._found.extend(self._search() if self.uncut is self else self._parts_in_box())
         found, marks = self._found, self.marks
         if len(marks):
             found = [one for one in found if _holds_landmarks(one.roi, marks)]
@@ -139,6 +145,25 @@ class SpecimenLocator:
             ]
         found = [one._replace(roi=self._widened(one.roi)) for one in found]
         return found[:1] if self.single else found
+
+    @cached_property
+    def uncut(self) -> "SpecimenLocator":
+        """The locator of the whole image, if the user's box cuts through a subject of that.
+
+        It has only the subjects that lie at the middle of the box. Otherwise it is this locator.
+        """
+        if self.specimen.box is None or self.image.mask or not self.backbone.pretrained:
+            return self
+        if (objects := self._on_ground[1]) and objects[0].sum() == objects[0][1:-1, 1:-1].sum():
+            return self  # it holds an object with ground all round
+        low, high = self.image.source.box
+        middle = as_xy(np.array([(low + high) / 2]))
+        wide = self.specimen.replaced(box=None, landmarks=middle, curves=())
+        found = locator_of(wide, self.image.role, self.image.device, self.backbone)
+        if found is None or (chief := found.subjects[0].roi).extent is None:
+            return self
+        inside = in_image(chief.seeds - low, (int((high - low).imag), int((high - low).real)))
+        return found if inside.float().mean() < 1 - _CUT else self
 
     def descriptor(self) -> Tensor | None:
         """Return a unit feature vector of the likeliest subject, even if that is the user's mask.
@@ -201,7 +226,7 @@ class SpecimenLocator:
         if attention and not masks:
             masks = [_raster(attention.weight, piece) for piece in attention.pieces]
         rough = _heaviest([(_weight(mask, attention), mask) for mask in masks])
-        rois = [roi for _, mask in rough for roi in self._trace_objects(mask)]
+        rois = [roi for _, mask in rough for roi in self._trace_objects(mask, attention)]
         chief = _heaviest([(_weight(roi.extent, attention), roi) for roi in rois if roi.extent])
         total = sum(weight for weight, _ in chief) or 1.0
         chief.append((total * (_UNLIKELY if sure else 1 / _UNLIKELY), self.whole))
@@ -210,12 +235,34 @@ class SpecimenLocator:
             for weight, roi in sorted(chief, key=lambda pair: -pair[0])
         ]
 
-    def _trace_objects(self, rough: Raster) -> list[Roi]:
+    def _parts_in_box(self) -> list[Subject]:
+        """Return as much of the `uncut` image's subject as lies in the user's box; then the box."""
+        whole, (pixels, _) = self.uncut.subjects[0], self.image.overview
+        assert whole.roi.extent is not None and pixels is not None
+        small = pixels.resized(THUMBNAIL_SIDE, values=False)
+        inside = whole.roi.extent.at(small.points())[0].numpy(force=True) > 0.5
+        parts = [whole._replace(roi=self._rough_roi(small, inside))] if inside.any() else []
+        return [*parts, Subject(self.whole, _UNLIKELY * whole.weight, whole.descriptor)]
+
+    def _rough_roi(self, small: Raster, inside: np.ndarray) -> Roi:
+        """Return the ROI of an object with no silhouette, whose mask on a thumbnail is `inside`."""
+        extent, away = _raster(small, inside), ndimage.distance_transform_edt(~inside)
+        return self._object_roi(extent, away * small.step < _NEAR * _disc(extent).radius)
+
+    def _trace_objects(self, rough: Raster, attention: Attention | None) -> list[Roi]:
         """Return a region, with a silhouette, for each object under the approximate mask `rough`.
 
         If no silhouette can be traced, return one ROI made from `rough` itself; or [] if there
-        are too few pixels.
+        are too few pixels. Two bodies that the network finds unrelated are two objects, even if a
+        shadow or a wet patch joins them.
         """
+
+        def divided(one: Silhouette) -> Sequence[Silhouette]:
+            if not (attention and small and one.parts[1:]):
+                return [one]
+            looks = [_descriptor(_raster(small, part.body), attention) for part in one.parts[:2]]
+            return one.parts if float(looks[0] @ looks[1]) < UNRELATED else [one]
+
         error = max(rough.step, _ROUGH * _disc(rough).radius)
         points = rough.points()[rough.values[0] > 0].numpy(force=True)
         small = _unit_thumbnail(*self.image.reduced(bounds(points, 3 * error)))
@@ -224,10 +271,9 @@ class SpecimenLocator:
         inside = rough.at(small.points())[0].numpy(force=True) > 0.5
         found = find_silhouettes(small.values.numpy(force=True), inside, error / small.step)
         if not found:
-            extent, away = _raster(small, inside), ndimage.distance_transform_edt(~inside)
-            return [self._object_roi(extent, away * small.step < _NEAR * _disc(extent).radius)]
+            return [self._rough_roi(small, inside)]
         rois = []
-        for one in found:
+        for one in itertools.chain(*map(divided, found)):
             # Faint parts may have been missed, such as a wing's trailing edge, so take the hull.
             extent = _raster(small, one.extent)
             z = _disc(extent).to_disc(small.points()).numpy(force=True).astype(complex)

@@ -32,6 +32,7 @@ class Silhouette(NamedTuple):
     extent: np.ndarray  # the body and what else may belong to it: faint parts, or a shadow
     others: np.ndarray  # all else that is not background
     crisp: bool  # whether the outline hardly depends on the threshold
+    parts: tuple["Silhouette", ...] = ()  # if it is several bodies that only faint parts join
 
 
 def find_objects(image: np.ndarray) -> list[np.ndarray]:
@@ -105,21 +106,28 @@ def clearly_not_ground(ground: Ground, sample: np.ndarray) -> np.ndarray:
     return ground.departure > max(CONTRAST * ground.spread, _BODY * _contrast(ground, sample))
 
 
-def _silhouette(ground: Ground, extent: np.ndarray, things: np.ndarray) -> Silhouette | None:
+def _silhouette(
+    ground: Ground, extent: np.ndarray, things: np.ndarray, divide: bool = True
+) -> Silhouette | None:
     """Return the silhouette of the object in the mask `extent`, or None if it has no solid body.
 
     The body is found by a threshold that suits the object's own contrast. `things` is the mask of
-    all that is not background.
+    all that is not background. With `divide`, an object of several bodies is given its `parts`.
     """
     clear = maximum_filter(extent, 3) & clearly_not_ground(ground, extent)
-    core = np.any(_largest(grey_opening(_filled(clear), 3)), 0)
-    if not core.any():
+    if not (cores := _largest(grey_opening(_filled(clear), 3))):
         return None
+    core, parts = np.any(cores, 0), list[Silhouette | None]()
+    if len(cores) > 1 and divide:
+        nearest = np.argmin([distance_transform_edt(~one) for one in cores], 0)
+        parts = [
+            _silhouette(ground, extent & (nearest == k), things, False) for k in range(len(cores))
+        ]
     body, crisp = maximum_filter(core, 3) & _filled(clear), core.sum() >= _CRISP * extent.sum()
     if (body & clear).sum() > _CRISP * body.sum():
         body &= clear  # holes in a solid body are part of its shape; a drawing is filled
     others = maximum_filter(things, 5) & ~maximum_filter(extent, 7)
-    return Silhouette(body, extent | body, others, bool(crisp))
+    return Silhouette(body, extent | body, others, bool(crisp), tuple(filter(None, parts)))
 
 
 def _largest(mask: np.ndarray, share: float = _ALIKE) -> list[np.ndarray]:

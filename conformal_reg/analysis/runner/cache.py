@@ -14,7 +14,7 @@ from ..collection import Entry
 
 Values = dict[str, Any]
 
-_MATCHING = "matching 6"  # raise it when images would be matched otherwise
+_MATCHING = "matching 7"  # raise it when images would be matched otherwise
 _NO_WEIGHTS = f"{_MATCHING}, without weights"
 _REPORTS = "*.csv *.tps *.json *.xml *.html morphospace.* modes.* regression-* mean-image.png"
 

@@ -103,7 +103,7 @@ def checked_templates(entries: Collection, mirror: bool) -> tuple[list[Template]
 
 
 def _read(entry: Entry) -> Template:
-    """Read one template, in its own order. Raises `InputError`, with its name, if it cannot be used."""
+    """Read one template, in its own order. Raises `InputError`, with its name, if unusable."""
     try:
         specimen = entry.load()
         if specimen.image is None or specimen.shape is None:
