@@ -51,6 +51,20 @@ class Failure(NamedTuple):
     reason: str
 
 
+def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function, and return its answer, or a `Failure` if it refuses its input."""
+    try:
+        return function(*arguments)
+    except InputError as error:
+        return Failure(Cause.BAD_INPUT, str(error))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Return whether an error says that memory ran out. PyTorch's say so only in their words."""
+    words = re.search("out of memory|can't allocate memory|not enough memory", str(error), re.I)
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and bool(words))
+
+
 def warn(message: str) -> None:
     """Issue a `ConformalWarning` that points at the line which called into this package."""
     package, frame, level, outermost = os.path.dirname(__file__), inspect.currentframe(), 1, 1

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from ..errors import ConformalWarning, ExecutorClosed, InputError
+from ..errors import ConformalWarning, ExecutorClosed, InputError, is_out_of_memory
 from .parser import build_parser
 
 SUCCESS, FAILURE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+_TO_LOWER = dict.fromkeys(("study", "transfer"), "--workers or the size of the images")
+_TO_LOWER["geodesic"] = "--n-terms or --n-steps"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,8 +33,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"error: {error}", BAD_INPUT)
     except ExecutorClosed as error:
         return _fail(f"error: {error}.{resume}", FAILURE)
-    except (MemoryError, BrokenExecutor):
-        return _fail(f"error: out of memory, or a worker process was killed.{resume}", FAILURE)
+    except (MemoryError, RuntimeError) as error:
+        if not (is_out_of_memory(error) or isinstance(error, BrokenExecutor)):
+            raise
+        what = _TO_LOWER.get(options.command, "the size of the images")
+        killed = ", or a worker process was killed" * isinstance(error, BrokenExecutor)
+        return _fail(f"error: out of memory{killed}: lower {what}.{resume}", FAILURE)
     except KeyboardInterrupt:
         return _fail(f"interrupted.{resume}", INTERRUPTED)
 

@@ -220,6 +220,7 @@ def _scales_and_reach(fixed: Roi, moving: Roi, candidates: Candidates) -> tuple[
         moving.frame.radius / fixed.frame.radius
     )
     pixels = torch.view_as_real(candidates.frames(moving)[0].to_pixels(w[0]))
-    first, last = (complex(*corner) for corner in torch.stack(pixels.aminmax(dim=0)).tolist())
+    x0, y0, x1, y1, *sizes = torch.cat([*pixels.aminmax(dim=0), scales]).tolist()
+    first, last = complex(x0, y0), complex(x1, y1)
     margin = 0.08 * abs(last - first) * (1 + 1j)
-    return scales.tolist(), clip((first - margin, last + margin), moving.box)
+    return sizes, clip((first - margin, last + margin), moving.box)

@@ -173,13 +173,15 @@ class Match:
 
     @cached_property
     def mapped_seeds(self) -> Tensor:
-        """The complex moving pixels (P,) of an even sample of points on the fixed specimen."""
-        return self.to_moving(self.fixed.seeds)
+        """The complex moving pixels (P,) of an even sample of the fixed specimen, on the host."""
+        return self.to_moving(self.fixed.seeds).cpu()
 
     def distance_to(self, other: "Match") -> float:
         """Return the mean distance between where two matches put the specimen, in radii of it."""
         theirs = (
-            other.mapped_seeds if other.fixed is self.fixed else other.to_moving(self.fixed.seeds)
+            other.mapped_seeds
+            if other.fixed is self.fixed
+            else other.to_moving(self.fixed.seeds).cpu()
         )
         return float((self.mapped_seeds - theirs).abs().mean()) / radius_of(self.mapped_seeds)
 

@@ -62,13 +62,13 @@ class View(NamedTuple):
     """A region of interest as the network saw it, turned or mirrored.
 
     It has the centres `z` (P,) of its cells on the disc, their descriptors (P, C) and weights (P,),
-    and the `step` on the disc from one cell of the picture to the next on its right.
+    and the `step` (1,) on the disc from one cell of the picture to the next on its right.
     """
 
     z: Tensor
     descriptors: Tensor
     weight: Tensor
-    step: complex
+    step: Tensor
 
 
 def from_votes(rois: RoiPair) -> list[Start]:
@@ -87,11 +87,10 @@ def vote(pairs: Sequence[RoiPair], device: torch.device) -> list[list[Start]]:
     assert extractor is not None
     views = views_of(pairs, device)
     # Each of these has a row for each pair and view; the next have a column for each vote too.
-    (z, own, own_weight), (w, other, other_weight) = (
-        [padded(part).to(device) for part in list(zip(*side, strict=True))[:3]]
+    (z, own, own_weight, own_step), (w, other, other_weight, step) = (
+        [padded(part).to(device) for part in zip(*side, strict=True)]
         for side in (views[::2], views[1::2])
     )
-    steps = z.new_tensor([view.step for view in views]).view(-1, 2, 1)
     mirrored = own_weight.new_tensor([way[0] for way in _WAYS] * len(pairs))[:, None] > 0
     cosines = own @ other.mT
     best, nearest = cosines.max(2)
@@ -102,9 +101,9 @@ def vote(pairs: Sequence[RoiPair], device: torch.device) -> list[list[Start]]:
     count = (weight > 0).sum(1, keepdim=True)
     cast = (weight == 0).int().argsort(dim=1, stable=True)[:, : max(int(count.max()), 1)]
     z, w, weight = z.gather(1, cast), w.gather(1, nearest.gather(1, cast)), weight.gather(1, cast)
-    w, step = (torch.where(mirrored, part.conj_physical(), part) for part in (w, steps[:, 1]))
+    w, step = (torch.where(mirrored, part.conj_physical(), part) for part in (w, step))
     tolerance = _AGREEING * _SIDE / extractor.patch * step.abs()
-    agreeing = _consensus(z, w, weight, count, step / steps[:, 0], tolerance)
+    agreeing = _consensus(z, w, weight, count, step / own_step, tolerance)
     score = agreeing.sum(1, keepdim=True) * (count > 2)
     rows = torch.cat([score + 0j, _robust_fit(z, w, weight, agreeing, tolerance)], 1)
     return [
@@ -193,7 +192,7 @@ def _views(
     pictures, weights = [one[0] for one in shown], [one[1] for one in shown]
     described = extractor.together(pictures, weights, device)
     return [
-        View(z.flatten(), rows[: z.numel()], weight.flatten(), complex(z[0, 1] - z[0, 0]))
+        View(z.flatten(), rows[: z.numel()], weight.flatten(), z[0, 1:2] - z[0, :1])
         for (_, weight, z), rows in zip(shown, described, strict=True)
     ]
 

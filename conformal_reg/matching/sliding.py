@@ -58,7 +58,9 @@ class Template:
         if other.area > _MOST_PLACES * step**2:
             return []
         raster = self.loss.features(other, step, other.box)
-        centres = other.frame.to_disc(raster.points())
+        centres = other.frame.to_disc(
+            raster.with_values(torch.empty(raster.shape, device="cpu")).points()
+        )
         size = self.roi.frame.radius * scale / other.frame.radius
         # The smaller disc must lie mostly on the larger one.
         allowed = centres.abs() <= abs(1 - size) + 0.4 * min(size, 1) + step / other.frame.radius
@@ -71,16 +73,18 @@ class Template:
         scores = self._scores(
             padded[:, down.start : down.stop + side, across.start : across.stop + side]
         )
-        best, place = scores.masked_fill_(~allowed, -1).max(1)
+        best, place = scores.masked_fill_(~allowed.to(scores.device), -1).max(1)
         ring = best.view(2, _TURNS)
         peak = (ring >= ring.roll(1, 1)) & (ring >= ring.roll(-1, 1))
-        found = torch.stack([best, peak.flatten(), *torch.view_as_real(centres[place]).T], 1)
         starts = []
-        for i, (score, is_peak, x, y) in enumerate(found.tolist()):
+        for i, (score, is_peak, at) in enumerate(
+            torch.stack([best, peak.flatten(), place], 1).tolist()
+        ):
             if is_peak:
                 angle, mirrored = 2 * math.pi * i / _TURNS, i >= _TURNS
                 b = size * complex(math.cos(angle), math.sin(angle))
-                starts.append(Start(score, complex(x, -y if mirrored else y), b, mirrored))
+                a = complex(centres[int(at)])
+                starts.append(Start(score, a.conjugate() if mirrored else a, b, mirrored))
         return starts
 
     def _scores(self, window: Tensor) -> Tensor:

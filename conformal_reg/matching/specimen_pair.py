@@ -1,6 +1,6 @@
 """Two specimens with all that corresponds between them: landmarks, and the match of the images."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,6 +22,7 @@ from .hypothesis import SAME_POSE, Match, Search
 from .image_pair import match_pair
 from .landmark_check import in_likeliest_units, misreading
 from .refine import restricted_to
+from .subjects import look_together
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +93,7 @@ def pair_specimens(
     With `one_subject`, the fixed disc does not depend on the moving specimen. `guides` are points
     that steer the match as landmarks would, but do not place the discs.
     """
-    parts = (part for s in (fixed, moving) for part in (s.image, s.landmarks, s.mask, s.outline))
-    like = precision_and_device(parts, device)
-    own = locate(fixed, "fixed", like.device, search.backbone)
-    other = locate(moving, "moving", like.device, search.backbone)
+    like, own, other = _located(fixed, moving, search, device, locate)
     pair = _with_landmarks(fixed, moving, like, search, fewest=1 if own and other else 2)
     if own and other:
         return _with_match(pair, own, other, search, one_subject, guides)
@@ -107,6 +105,38 @@ def pair_specimens(
     return pair
 
 
+def look_ahead(
+    pairs: Sequence[tuple[Specimen, Specimen]], search: Search, device: Any, locate: Callable
+) -> None:
+    """Send the images of several pairs through DINOv2 together, before each pair is matched.
+
+    `locate` is a cached `locator_of`, which keeps the answers for `pair_specimens`. Bad input is
+    left for that to report.
+    """
+    found = []
+    for fixed, moving in pairs if len(pairs) > 1 else ():
+        with suppress(InputError):
+            _, own, other = _located(fixed, moving, search, device, locate)
+            found += (
+                [(own, other)]
+                if own and other and own.image.colours and other.image.colours
+                else []
+            )
+    if found and search.backbone.pretrained:
+        with suppress(InputError):
+            look_together(found, search, found[0][0].image.device)
+
+
+def _located(
+    fixed: Specimen, moving: Specimen, search: Search, device: Any, locate: Callable
+) -> tuple[Tensor, SpecimenLocator | None, SpecimenLocator | None]:
+    """Return a pair's `SpecimenPair.like`, and the locator of each specimen that has pixels."""
+    parts = (part for s in (fixed, moving) for part in (s.image, s.landmarks, s.mask, s.outline))
+    like = precision_and_device(parts, device)
+    own = locate(fixed, "fixed", like.device, search.backbone)
+    return like, own, locate(moving, "moving", like.device, search.backbone)
+
+
 def reverse_match(pair: SpecimenPair, match: Match) -> Match | None:
     """Match the moving image to the fixed one, and return that match on the moving one's region.
 
@@ -115,7 +145,7 @@ def reverse_match(pair: SpecimenPair, match: Match) -> Match | None:
     marks, (own, other) = pair.landmarks, pair.locators
     swapped = marks and replace(marks, fixed=marks.moving, moving=marks.fixed)
     back, seeds = match_pair(other, own, match.rois.search, swapped).match, match.fixed.seeds
-    missed = float((back.to_moving(match.mapped_seeds) - seeds).abs().mean()) / radius_of(seeds)
+    missed = float((back.to_moving(match.to_moving(seeds)) - seeds).abs().mean()) / radius_of(seeds)
     if back.mirrored != match.mirrored or not missed < SAME_POSE / 2:
         return None
     return restricted_to(back, region_of(pair.marked[1], back.fixed.frame, back.fixed))

@@ -82,7 +82,7 @@ def _is_unchanged(own: Subject, other: Subject, search: Search) -> bool:
     rois = RoiPair(own.roi, other.roi, Correlation(STRUCTURE_CUES), None, search)
     if not (matches := match_scene(rois, from_sliding)):
         return False
-    return float(procrustes_fit(own.roi.seeds, matches[0].mapped_seeds).misfit) < _RIGID
+    return float(procrustes_fit(own.roi.seeds.cpu(), matches[0].mapped_seeds).misfit) < _RIGID
 
 
 def look_together(

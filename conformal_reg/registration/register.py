@@ -9,8 +9,9 @@ from torch import Tensor
 from ..checks import one_of
 from ..errors import InputError, Status, warn
 from ..imaging.descriptors import Backbone
-from ..matching.specimen_pair import pair_specimens
+from ..matching.specimen_pair import look_ahead, pair_specimens
 from ..runtime.contexts import solving
+from ..runtime.devices import checked_device, images_at_once
 from ..segmentation.locate import locator_of
 from ..specimens.specimen import Specimen, as_specimen
 from .conclude import conclude
@@ -105,12 +106,21 @@ def register(
     if len(sizes - {1}) > 1 or 0 in sizes:
         raise InputError(f"fixed and moving must have one batch size, got {sorted(sizes)}")
     count = max(sizes, default=1)
-    sides = [_specimens(fixed, "fixed", count), _specimens(moving, "moving", count)]
-    locate = lru_cache(maxsize=2)(locator_of)  # one specimen may be in every pair
-    results = []
-    for index, (own, other) in enumerate(zip(*sides, strict=True)):
+    pairs = list(
+        zip(_specimens(fixed, "fixed", count), _specimens(moving, "moving", count), strict=True)
+    )
+    devices = (
+        [checked_device(device)]
+        if device is not None
+        else [v.device for v in (fixed, moving) if _is_batch(v)]
+    )
+    results, together = [], images_at_once(devices)
+    locate = lru_cache(maxsize=2 * together)(locator_of)  # one specimen may be in every pair
+    for index, (own, other) in enumerate(pairs):
         try:
             with solving(small=True):
+                if index % together == 0:
+                    look_ahead(pairs[index : index + together], settings.search, device, locate)
                 target = match_specimens(own, other, settings, device, locate)
                 results += conclude([fit_group(target, group)])
         except InputError as error:

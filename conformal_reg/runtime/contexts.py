@@ -7,19 +7,30 @@ from typing import Any
 
 import torch
 
+from ..errors import is_out_of_memory
 from .threads import one_thread
+
+_OUT_OF_MEMORY = (
+    "out of memory: lower the batch size, the size of the images, or n_terms and n_steps"
+)
 
 
 @contextmanager
 def solving(small: bool = False) -> Iterator[None]:
     """Run a solver with no gradients, no autocast, and full precision in matrix products.
 
-    If its operations are `small`, it also runs on one thread.
+    If its operations are `small`, it also runs on one thread. If PyTorch runs out of memory, the
+    error is one line that says what to lower.
     """
     with torch.no_grad(), _EXACT, one_thread(small), ExitStack() as stack:
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
             stack.enter_context(torch.autocast(kind, enabled=False))
-        yield
+        try:
+            yield
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise torch.OutOfMemoryError(_OUT_OF_MEMORY) from None
+            raise
 
 
 @contextmanager

@@ -18,6 +18,16 @@ def checked_device(device: str | torch.device) -> torch.device:
         raise InputError(f"device {device!r} cannot be used here: {reason}") from None
 
 
+def on_host(devices: Iterable[Any]) -> bool:
+    """Return whether all of some devices are the CPU. None stands for the CPU."""
+    return all(one is None or torch.device(one).type == "cpu" for one in devices)
+
+
+def images_at_once(devices: Iterable[Any]) -> int:
+    """Return how many images the networks should see together. A CPU gains nothing from more."""
+    return 1 if on_host(devices) else 8
+
+
 def has_double(device: torch.device) -> bool:
     """Return whether a device can hold float64. Apple's GPUs cannot."""
     if device.type in ("cpu", "cuda", "meta"):

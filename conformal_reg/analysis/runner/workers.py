@@ -18,8 +18,9 @@ import torch
 from tqdm import tqdm
 
 from ...checks import whole_number
-from ...errors import Cause, ExecutorClosed, Failure, InputError
+from ...errors import Cause, ExecutorClosed, Failure, attempt
 from ...runtime.contexts import solving
+from ...runtime.devices import on_host
 from ...runtime.threads import one_thread
 
 _IN_FLIGHT = 256  # bounds the memory of queued jobs, and still fills a large cluster
@@ -86,17 +87,20 @@ def working(
 ) -> Iterator[Workers]:
     """Yield the `Workers` for a collection: the user's executor, or else local processes.
 
-    There are `count` of those; by default one for each core up to `worthwhile`, or none if any of
+    There are `count` of those, by default one for each core up to `worthwhile`; but none if any of
     the `devices` is not the CPU. They leave Ctrl-C to their parent, and do not outlive it.
     """
-    on_host = all(one is None or one.type == "cpu" for one in devices)
-    count = _process_count(count, worthwhile * on_host)
+    count = _process_count(count, worthwhile) * on_host(devices)
     with solving(), one_thread(lend=False):
         if executor is not None or count <= 1:
             yield Workers(executor, progress)
             return
-        # Forking, as torch's DataLoader does, spares each worker an import.
-        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        # Forking, as torch's DataLoader does, spares each worker an import. A GPU's driver does not
+        # survive it.
+        forks = sys.platform == "linux" and not (
+            torch.cuda.is_initialized() or torch.xpu.is_initialized()
+        )
+        context = multiprocessing.get_context("fork" if forks else "spawn")
         pool = _Pool(count, context, initializer=_start_worker)
         try:
             yield Workers(pool, progress)
@@ -139,10 +143,7 @@ def _run_job(function: Callable[..., Any], *arguments: Any) -> Any:
     bit.
     """
     with solving(), one_thread(lend=False):
-        try:
-            return function(*arguments)
-        except InputError as error:
-            return Failure(Cause.BAD_INPUT, str(error))
+        return attempt(function, *arguments)
 
 
 def _submitted(executor: Executor, function: Callable[..., Any], arguments: tuple) -> Future:

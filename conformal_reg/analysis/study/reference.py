@@ -1,30 +1,30 @@
 """Choosing a central specimen to register all the others to."""
 
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ...errors import InputError, warn
+from ...errors import Failure, InputError, warn
 from ...files import comparable_name, read_document, write_document
-from ...registration.settings import Settings
+from ...geometry import as_array
+from ...imaging.descriptors import Backbone
+from ...segmentation.locate import locator_of
 from ..collection import Collection, Entry
-from ..runner import Workers
+from ..runner import Workers, descriptor_of
 from .procrustes import distances, procrustes
-from .registrations import Registrar
 
 _FORMAT, _VERSION = "conformal-reg study reference", 1
 _NOTE = "reference.json"
-_PILOT = 10  # specimens registered to find the centre of a collection of images
+_SAMPLE = 10  # specimens that are looked at to find the centre of a collection of images
 
 
 def choose_reference(
     entries: Collection,
     wanted: Any,
-    settings: Settings,
+    backbone: Backbone,
     folder: Path | None,
     workers: Workers,
     device: Any,
@@ -44,7 +44,7 @@ def choose_reference(
             return entry, bool(earlier.get("named"))
     if earlier.get("named"):
         warn(f"the earlier reference {earlier.get('name')!r} is gone, so a central one is chosen")
-    return _central_landmarks(entries) or _central_image(entries, settings, workers, device), False
+    return _central_landmarks(entries) or _central_image(entries, backbone, workers, device), False
 
 
 def remember_reference(entry: Entry, named: bool, folder: Path | None) -> None:
@@ -98,28 +98,29 @@ def _central_landmarks(entries: Collection) -> Entry | None:
     return None
 
 
-def _central_image(entries: Collection, settings: Settings, workers: Workers, device: Any) -> Entry:
-    """Return a central specimen among images, judged by an even sample of them.
+def _central_image(entries: Collection, backbone: Backbone, workers: Workers, device: Any) -> Entry:
+    """Return the specimen that looks most like the others, among an even sample of them."""
+    sample = [entries[i] for i in np.unique(np.linspace(0, len(entries) - 1, _SAMPLE).astype(int))]
+    answers = dict(workers.run(_looks, ((k, (e, backbone, device)) for k, e in enumerate(sample))))
+    looks = {k: answers[k] for k in sorted(answers) if not isinstance(answers[k], Failure)}
+    if not looks:
+        raise InputError(f"no specimen could be registered; {sample[0].name}: {answers[0].reason}")
+    # Features serve if all have them. Summed distances, unlike their squares, shrug off an odd one.
+    columns = zip(*looks.values(), strict=True)
+    table = np.array(next(column for column in columns if all(one is not None for one in column)))
+    apart = np.linalg.norm(table[:, None] - table, axis=2).sum(1)
+    return sample[list(looks)[int(apart.round(4).argmin())]]
 
-    The sample is registered to one of its members, and the one whose map is nearest their mean is
-    taken.
+
+def _looks(entry: Entry, backbone: Backbone, device: Any) -> tuple[np.ndarray | None, np.ndarray]:
+    """Return two vectors that are near for specimens that look alike, whatever their poses.
+
+    The first is the network's descriptor, which needs an image and the weights. The second holds
+    some moments of the specimen's shape.
     """
-    sample = [entries[i] for i in np.unique(np.linspace(0, len(entries) - 1, _PILOT).astype(int))]
-    best: list[tuple[Entry, torch.Tensor]] = []
-    settings = replace(settings, region="disc")  # where coefficients measure distance
-    for pilot in sample:
-        registrar, quiet = Registrar(pilot, settings, device), workers._replace(progress=False)
-        outcomes = registrar.register_all(sample, registrar.cache(None), quiet)[0]
-        matched = [
-            (entry, o.registration.geodesic.path[-1])
-            for entry, o in zip(sample, outcomes, strict=True)
-            if not o.failure and o.registration and o.registration.geodesic
-        ]
-        best = max(best, matched, key=len)
-        if len(best) > len(sample) / 2:  # otherwise the pilot itself may be the odd one out
-            break
-    if not best:
-        reason = outcomes[0].failure and outcomes[0].failure.reason
-        raise InputError(f"no specimen could be registered; {sample[0].name}: {reason}")
-    maps = torch.stack([end for _, end in best])
-    return best[int((maps - maps.mean(0)).norm(dim=1).argmin())][0]
+    locator = locator_of(entry.load(), "it", device or torch.device("cpu"), backbone)
+    if locator is None:
+        raise InputError("it has no image, mask or outline, and too few landmarks")
+    z = as_array(locator.subjects[0].roi.seeds)
+    z = (z - z.mean()) / (z.std() or 1)
+    return descriptor_of(locator), abs((z[:, None] ** np.arange(2, 6)).mean(0))

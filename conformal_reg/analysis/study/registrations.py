@@ -1,18 +1,19 @@
 """Registering one reference to every specimen of a study, directly or through a neighbour."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ...errors import Cause, Failure, InputError, Status
+from ...errors import Cause, Failure, InputError, Status, attempt
 from ...fitting import Correspondences
 from ...imaging.descriptors import Backbone
-from ...matching.specimen_pair import SpecimenPair, pair_specimens
+from ...matching.hypothesis import Search
+from ...matching.specimen_pair import SpecimenPair, look_ahead, pair_specimens
 from ...registration.conclude import conclude
 from ...registration.fit_images import fit_images
 from ...registration.fit_landmarks import fit_landmark_batch
@@ -28,11 +29,12 @@ from ...registration.stored import (
     write_values,
 )
 from ...registration.target import FitTarget, prepare_target
+from ...runtime.devices import images_at_once
 from ...runtime.memo import WorkerMemo
 from ...segmentation.locate import SpecimenLocator, locator_of
 from ...specimens.points import present_points
 from ...specimens.specimen import Specimen
-from ..collection import Entry
+from ..collection import Collection, Entry
 from ..runner import ResultCache, Values, Workers, for_each, method_name
 
 _TOGETHER = 200  # specimens in one job, if they have landmarks alone
@@ -118,10 +120,11 @@ class Registrar:
         return ResultCache(folder, key, method, read_values, write_values, Outcome.parse)
 
     def register_all(
-        self, entries: Sequence[Entry], cache: ResultCache, workers: Workers
+        self, entries: Collection, cache: ResultCache, workers: Workers
     ) -> tuple[list[Outcome], int]:
         """Return an outcome for each entry, and how many of them were read back from the cache."""
-        together = 1 if self.reference.has_pixels else _TOGETHER
+        images = images_at_once([self.device, *entries.devices])
+        together = images if self.reference.has_pixels else _TOGETHER
         return for_each(self.register, entries, cache, workers, "registering", together)
 
     @torch.inference_mode()  # spares each of its many small operations some bookkeeping
@@ -132,9 +135,16 @@ class Registrar:
         """
         answers: dict[int, Values | Failure] = {}
         batches: dict[Any, dict[int, FitTarget]] = {}
-        for i, entry in enumerate(entries):
+        loaded, locate = [attempt(entry.load) for entry in entries], lru_cache(None)(self._locate)
+        if self.reference.has_pixels:
+            pairs = [(self._fixed, one) for one in loaded if not isinstance(one, Failure)]
+            look_ahead(pairs, self._search, self.device, locate)
+        for i, specimen in enumerate(loaded):
+            if isinstance(specimen, Failure):
+                answers[i] = specimen
+                continue
             try:
-                pair = self._paired(entry.load())
+                pair = self._paired(specimen, locate)
                 z = None if pair.matched or not pair.landmarks else pair.landmarks.fixed
                 key = i if z is None else (pair.frames[0], z.dtype, *z.tolist())
                 target = prepare_target(pair, self.settings)
@@ -172,7 +182,7 @@ class Registrar:
             guides = Correspondences(
                 points.to(like), step.match.to_moving(on_neighbour.to(like)), mirrored
             )
-            pair = self._paired(moving, guides)
+            pair = self._paired(moving, self._locate, guides)
             # Both steps passed the check, so the direct match is believed even if it is weak.
             pair = replace(pair, matched=pair.matched and replace(pair.matched, failure=None))
             (outcome,) = _outcomes([prepare_target(pair, self.settings)])
@@ -180,12 +190,22 @@ class Registrar:
                 return outcome._replace(through=neighbour.name).values()
         return None
 
-    def _paired(self, moving: Specimen, guides: Correspondences | None = None) -> SpecimenPair:
-        """Return the reference paired with a specimen. `guides` are as for `pair_specimens`."""
-        fixed = self._kept.get("reference", self.reference.load)
-        search = self.settings.search._replace(one_to_many=True)
+    @property
+    def _fixed(self) -> Specimen:
+        """The reference, which each worker reads once."""
+        return self._kept.get("reference", self.reference.load)
+
+    @property
+    def _search(self) -> Search:
+        """How the reference is matched to each of the many others."""
+        return self.settings.search._replace(one_to_many=True)
+
+    def _paired(
+        self, moving: Specimen, locate: Callable, guides: Correspondences | None = None
+    ) -> SpecimenPair:
+        """Return the reference paired with a specimen. The rest is as for `pair_specimens`."""
         return pair_specimens(
-            fixed, moving, search, self.device, self._locate, one_subject=True, guides=guides
+            self._fixed, moving, self._search, self.device, locate, one_subject=True, guides=guides
         )
 
     def _locate(

@@ -140,7 +140,9 @@ def study(
         settings.backbone.fetch()  # now, or each worker would download the weights
     worthwhile, devices = len(entries) // _WORTH_A_WORKER[kind], [device, *entries.devices]
     with working(executor, workers, worthwhile, devices, progress) as pool:
-        chosen, named = choose_reference(entries, reference, settings, folder, pool, device)
+        chosen, named = choose_reference(
+            entries, reference, settings.backbone, folder, pool, device
+        )
         specimen, registrar = chosen.load(), Registrar(chosen, settings, device)
         cache = registrar.cache(folder and folder / "registrations")
         set_aside(folder, cache.outdated(entries))

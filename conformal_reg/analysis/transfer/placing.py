@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import Cause, Failure, InputError
+from ...errors import Cause, Failure, InputError, attempt
 from ...geometry import from_array
 from ...imaging.descriptors import Backbone
 from ...matching.broken import refine_or_doubt
+from ...matching.hypothesis import Search
 from ...matching.point_refinement import MarkedImage
+from ...matching.subjects import look_together
 from ...registration.settings import Settings
 from ...runtime.memo import WorkerMemo
 from ...segmentation.locate import SpecimenLocator, locator_of
@@ -86,15 +88,28 @@ class Placer(NamedTuple):
     looks: list[Look]  # of the templates, by which to count the specimens in a picture
     kept: WorkerMemo  # the templates that have been read and described, by name
 
-    def place(self, entries: Sequence[Entry]) -> list[Values]:
-        """Place the landmarks on each entry's image, and return the values of each `Placed`."""
-        return [self._placed(entry, []).values() for entry in entries]
+    @torch.inference_mode()  # spares each of its many small operations some bookkeeping
+    def place(self, entries: Sequence[Entry]) -> list[Values | Failure]:
+        """Place the landmarks on each entry's image, and return the values of each `Placed`.
 
-    def leave_out(self, entries: Sequence[Entry]) -> list[Values]:
+        DINOv2 sees the images together.
+        """
+        images = [attempt(self._image, entry) for entry in entries]
+        if len(entries) > 1 and self.backbone.pretrained:
+            first = self._kept(self.templates[0]).locator
+            pairs = [(first, image) for image in images if not isinstance(image, Failure)]
+            attempt(look_together, pairs, self._search._replace(one_to_many=True), self.device)
+        found = (
+            one if isinstance(one, Failure) else attempt(self._placed, one, []) for one in images
+        )
+        return [one if isinstance(one, Failure) else one.values() for one in found]
+
+    def leave_out(self, entries: Sequence[Entry]) -> list[Values | Failure]:
         """Return what `place` does for entries that are templates, from the other templates."""
         others = [one for one in self.templates if one.entry.name not in {e.name for e in entries}]
         return self._replace(templates=others).place(entries)
 
+    @torch.inference_mode()
     def place_through(self, entry: Entry, routes: list[tuple[Entry, Placed]]) -> Values | None:
         """Place an entry's landmarks with finished neighbours as its templates.
 
@@ -105,23 +120,32 @@ class Placer(NamedTuple):
             for neighbour, route in routes
             if route.points is not None
         ]
-        found = self._placed(entry, neighbours)
+        found = self._placed(self._image(entry), neighbours)
         return None if found.points is None else found.values()
 
-    @torch.inference_mode()  # spares each of its many small operations some bookkeeping
-    def _placed(self, entry: Entry, neighbours: list[Template]) -> Placed:
-        """Return an entry's landmarks, as voted by any `neighbours`, or else by the templates."""
+    @property
+    def _search(self) -> Search:
+        """How a template is matched to an image."""
+        return Settings(allow_mirror=self.allow_mirror, backbone=self.backbone).search
+
+    def _image(self, entry: Entry) -> SpecimenLocator:
+        """Read an entry, and return the locator of its image."""
         specimen = without_points(entry)
-        if specimen.image is None or specimen.shape is None:
+        if specimen.image is None:
             raise InputError("it has no image")
-        image = self._located(specimen, "moving")
-        templates = [
-            (one, self.kept.get(one.entry.name, partial(self._marked, one)))
-            for one in self._voters(image)
-        ]
+        return self._located(specimen, "moving")
+
+    def _kept(self, template: Template) -> MarkedImage:
+        """Return a template's image with its points, which each worker reads once."""
+        return self.kept.get(template.entry.name, partial(self._marked, template))
+
+    def _placed(self, image: SpecimenLocator, neighbours: list[Template]) -> Placed:
+        """Return an image's landmarks, as voted by any `neighbours`, or else by the templates."""
+        specimen = image.specimen
+        assert specimen.shape is not None
+        templates = [(one, self._kept(one)) for one in self._voters(image)]
         near = [(one, self._marked(one)) for one in neighbours]
-        search = Settings(allow_mirror=self.allow_mirror, backbone=self.backbone).search
-        votes = cast_votes(near or templates, image, search._replace(one_to_many=not near))
+        votes = cast_votes(near or templates, image, self._search._replace(one_to_many=not near))
         agreeing, count = elect(votes), 1
         # One object that matches no template may be a sheet with many specimens on it.
         alone = image.shows_one_object and not isinstance(agreeing, Failure)

@@ -11,7 +11,7 @@ from ...errors import Status, some_of, warn_of_any
 from ...files import is_path, read_document, write_document
 from ...imaging.descriptors import Backbone
 from ...imaging.frames import radius_of
-from ...runtime.devices import checked_device
+from ...runtime.devices import checked_device, images_at_once
 from ...runtime.memo import WorkerMemo
 from ...specimens.points import as_xy
 from ..collection import ReadOptions
@@ -108,7 +108,9 @@ def transfer(
             marked, bool(allow_mirror), device, backbone, looks, WorkerMemo(2 * MOST_VOTERS)
         )
         trials = for_each(placer.leave_out, tested, left_out, pool, "checking")[0]
-        found, reused = for_each(placer.place, entries, points, pool, "placing")
+        found, reused = for_each(
+            placer.place, entries, points, pool, "placing", images_at_once([device])
+        )
         found = through_neighbours(placer.place_through, entries, found, points, pool, backbone)
 
     blank, names = np.full(len(marked[0].points), np.nan), entries.names
