@@ -45,7 +45,9 @@ def match_pair(
             return check(matches, matches)
         rig = matches
     found = None if landmarks else _match_uncut(fixed, moving, search)
-    found = found or _match_subjects(fixed, moving, search, landmarks, on_rig=bool(rig))
+    if found is None or found.failure:
+        plain = _match_subjects(fixed, moving, search, landmarks, on_rig=bool(rig))
+        found = found if found and plain.failure else plain
     if rig and (found.failure or not is_part(found.match.fixed, fixed)):
         found = check(rig, rig)
         return (
@@ -103,13 +105,13 @@ def _match_uncut(
 
     A trunk without its head and tail is easily matched the wrong way round. So the pose is taken
     from the whole, and the map is then fitted to what is in the fixed box. Returns None if no box
-    cuts a specimen, or if the whole ones do not match.
+    cuts a specimen.
     """
     if fixed.uncut is fixed and moving.uncut is moving:
         return None
     found = _match_subjects(fixed.uncut, moving.uncut, search, None, on_rig=False)
-    if found.failure or fixed.uncut is fixed:
-        return None if found.failure else found
+    if fixed.uncut is fixed:
+        return found
     whole = found.match
     rois = roi_pair(fixed.subjects[0].roi, whole.moving, search, None, whole.rois.outlines_alone)
     *_, (match,) = coarse_to_fine(hypothesis_from(rois, whole))
