@@ -13,6 +13,7 @@ from ..checks import MAX_PIXELS, whole_number, within_limit
 from ..errors import InputError, ignoring
 
 _MAX_CHANNELS = 64
+_SAMPLED = 64  # pixels across an image that are enough to judge its channels by
 _CANCELLING = 0.2  # channels cancel if their mean has less than this share of their contrast
 
 
@@ -97,7 +98,8 @@ def channel_signs(colours: Tensor) -> Tensor:
     All are +1 unless the plain mean would be nearly blank, as with a stain and its complement.
     Then the channels that fall where the first strong one rises get -1.
     """
-    flat = colours.flatten(-2)
+    step = 1 + int(math.sqrt(math.prod(colours.shape[-2:])) / _SAMPLED)
+    flat = colours[..., ::step, ::step].flatten(-2)
     flat = (flat - flat.nanmean(-1, keepdim=True)).nan_to_num(0, 0, 0)
     covariance = flat @ flat.mT
     variances = covariance.diagonal(0, -2, -1)[..., None]

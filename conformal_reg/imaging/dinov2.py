@@ -156,11 +156,15 @@ def _encode(
 def _linear(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """Return `F.linear` of tokens x (B, N, C).
 
-    In float32 on a CPU it is done as a convolution of one pixel, by oneDNN, which on AMD's
-    processors takes half the time of MKL's matrix product. The dilation changes no value, but
-    without it PyTorch 2.13 was no faster on one thread.
+    In float32 on a CPU with AVX-512 it is done as a convolution of one pixel, by oneDNN, which on
+    AMD's processors takes half the time of MKL's matrix product; with AVX2, MKL is the faster. The
+    dilation changes no value, but without it PyTorch 2.13 was no faster on one thread.
     """
-    if x.device.type != "cpu" or x.dtype != torch.float32:
+    if not (
+        x.is_cpu
+        and x.dtype == torch.float32
+        and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    ):
         return F.linear(x, weight, bias)
     pixels = x[:, None].movedim(3, 1)
     return F.conv2d(pixels, weight[..., None, None], bias, dilation=2).movedim(1, 3)[:, 0]

@@ -71,27 +71,29 @@ class View(NamedTuple):
     step: Tensor
 
 
-def from_votes(rois: RoiPair) -> list[Start]:
+def from_votes(rois: RoiPair, mirrors: bool = True) -> list[Start]:
     """Return the starts that `vote` gives for two ROIs, if learned features compare them."""
-    return vote([rois], rois.fixed.base.values.device)[0] if rois.learned else []
+    return vote([rois], rois.fixed.base.values.device, mirrors)[0] if rois.learned else []
 
 
-def vote(pairs: Sequence[RoiPair], device: torch.device) -> list[list[Start]]:
+def vote(pairs: Sequence[RoiPair], device: torch.device, mirrors: bool = True) -> list[list[Start]]:
     """Return, for each pair of ROIs, the start that most votes agree with in each of eight views.
 
-    The eight are the four quarter turns, plain and mirrored. A start's score is the weight of the
-    votes that agree with its similarity, as a share of what two identical ROIs would give. The
-    pairs must share their `search`, and are dealt with as one batch on `device`.
+    The eight are the four quarter turns, plain and mirrored; without `mirrors` there are four. A
+    start's score is the weight of the votes that agree with its similarity, as a share of what two
+    identical ROIs would give. The pairs must share their `search`, and are dealt with as one batch
+    on `device`.
     """
     extractor = pairs[0].search.backbone.coarse
     assert extractor is not None
-    views = views_of(pairs, device)
+    ways = _WAYS if mirrors else _WAYS[:4]
+    views = views_of(pairs, device, ways)
     # Each of these has a row for each pair and view; the next have a column for each vote too.
     (z, own, own_weight, own_step), (w, other, other_weight, step) = (
         [padded(part).to(device) for part in zip(*side, strict=True)]
         for side in (views[::2], views[1::2])
     )
-    mirrored = own_weight.new_tensor([way[0] for way in _WAYS] * len(pairs))[:, None] > 0
+    mirrored = own_weight.new_tensor([way[0] for way in ways] * len(pairs))[:, None] > 0
     cosines = own @ other.mT
     best, nearest = cosines.max(2)
     mutual = best >= cosines.amax(1).gather(1, nearest)
@@ -109,7 +111,7 @@ def vote(pairs: Sequence[RoiPair], device: torch.device) -> list[list[Start]]:
     return [
         [
             Start(score.real, a, b, way[0], c, d)
-            for way, (score, a, b, c, d) in zip(_WAYS, one, strict=True)
+            for way, (score, a, b, c, d) in zip(ways, one, strict=True)
             if score and b and cmath.isfinite(b)
         ]
         for one in rows.view(len(pairs), -1, 5).tolist()
@@ -166,13 +168,13 @@ def _robust_fit(
     return coefficients[..., 0]
 
 
-def views_of(pairs: Sequence[RoiPair], device: torch.device) -> list[View]:
-    """Return the fixed and then the moving `View` for each pair of ROIs, in each of the eight ways.
+def views_of(pairs: Sequence[RoiPair], device: torch.device, ways: list = _WAYS) -> list[View]:
+    """Return the fixed and then the moving `View` for each pair of ROIs, in each of some `ways`.
 
     They are cached on the ROIs. The network sees all the new ones together, on `device`.
     """
     search, wanted = pairs[0].search, list[tuple[Roi, int, bool]]()
-    for rois, (mirrored, turns) in itertools.product(pairs, _WAYS):
+    for rois, (mirrored, turns) in itertools.product(pairs, ways):
         # All eight views of a fixed ROI that is matched to many serve the other matches too.
         own, other = (-turns % 4, 0) if search.one_to_many else (0, turns)
         wanted += [(rois.fixed, own, mirrored), (rois.moving, other, False)]

@@ -55,7 +55,7 @@ def hypotheses_near(rois: RoiPair, known: Correspondences) -> list[Match]:
         apart = float((start.at(z) - given.at(z)).abs().mean())
         return start.mirrored == given.mirrored and apart < reach
 
-    voted = [one for one in from_votes(rois) if rois.search.allow_mirror or not one.mirrored]
+    voted = from_votes(rois, rois.search.allow_mirror)
     if not voted or not agrees(max(voted, key=lambda start: start.score)):
         return []
     own = filter(agrees, _best(rois, voted) + _best(rois, from_silhouettes(rois)))

@@ -24,7 +24,7 @@ from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
 from ..specimens.working_image import THUMBNAIL_SIDE, WorkingImage, thumbnail, working_image
 from .attention import Attention, attend
-from .silhouette import Silhouette, find_objects, find_silhouettes, likely_specimens
+from .silhouette import Silhouette, find_objects, find_silhouettes
 
 # In radii of a subject:
 _MARGIN = 1.1  # its disc holds some background, or the outline would lie on the rim
@@ -119,12 +119,16 @@ class SpecimenLocator:
     @property
     def shows_objects(self) -> bool:
         """Whether the image shows a few objects on a plain ground, and has no mask."""
-        return not self.image.mask and bool(self._objects)
+        return not self.image.mask and bool(self._on_ground[1])
 
     @property
     def shows_one_object(self) -> bool:
-        """Whether the image shows one object on a plain ground, with nothing else but specks."""
-        return len(self._on_ground[1]) == 1
+        """Whether the image shows one object on a plain ground, and nothing else like it."""
+        masks = self._on_ground[0]
+        if masks[1:] and self._found and (chief := self._found[0].descriptor) is not None:
+            (attention,) = attend([self.whole], self.image.device)
+            masks = [one for one in masks if _descriptor(one, attention) @ chief > UNRELATED]
+        return len(masks) == 1
 
     @cached_property
     def subjects(self) -> list[Subject]:
@@ -154,7 +158,9 @@ class SpecimenLocator:
         """
         if self.specimen.box is None or self.image.mask or not self.backbone.pretrained:
             return self
-        if (objects := self._on_ground[1]) and objects[0].sum() == objects[0][1:-1, 1:-1].sum():
+        if any(
+            one.values.sum() == one.values[:, 1:-1, 1:-1].sum() for one in self._on_ground[1][:1]
+        ):
             return self  # it holds an object with ground all round
         low, high = self.image.source.box
         middle = as_xy(np.array([(low + high) / 2]))
@@ -202,16 +208,12 @@ class SpecimenLocator:
         return np.zeros(0, complex) if landmarks is None else present_points(landmarks) @ [1, 1j]
 
     @cached_property
-    def _on_ground(self) -> tuple[Raster | None, list[np.ndarray]]:
-        """A thumbnail of the image, and the masks that `find_objects` gives of it."""
-        small = _unit_thumbnail(*self.image.overview)
-        return small, find_objects(small.values.numpy(force=True)) if small else []
-
-    @property
-    def _objects(self) -> list[Raster]:
-        """Masks of the image's large objects; empty unless a few lie on a plain background."""
-        small, masks = self._on_ground
-        return [_raster(small, mask) for mask in likely_specimens(masks) if small]
+    def _on_ground(self) -> list[list[Raster]]:
+        """The two lists of masks that `find_objects` gives: all the objects, and the large ones."""
+        if (small := _unit_thumbnail(*self.image.overview)) is None:
+            return [[], []]
+        found = find_objects(small.values.numpy(force=True))
+        return [[_raster(small, mask) for mask in masks] for masks in found]
 
     def _search(self) -> list[Subject]:
         """Search the image and return its subjects, likeliest first, with the whole image as one.
@@ -221,7 +223,7 @@ class SpecimenLocator:
         """
         attention = attend([self.whole], self.image.device)[0] if self.backbone.pretrained else None
         stand_out = attention is not None and attention.stand_out
-        masks = [] if stand_out else self._objects
+        masks = [] if stand_out else self._on_ground[1]
         sure = stand_out or bool(masks)
         if attention and not masks:
             masks = [_raster(attention.weight, piece) for piece in attention.pieces]

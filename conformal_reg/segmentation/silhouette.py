@@ -35,24 +35,20 @@ class Silhouette(NamedTuple):
     parts: tuple["Silhouette", ...] = ()  # if it is several bodies that only faint parts join
 
 
-def find_objects(image: np.ndarray) -> list[np.ndarray]:
-    """Return a mask (h, w) of each object in a small image (C, h, w), largest first, but no specks.
+def find_objects(image: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return masks (h, w) of the objects on the plain background of a small image (C, h, w).
 
-    The list is empty unless they stand on a plain background, and hold most of the image's edges.
+    The first list has all but specks, largest first. The second has those that are large enough to
+    be the specimen, if there are few and the objects hold most of the image's edges.
     """
     ground = fit_ground(image)
     if ground is None:
-        return []
+        return [], []
     things = _not_ground(ground, np.ones(image.shape[1:], bool))
     energy = np.square(np.gradient(image, axis=(1, 2))).sum((0, 1))
     on_things = energy[maximum_filter(things, 3)].sum()
-    return _largest(things, _SPECK) if on_things > _MOSTLY * energy.sum() else []
-
-
-def likely_specimens(objects: list[np.ndarray]) -> list[np.ndarray]:
-    """Return those of `find_objects` that are large enough to be the specimen; none if many are."""
-    large = [one for one in objects if one.sum() > _ALIKE * objects[0].sum()]
-    return large if len(large) <= _MOST_OBJECTS else []
+    large = _largest(things) if on_things > _MOSTLY * energy.sum() else []
+    return _largest(things, _SPECK), large if len(large) <= _MOST_OBJECTS else []
 
 
 def find_silhouettes(image: np.ndarray, rough: np.ndarray, error: float) -> list[Silhouette]:

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...errors import Failure, InputError, warn
+from ...errors import Failure, InputError, attempt, warn
 from ...files import comparable_name, read_document, write_document
 from ...geometry import as_array
 from ...imaging.descriptors import Backbone
+from ...runtime.contexts import solving
+from ...runtime.threads import side_by_side
 from ...segmentation.locate import locator_of
 from ..collection import Collection, Entry
-from ..runner import Workers, descriptor_of
+from ..runner import descriptor_of
 from .procrustes import distances, procrustes
 
 _FORMAT, _VERSION = "conformal-reg study reference", 1
@@ -26,7 +28,6 @@ def choose_reference(
     wanted: Any,
     backbone: Backbone,
     folder: Path | None,
-    workers: Workers,
     device: Any,
 ) -> tuple[Entry, bool]:
     """Return the reference of a study, and whether the user named it, now or in an earlier run.
@@ -44,7 +45,7 @@ def choose_reference(
             return entry, bool(earlier.get("named"))
     if earlier.get("named"):
         warn(f"the earlier reference {earlier.get('name')!r} is gone, so a central one is chosen")
-    return _central_landmarks(entries) or _central_image(entries, backbone, workers, device), False
+    return _central_landmarks(entries) or _central_image(entries, backbone, device), False
 
 
 def remember_reference(entry: Entry, named: bool, folder: Path | None) -> None:
@@ -98,20 +99,23 @@ def _central_landmarks(entries: Collection) -> Entry | None:
     return None
 
 
-def _central_image(entries: Collection, backbone: Backbone, workers: Workers, device: Any) -> Entry:
-    """Return the specimen that looks most like the others, among an even sample of them."""
+def _central_image(entries: Collection, backbone: Backbone, device: Any) -> Entry:
+    """Return the specimen whose looks are nearest to the mean, in an even sample of them.
+
+    It is done in this process, so that workers which are forked later find DINOv2's answers cached.
+    """
     sample = [entries[i] for i in np.unique(np.linspace(0, len(entries) - 1, _SAMPLE).astype(int))]
-    answers = dict(workers.run(_looks, ((k, (e, backbone, device)) for k, e in enumerate(sample))))
-    looks = {k: answers[k] for k in sorted(answers) if not isinstance(answers[k], Failure)}
+    answers = side_by_side(lambda entry: attempt(_looks, entry, backbone, device), sample)
+    looks = {k: one for k, one in enumerate(answers) if not isinstance(one, Failure)}
     if not looks:
         raise InputError(f"no specimen could be registered; {sample[0].name}: {answers[0].reason}")
-    # Features serve if all have them. Summed distances, unlike their squares, shrug off an odd one.
-    columns = zip(*looks.values(), strict=True)
+    columns = zip(*looks.values(), strict=True)  # the first that all of them have is used
     table = np.array(next(column for column in columns if all(one is not None for one in column)))
-    apart = np.linalg.norm(table[:, None] - table, axis=2).sum(1)
+    apart = np.linalg.norm(table - table.mean(0), axis=1)
     return sample[list(looks)[int(apart.round(4).argmin())]]
 
 
+@solving(small=True)
 def _looks(entry: Entry, backbone: Backbone, device: Any) -> tuple[np.ndarray | None, np.ndarray]:
     """Return two vectors that are near for specimens that look alike, whatever their poses.
 

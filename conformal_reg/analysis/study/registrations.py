@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
 
     With images there is also the `match`, which need not be conformal, and perhaps the neighbour
     that it was reached `through`. `tried` are the fingerprints of those that did not reach it.
-    `one_object` says that its picture shows one object on a plain ground, and only specks besides.
+    `one_object` says that its picture shows one object on a plain ground, and nothing else like it.
     """
 
     registration: Registration | None

@@ -139,10 +139,8 @@ def study(
     if any(entry.image is not None for entry in entries):
         settings.backbone.fetch()  # now, or each worker would download the weights
     worthwhile, devices = len(entries) // _WORTH_A_WORKER[kind], [device, *entries.devices]
+    chosen, named = choose_reference(entries, reference, settings.backbone, folder, device)
     with working(executor, workers, worthwhile, devices, progress) as pool:
-        chosen, named = choose_reference(
-            entries, reference, settings.backbone, folder, pool, device
-        )
         specimen, registrar = chosen.load(), Registrar(chosen, settings, device)
         cache = registrar.cache(folder and folder / "registrations")
         set_aside(folder, cache.outdated(entries))
