@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .polynomials import degrees, differentiate, on_circle, powers
 from .regions import Region, crosses
-from .tensors import from_array, squared
+from .tensors import from_array, running_sum, squared
 
 _COLLAPSE = 0.1
 _NEARLY_HALF_TURN = 3.0
@@ -162,7 +162,7 @@ def _embeds(c: Tensor, region: Region) -> Tensor:
     values, corners = slope[doubtful] @ rim[:-1], c[doubtful] @ rim
     least, most = squared(values).aminmax(dim=1)
     clear = (least > (64 * torch.finfo(least.dtype).eps) ** 2 * most) & ~winds(values)
-    heading = _turns(corners.roll(-1, 1) - corners).repeat(1, 2).cumsum(1)
+    heading = running_sum(_turns(corners.roll(-1, 1) - corners).repeat(1, 2), 1)
     simple = (heading.cummax(1).values - heading).amax(1) < _NEARLY_HALF_TURN
     for item in (clear & ~simple).nonzero()[:, 0].tolist():
         clear[item] = not crosses(corners[item])

@@ -11,7 +11,7 @@ from .lagrangian import lagrangian_on, split
 from .lbfgs import minimise
 from .mobius import series, tangents
 from .regions import Region
-from .tensors import dot
+from .tensors import dot, running_sum
 from .whitening import chord_length, integrate, term_scales, velocities
 
 
@@ -48,7 +48,9 @@ def among_mobius(
         by_maps = by_v[:, :-1] - by_v[:, 1:] + (by_m[:, :-1] + by_m[:, 1:]) / (2 * n_steps)
         by_chart = (lagrangian.inward(tangents(inner, n)).conj() * by_maps[:, :, None]).sum(3)
         # A step's velocity moves every later map.
-        later = torch.cat([by_chart, 0 * chord[:, None]], 1).flip(1).cumsum(1).flip(1) / n_steps
+        later = (
+            running_sum(torch.cat([by_chart, 0 * chord[:, None]], 1).flip(1), 1).flip(1) / n_steps
+        )
         by_bends = (later - later.mean(1, True)) * scales[:, None]
         action = dot(v, by_v) / (2 * n_steps)
         return action / length[:, 0] ** 2, torch.view_as_real(by_bends).flatten(1) / length

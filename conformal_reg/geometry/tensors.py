@@ -71,6 +71,16 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(torch.view_as_real(a).flatten(1), torch.view_as_real(b).flatten(1))
 
 
+def running_sum(values: Tensor, dim: int) -> Tensor:
+    """Return `values.cumsum(dim)`, which CUDA may refuse if algorithms are to be deterministic."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    sums = values.movedim(dim, 0)
+    for reach in (2**k for k in range((len(sums) - 1).bit_length())):
+        sums = torch.cat([sums[:reach], sums[reach:] + sums[:-reach]])
+    return sums.movedim(0, dim).clone(memory_format=torch.contiguous_format)
+
+
 def adjoint(matrix: Tensor) -> Tensor:
     """Return a matrix's conjugate transpose, with the conjugate carried out and not left lazy.
 

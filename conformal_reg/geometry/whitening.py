@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .lagrangian import Lagrangian
-from .tensors import dot, squared
+from .tensors import dot, running_sum, squared
 
 
 def term_scales(lagrangian: Lagrangian, start: Tensor, end: Tensor, n_steps: int) -> Tensor:
@@ -46,7 +46,7 @@ def integrate(start: Tensor, v: Tensor, end: Tensor | None = None) -> Tensor:
     If `end` is given, the last map is exactly that.
     """
     first = start[..., None, :]
-    later = torch.add(first, v.cumsum(-2), alpha=1 / v.shape[-2])
+    later = torch.add(first, running_sum(v, -2), alpha=1 / v.shape[-2])
     if end is None:
         return torch.cat([first, later], -2)
     return torch.cat([first, later[..., :-1, :], end[..., None, :]], -2)
@@ -69,11 +69,11 @@ def action_and_gradients(
     N. The second is in the chord (B, n), the end less the start.
     """
     h = 1 / v.shape[1]
-    m = torch.add(start[:, None], v.cumsum(1).sub_(v, alpha=0.5), alpha=h)
+    m = torch.add(start[:, None], running_sum(v, 1).sub_(v, alpha=0.5), alpha=h)
     by_m, by_v = lagrangian.gradients(m, v)
     action = dot(v, by_v).mul_(h / 2)
     # A velocity moves half of its own midpoint, and the whole of every later one.
-    earlier = by_m.cumsum(1)
+    earlier = running_sum(by_m, 1)
     by_v.add_(earlier.sub(earlier[:, -1:]).sub_(by_m, alpha=0.5), alpha=-h)
     by_chord = by_v.mean(1, True)
     return action, by_v.sub_(by_chord).mul_(scales[:, None]), by_chord[:, 0]

@@ -72,6 +72,11 @@ def _forward(
     return [layer.mT.unflatten(2, sides) for layer in tokens], attention.unflatten(1, sides)
 
 
+def forget() -> None:
+    """Empty the cache of recent results, so that the network's time can be measured."""
+    _forward.cache_clear()
+
+
 def dinov2_together(
     pictures: Sequence[Tensor], layers: tuple[int, ...], device: torch.device, exact: bool = False
 ) -> tuple[list[Tensor], Tensor]:
