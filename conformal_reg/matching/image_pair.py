@@ -69,13 +69,18 @@ def match_in_pose(
     map. Returns None if the two images' own votes are for another pose. Otherwise the match is
     believed, as two independent things agree on it.
     """
-    other = next(subject for subject in moving.subjects if subject.roi is found.moving)
-    own = max(fixed.subjects, key=lambda subject: odds(subject, other))
-    rois = roi_pair(own.roi, other.roi, found.rois.search, None, outlines_alone=False)
-    if not (starts := hypotheses_near(rois, known)):
+    if not (starts := hypotheses_near(_likest(fixed, moving, found), known)):
         return None
     *_, (match, *rivals) = coarse_to_fine(starts)
     return MatchedPair(match, tuple(rivals))
+
+
+def _likest(fixed: SpecimenLocator, moving: SpecimenLocator, found: Match) -> RoiPair:
+    """Pair the moving subject of a match with the subject of `fixed` that is most like it."""
+    sides = moving, moving.uncut
+    other = next(one for side in sides for one in side.subjects if one.roi is found.moving)
+    own = max(fixed.subjects, key=lambda subject: odds(subject, other))
+    return roi_pair(own.roi, other.roi, found.rois.search, None, found.rois.outlines_alone)
 
 
 def _scenes(
@@ -112,9 +117,8 @@ def _match_uncut(
     found = _match_subjects(fixed.uncut, moving.uncut, search, None, on_rig=False)
     if fixed.uncut is fixed:
         return found
-    whole = found.match
-    rois = roi_pair(fixed.subjects[0].roi, whole.moving, search, None, whole.rois.outlines_alone)
-    *_, (match,) = coarse_to_fine(hypothesis_from(rois, whole))
+    rois = _likest(fixed, moving, found.match)
+    *_, (match,) = coarse_to_fine(hypothesis_from(rois, found.match))
     return replace(found, match=match, rivals=())
 
 

@@ -22,7 +22,7 @@ from ..imaging.pyramid import Pyramid, Raster, blur, bounds, disc_box
 from ..specimens.points import as_xy, present_points
 from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
-from ..specimens.working_image import THUMBNAIL_SIDE, WorkingImage, thumbnail, working_image
+from ..specimens.working_image import WorkingImage, thumbnail, working_image
 from .attention import Attention, attend
 from .silhouette import Silhouette, find_objects, find_silhouettes
 
@@ -139,7 +139,7 @@ class SpecimenLocator:
         if self.image.mask:
             return [Subject(self._mask_roi())]
         if not self._found:
-            self._found.extend(self._search() if self.uncut is self else self._parts_in_box())
+            self._found.extend(self._search())
         found, marks = self._found, self.marks
         if len(marks):
             found = [one for one in found if _holds_landmarks(one.roi, marks)]
@@ -237,20 +237,6 @@ class SpecimenLocator:
             for weight, roi in sorted(chief, key=lambda pair: -pair[0])
         ]
 
-    def _parts_in_box(self) -> list[Subject]:
-        """Return as much of the `uncut` image's subject as lies in the user's box; then the box."""
-        whole, (pixels, _) = self.uncut.subjects[0], self.image.overview
-        assert whole.roi.extent is not None and pixels is not None
-        small = pixels.resized(THUMBNAIL_SIDE, values=False)
-        inside = whole.roi.extent.at(small.points())[0].numpy(force=True) > 0.5
-        parts = [whole._replace(roi=self._rough_roi(small, inside))] if inside.any() else []
-        return [*parts, Subject(self.whole, _UNLIKELY * whole.weight, whole.descriptor)]
-
-    def _rough_roi(self, small: Raster, inside: np.ndarray) -> Roi:
-        """Return the ROI of an object with no silhouette, whose mask on a thumbnail is `inside`."""
-        extent, away = _raster(small, inside), ndimage.distance_transform_edt(~inside)
-        return self._object_roi(extent, away * small.step < _NEAR * _disc(extent).radius)
-
     def _trace_objects(self, rough: Raster, attention: Attention | None) -> list[Roi]:
         """Return a region, with a silhouette, for each object under the approximate mask `rough`.
 
@@ -273,7 +259,8 @@ class SpecimenLocator:
         inside = rough.at(small.points())[0].numpy(force=True) > 0.5
         found = find_silhouettes(small.values.numpy(force=True), inside, error / small.step)
         if not found:
-            return [self._rough_roi(small, inside)]
+            extent, away = _raster(small, inside), ndimage.distance_transform_edt(~inside)
+            return [self._object_roi(extent, away * small.step < _NEAR * _disc(extent).radius)]
         rois = []
         for one in itertools.chain(*map(divided, found)):
             # Faint parts may have been missed, such as a wing's trailing edge, so take the hull.

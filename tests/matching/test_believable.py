@@ -126,12 +126,9 @@ def test_a_patch_votes_from_where_its_pixels_are(turns, mirrored):
         specimen, working_image(specimen, "fixed", torch.device("cpu")), Backbone()
     ).whole
 
-    def brightness(picture, weight):
-        return torch.nn.functional.avg_pool2d(picture[:, 0] - picture.min(), 14).flatten(1)
-
-    brightness.patch = 14
-    view = pose._view(roi, brightness, turns, mirrored)
-    centroid = (view.z * view.descriptors).sum() / view.descriptors.sum()
+    picture, _, z = pose._shown(roi, turns, mirrored, 14)
+    brightness = torch.nn.functional.avg_pool2d(picture[:, 0] - picture.min(), 14)
+    centroid = (z * brightness).sum() / brightness.sum()
     assert abs(roi.frame.to_pixels(centroid) - spot) < 0.5
 
 
