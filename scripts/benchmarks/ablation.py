@@ -11,7 +11,7 @@ import torch
 
 import conformal_reg as cr
 from conformal_reg.imaging import descriptors
-from conformal_reg.matching import check, image_pair, pose, refine
+from conformal_reg.matching import check, image_pair, pose, refine, subjects
 from conformal_reg.segmentation import locate
 
 from . import sets
@@ -25,21 +25,21 @@ def _nothing(*arguments: object) -> list:
 SWITCHES = {
     "nothing": None,
     "both networks": (descriptors.Backbone, "pretrained", False),
-    "attention": (locate, "attend", lambda frame: None),
-    "likeness of subjects": (image_pair, "_TEMPERATURE", math.inf),
+    "attention": (locate, "attend", lambda rois, device: [None]),
+    "likeness of subjects": (subjects, "_TEMPERATURE", math.inf),
+    "passing over what is unchanged": (subjects, "_is_unchanged", lambda *arguments: False),
     "silhouettes": (locate, "find_silhouettes", _nothing),
     "votes": (image_pair, "SOURCES", image_pair.SOURCES[1:]),
     "stretching and bending": (pose, "_STIFFNESS", 1e6),
-    "blindness to position": (descriptors, "_POSITIONAL", 0),
     "template starts": (image_pair, "SOURCES", image_pair.SOURCES[::2]),
     "silhouette starts": (image_pair, "SOURCES", image_pair.SOURCES[:2]),
-    "ResNet": (descriptors, "_FINE", None),
-    "mirror's handicap": (refine, "_MIRROR_ADVANTAGE", 1),
-    "resemblance in the check": (check, "_ONE_KIND", 1e-9),
+    "ResNet": (descriptors, "RESNET", None),
+    "mirror's handicap": (refine, "MIRROR_ADVANTAGE", 1),
+    "resemblance in the check": (check, "ONE_KIND", 1e-9),
     "ties": (check, "TIE", math.inf),
     "scenes": (image_pair, "_scenes", lambda *arguments: None),
     "parts of scenes": (image_pair, "from_parts", _nothing),
-    "rigs": (image_pair, "is_rig", lambda match: False),
+    "rigs": (image_pair, "is_rig", lambda match, marks: False),
 }
 
 
