@@ -6,13 +6,24 @@ process asks for that, as CUDA's are, and every test here does ask.
 
 import os
 import pickle
+import runpy
 
 import numpy as np
 import pytest
 import second_device
 import torch
 from matplotlib.figure import Figure
-from problems import MAPS, landmark_pair, planted, scaling_arc, time_lapse, xy
+from problems import (
+    MAPS,
+    ROOT,
+    drawings,
+    landmark_pair,
+    planted,
+    scaling_arc,
+    staged,
+    time_lapse,
+    xy,
+)
 from second_device import state
 
 import conformal_reg as cr
@@ -198,3 +209,29 @@ def test_a_transfer():
     found = cr.transfer([template], [there(PAIR.moving)])
     np.testing.assert_allclose(found.points[0], PAIR.truth[some], atol=0.7)
     assert state.ops.total() > 1000
+
+
+@pytest.mark.skipif(state.double, reason="single precision is the stricter")
+def test_the_search_launches_few_more_kernels_for_a_batch():
+    (fixed, points), (moving, truth) = (
+        staged(one, (112, 140), 0.22, angle, 70 + 56j)
+        for one, angle in zip(drawings()["fish"], (0, 0.4), strict=True)
+    )
+    fixed, batch = there(fixed).movedim(2, 0), there([moving, moving**2, moving**0.5]).movedim(3, 1)
+    costs = []
+    for some in (batch[:1], batch):
+        state.ops.clear()
+        state.waits.clear()
+        found = cr.RegistrationObjective(fixed, some, loss="features", start="search").solve()
+        costs.append(np.array([state.ops.total(), state.waits.total()]))
+        assert abs(here(found.to_moving(there(points))) - truth).mean() < 1.5
+    assert (costs[1] < 1.3 * costs[0]).all()
+
+
+def test_the_device_check_passes_and_can_fail(monkeypatch, capsys):
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    script = runpy.run_path(str(ROOT / "scripts" / "check_device.py"))
+    script["CHECKS"]["wrong"] = script["Check"](lambda device: float(device == DEVICE), 0.5)
+    assert script["main"](["--device", str(DEVICE), "conformal_map", "wrong"]) == 1
+    *_, right, wrong, count = capsys.readouterr().out.splitlines()
+    assert ("FAILED" in right, "FAILED" in wrong, count[:6]) == (False, True, "1 of 2")

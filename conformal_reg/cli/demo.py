@@ -9,6 +9,7 @@ import numpy as np
 from ..analysis.track.run import track
 from ..errors import Status
 from ..files import LandmarkRecord, Picture, write_landmarks, write_picture
+from ..nn.objective import RegistrationObjective
 from ..plots.drawings import Drawing, growing_leaf, shoal, specimens
 from ..registration.register import register
 from ..specimens.specimen import Specimen
@@ -20,8 +21,8 @@ from .track import write_series
 def run(options: Namespace) -> bool:
     """Register each drawn pair from its pixels, and print how far its landmarks are missed.
 
-    It also tracks a growing leaf, and draws the guide's folder of fish. Returns whether all
-    converged.
+    It also runs the PyTorch module on the fish, tracks a growing leaf, and draws the guide's folder
+    of fish. Returns whether all converged.
     """
     prepare_output(options.output, [], [])
     statuses = []
@@ -38,11 +39,27 @@ def run(options: Namespace) -> bool:
             f"{error:.2f} pixels from their places."
         )
         statuses.append(result.status)
+    statuses.append(_solve_fish(options.output / "fish"))
     statuses += _track_leaf(options.output, options.format)
     write_shoal(options.output)
     print(f"For the guide, drew {options.output / 'shoal'} and marked three of its fish.")
     print(f"Open {options.output / 'fish' / f'figure.{options.format}'}, and morph.gif beside it.")
     return all(status == Status.CONVERGED for status in statuses)
+
+
+def _solve_fish(folder: Path) -> Status:
+    """Register the two fish by the module, write the warped one in a folder; return the status."""
+    fixed, moving = specimens()["fish"]
+    objective = RegistrationObjective(fixed.image, moving.image, loss="features", start="search")
+    found = objective.solve()
+    warped = (255 * objective.warped().detach().movedim(0, 2)).round().byte().numpy()
+    path = write_picture(folder / "warped-by-module", Picture(warped))
+    error = np.linalg.norm(found.to_moving(fixed.landmarks) - moving.landmarks, axis=1).mean()
+    print(
+        f"fish, by the PyTorch module: unseen landmarks land {error:.2f} pixels from their places. "
+        f"See {path}."
+    )
+    return found.status
 
 
 def _track_leaf(folder: Path, figure_format: str) -> list[Status]:

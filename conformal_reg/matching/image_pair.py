@@ -45,9 +45,7 @@ def match_pair(
             return check(matches, matches)
         rig = matches
     found = None if landmarks else _match_uncut(fixed, moving, search)
-    if found is None or found.failure:
-        plain = _match_subjects(fixed, moving, search, landmarks, on_rig=bool(rig))
-        found = found if found and plain.failure else plain
+    found = found or _match_subjects(fixed, moving, search, landmarks, on_rig=bool(rig))
     if rig and (found.failure or not is_part(found.match.fixed, fixed)):
         found = check(rig, rig)
         return (
@@ -69,18 +67,14 @@ def match_in_pose(
     map. Returns None if the two images' own votes are for another pose. Otherwise the match is
     believed, as two independent things agree on it.
     """
-    if not (starts := hypotheses_near(_likest(fixed, moving, found), known)):
-        return None
-    *_, (match, *rivals) = coarse_to_fine(starts)
-    return MatchedPair(match, tuple(rivals))
-
-
-def _likest(fixed: SpecimenLocator, moving: SpecimenLocator, found: Match) -> RoiPair:
-    """Pair the moving subject of a match with the subject of `fixed` that is most like it."""
     sides = moving, moving.uncut
     other = next(one for side in sides for one in side.subjects if one.roi is found.moving)
     own = max(fixed.subjects, key=lambda subject: odds(subject, other))
-    return roi_pair(own.roi, other.roi, found.rois.search, None, found.rois.outlines_alone)
+    rois = roi_pair(own.roi, other.roi, found.rois.search, None, outlines_alone=False)
+    if not (starts := hypotheses_near(rois, known)):
+        return None
+    *_, (match, *rivals) = coarse_to_fine(starts)
+    return MatchedPair(match, tuple(rivals))
 
 
 def _scenes(
@@ -109,17 +103,24 @@ def _match_uncut(
     """Match two images, of which a user's box cuts through a specimen, by the whole specimens.
 
     A trunk without its head and tail is easily matched the wrong way round. So the pose is taken
-    from the whole, and the map is then fitted to what is in the fixed box. Returns None if no box
-    cuts a specimen.
+    from the whole, and the map is then fitted to what is in the fixed box. If the whole is doubted,
+    its pose competes with those of that part. Returns None if no box cuts a specimen, or if only
+    the moving one does and the whole is doubted.
     """
     if fixed.uncut is fixed and moving.uncut is moving:
         return None
     found = _match_subjects(fixed.uncut, moving.uncut, search, None, on_rig=False)
     if fixed.uncut is fixed:
-        return found
-    rois = _likest(fixed, moving, found.match)
-    *_, (match,) = coarse_to_fine(hypothesis_from(rois, found.match))
-    return replace(found, match=match, rivals=())
+        return None if found.failure else found
+    whole = found.match
+    part = fixed.part_in_box(whole.fixed)
+    rois = roi_pair(part, whole.moving, search, None, whole.rois.outlines_alone)
+    if not found.failure:
+        *_, (match,) = coarse_to_fine(hypothesis_from(rois, whole))
+        return replace(found, match=match, rivals=())
+    rois = replace(rois, resemblance=whole.rois.resemblance)
+    first, *_, matches = coarse_to_fine(hypothesis_from(rois, whole) + hypotheses(rois, SOURCES))
+    return check(matches, first)
 
 
 def _match_subjects(

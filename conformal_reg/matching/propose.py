@@ -63,7 +63,7 @@ def hypotheses_near(rois: RoiPair, known: Correspondences) -> list[Match]:
 
 
 def hypothesis_from(rois: RoiPair, match: Match) -> list[Match]:
-    """Return the one match to refine, given a believed `match` of other ROIs of these images."""
+    """Return the one match to refine that has the map of a `match` of these images' other ROIs."""
     seeds = rois.fixed.seeds
     known = Correspondences(seeds, match.to_moving(seeds), match.mirrored)
     return _as_matches(rois, [_through(rois, known)])

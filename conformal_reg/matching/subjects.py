@@ -43,7 +43,7 @@ def pair_subjects(
             [one for one in subjects if is_part(one.roi, side)] or subjects
             for side, subjects in zip((fixed, moving), choices, strict=True)
         ]
-    ranked = sorted(itertools.product(*choices), key=lambda both: -odds(*both))
+    ranked = sorted(itertools.product(choices[0], choices[1]), key=lambda both: -odds(*both))
     own, other = ranked[0] if landmarks or outlines_alone else _changed(ranked, search)
     rois = roi_pair(own.roi, other.roi, search, landmarks, outlines_alone)
     if search.backbone.function is None:  # a user's features may see a likeness that ours do not

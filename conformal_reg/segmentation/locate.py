@@ -22,7 +22,7 @@ from ..imaging.pyramid import Pyramid, Raster, blur, bounds, disc_box
 from ..specimens.points import as_xy, present_points
 from ..specimens.roi import Roi
 from ..specimens.specimen import Specimen
-from ..specimens.working_image import WorkingImage, thumbnail, working_image
+from ..specimens.working_image import THUMBNAIL_SIDE, WorkingImage, thumbnail, working_image
 from .attention import Attention, attend
 from .silhouette import Silhouette, find_objects, find_silhouettes
 
@@ -171,6 +171,14 @@ class SpecimenLocator:
         inside = in_image(chief.seeds - low, (int((high - low).imag), int((high - low).real)))
         return found if inside.float().mean() < 1 - _CUT else self
 
+    def part_in_box(self, whole: Roi) -> Roi:
+        """Return as much of a subject of the `uncut` image as lies in the user's box."""
+        if whole.extent is None or (pixels := self.image.overview[0]) is None:
+            return self.whole
+        small = pixels.resized(THUMBNAIL_SIDE, values=False)
+        inside = whole.extent.at(small.points())[0].numpy(force=True) > 0.5
+        return self._rough_roi(small, inside) if inside.any() else self.whole
+
     def descriptor(self) -> Tensor | None:
         """Return a unit feature vector of the likeliest subject, even if that is the user's mask.
 
@@ -237,6 +245,11 @@ class SpecimenLocator:
             for weight, roi in sorted(chief, key=lambda pair: -pair[0])
         ]
 
+    def _rough_roi(self, small: Raster, inside: np.ndarray) -> Roi:
+        """Return the ROI of an object with no silhouette, whose mask on a thumbnail is `inside`."""
+        extent, away = _raster(small, inside), ndimage.distance_transform_edt(~inside)
+        return self._object_roi(extent, away * small.step < _NEAR * _disc(extent).radius)
+
     def _trace_objects(self, rough: Raster, attention: Attention | None) -> list[Roi]:
         """Return a region, with a silhouette, for each object under the approximate mask `rough`.
 
@@ -259,8 +272,7 @@ class SpecimenLocator:
         inside = rough.at(small.points())[0].numpy(force=True) > 0.5
         found = find_silhouettes(small.values.numpy(force=True), inside, error / small.step)
         if not found:
-            extent, away = _raster(small, inside), ndimage.distance_transform_edt(~inside)
-            return [self._object_roi(extent, away * small.step < _NEAR * _disc(extent).radius)]
+            return [self._rough_roi(small, inside)]
         rois = []
         for one in itertools.chain(*map(divided, found)):
             # Faint parts may have been missed, such as a wing's trailing edge, so take the hull.
@@ -422,4 +434,5 @@ def _raster(canvas: Raster, mask: np.ndarray) -> Raster:
 
 def _disc(mask: Raster) -> Frame:
     """Return the disc about a mask's centroid that holds all of its non-zero samples."""
+    mask = mask.with_values(mask.values.cpu())
     return Frame.round_points(mask.points()[mask.values[0] > 0], mask.step)

@@ -113,8 +113,8 @@ class Roi:
         source = self.pixels or self.silhouette
         assert source is not None
         grey, z = self.grey(self._sketched(source)), self.frame.to_disc(self._sketch.points())
-        z, grey = z[z.abs() <= 1], grey[z.abs() <= 1]
-        down = complex((z * (grey.mean() - grey)).sum())
+        on = z.abs() <= 1
+        down = complex((z * on * ((grey * on).sum() / on.sum() - grey)).sum())
         return max(_TURNS, key=lambda turn: (down / turn).imag)
 
     def grey(self, colours: Tensor) -> Tensor:

@@ -148,3 +148,11 @@ def test_a_cluster_that_closes_midway(tmp_path, command):
     assert (code, "Traceback" in printed) == (1, False)
     assert "closed before the work was done" in printed
     assert "Run the same command again" in printed
+
+
+def test_nothing_is_forked_once_a_device_is_in_use(monkeypatch):
+    with workers.working(None, 2, 2, [None, torch.device("meta")], False) as pool:
+        assert pool.executor is None
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    with workers.working(None, 2, 2, [], False) as pool:
+        assert pool.executor._mp_context.get_start_method() == "spawn"

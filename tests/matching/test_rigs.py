@@ -296,3 +296,27 @@ def test_the_edge_of_a_mask_that_only_holds_the_specimen_is_not_matched():
     assert abs(found - 12 - pair.truth[inside]).mean() < 0.1
     with pytest.raises(cr.InputError, match="too few pixels"):
         cr.register(Specimen(pair.fixed, mask=abs(z) < 0.5), framed, region="specimen")
+
+
+def real_pair(folder, fixed, moving):
+    """Two images of a shared set, and their landmarks."""
+    marks = {one.name: one.points for one in cr.read_landmarks(folder / "landmarks.csv")}
+    return folder / fixed, folder / moving, marks[fixed], marks[moving]
+
+
+@pytest.mark.slow
+def test_a_card_that_is_in_both_pictures_is_passed_over(shared):
+    names = (f"1_0X_JLGF_20_01_{number}.jpg" for number in ("024", "026"))
+    fixed, moving, points, truth = real_pair(shared / "data" / "otoliths-by-a-card", *names)
+    result = cr.register(fixed, moving)
+    assert relative_error(result, points, truth) < 0.12
+    assert "the same in both pictures" in result.message
+
+
+@pytest.mark.slow
+def test_a_box_that_cuts_off_head_and_tail_does_not_turn_a_salamander_round(shared):
+    folder = shared / "data" / "photographs" / "salamanders"
+    fixed, moving, points, truth = real_pair(folder, "5580.jpg", "5596.jpg")
+    margin = 0.2 * np.ptp(points, axis=0).max()
+    boxed = Specimen(fixed, box=(*(points.min(0) - margin), *(points.max(0) + margin)))
+    assert relative_error(cr.register(boxed, moving), points, truth) < 0.25

@@ -164,3 +164,42 @@ def test_small_work_has_one_thread_but_a_users_network_has_them_all():
         assert (seen, torch.get_num_threads()) == ({("loss", 1), ("features", 2)}, 2)
     finally:
         torch.set_num_threads(before)
+
+
+def test_deterministic_solvers_use_no_kernel_that_cuda_refuses():
+    refused, watched = ("grid_sampler_2d_backward", "cumsum"), []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), options=None):
+            if any(name in str(function) for name in refused):
+                watched.extend([function] * (arguments[0].dtype != torch.int64))
+            return function(*arguments, **(options or {}))
+
+    def solve():
+        with Watch():
+            return cr.RegistrationObjective(*PAIR[:2], n_terms=3).solve().coefficients
+
+    expected = solve()
+    assert len(set(watched)) == 2
+    watched.clear()
+    torch.use_deterministic_algorithms(True)
+    try:
+        found, result = solve(), cr.register(*PAIR[:2])
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert watched == []
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+    assert abs(result.to_moving(PAIR.points) - PAIR.truth).mean() < 0.1
+
+
+def test_running_out_of_memory_says_what_to_lower(monkeypatch, command, tmp_path):
+    def exhaust(*arguments, **options):
+        return torch.empty(2**60, dtype=torch.uint8)
+
+    monkeypatch.setattr(torch, "grid_sampler_2d", exhaust)
+    with pytest.raises(torch.OutOfMemoryError, match="^out of memory: lower the batch size[^\n]*$"):
+        cr.RegistrationObjective(*PAIR[:2]).solve()
+    fish = ROOT / "data" / "fish-a.png"
+    code, printed = command("register", fish, fish, "-o", tmp_path)
+    assert (code, printed.count("\n")) == (1, 1)
+    assert "out of memory: lower the size of the images" in printed

@@ -37,7 +37,7 @@ def aligned(
         flip = distances(shapes.conj(), centre, False) < distances(shapes, centre, False)
         shapes = np.where(flip[:, None], shapes.conj(), shapes)
     both = np.isfinite(shapes + centre)
-    fit = procrustes_fit(*(np.where(both, points, 0) for points in (shapes, centre)), both)
+    fit = procrustes_fit(np.where(both, shapes, 0), np.where(both, centre, 0), both)
     if same_size:
         fit = fit._replace(factor=np.exp(1j * np.angle(fit.factor)) * fit.ratio)
     return fit(shapes)
