@@ -104,7 +104,7 @@ def _match_uncut(
 
     A trunk without its head and tail is easily matched the wrong way round. So the pose is taken
     from the whole, and the map is then fitted to what is in the fixed box. If the whole is doubted,
-    its pose competes with those of that part. Returns None if no box cuts a specimen, or if only
+    a believed pose of that part takes its place. Returns None if no box cuts a specimen, or if only
     the moving one does and the whole is doubted.
     """
     if fixed.uncut is fixed and moving.uncut is moving:
@@ -115,12 +115,14 @@ def _match_uncut(
     whole = found.match
     part = fixed.part_in_box(whole.fixed)
     rois = roi_pair(part, whole.moving, search, None, whole.rois.outlines_alone)
-    if not found.failure:
-        *_, (match,) = coarse_to_fine(hypothesis_from(rois, whole))
-        return replace(found, match=match, rivals=())
     rois = replace(rois, resemblance=whole.rois.resemblance)
-    first, *_, matches = coarse_to_fine(hypothesis_from(rois, whole) + hypotheses(rois, SOURCES))
-    return check(matches, first)
+    start = hypothesis_from(rois, whole)
+    if found.failure:
+        first, *_, matches = coarse_to_fine(start + hypotheses(rois, SOURCES))
+        if not (own := check(matches, first)).failure:
+            return own
+    *_, (match,) = coarse_to_fine(start)
+    return replace(found, match=match, rivals=())
 
 
 def _match_subjects(
