@@ -104,7 +104,7 @@ def _inliers(judge: Windows, p: Tensor, known: OnMatches | None = None) -> Tenso
     """
     maps = Candidates(Conformal(), p)
     if isinstance(judge, FeatureWindows):
-        return (known or judge.compared(judge.stages(2)[-1], p)).soft.agreement(maps)[1]
+        return (known.soft if known else judge.soft_matches(p)).agreement(maps)[1]
     at, compared = judge.drawing(_CUES.side, p), judge.compared(_CUES, p)
     contrast = _contrast(compared, maps)
     fixed, moving = (one[:, :-1] for one in compared.pictures)

@@ -28,10 +28,14 @@ _TOLERANCES = {torch.float32: 3e-3, torch.float64: 1e-9}
 
 
 class Stage(NamedTuple):
-    """Some fits to pictures of `side`² samples, each with one of `terms` as its number of terms."""
+    """Some fits to pictures of `side`² samples, each with one of `terms` as its number of terms.
+
+    Any learned features describe `cells`² cells.
+    """
 
     side: float
     terms: list[int]
+    cells: int = 0
 
 
 class Objective(NamedTuple):

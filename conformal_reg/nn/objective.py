@@ -56,7 +56,7 @@ class RegistrationObjective(nn.Module):
         The weight of each fixed pixel in the mean: numbers of at least 0, or a mask.
     loss : {"correlation", "features"} or callable, optional
         In place of the mean square. "correlation" compares the cues of `register`, which are blind
-        to lighting and stain; and "features" those of ResNet, which two individuals share. Neither
+        to lighting and stain; and "features" adds ResNet's, which two individuals share. Neither
         depends on the pixels' units. A callable is as for `register`, and gets each pair in turn.
     start : "search", coefficients, or a `Registration` of the same images; or one for each pair
         By default the identity. Of a `Registration`, the nearest polynomial is taken. "search"

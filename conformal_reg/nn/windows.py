@@ -6,8 +6,8 @@ are drawn afresh at each stage.
 """
 
 import math
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -26,7 +26,6 @@ from ..fitting import (
     PixelTerm,
     SoftMatches,
     Warped,
-    fit,
 )
 from ..imaging.arrays import as_pictures
 from ..imaging.descriptors import RESNET
@@ -42,6 +41,7 @@ USUAL_SIGMA = 0.01
 
 _REACH = 1.1  # in radii: further out, a map is only extended
 _COARSEST, _FINEST = 24, 256  # the sides of a window of pixels or of cues
+_CELLS = 42  # the side of the finest window of features
 _MEAN_SQUARE = 0.04  # of unit descriptors; this makes it about that of two photographs' pixels
 
 
@@ -181,26 +181,40 @@ class CueCorrelation(Correlation):
 
 
 class FeatureWindows(Windows):
-    """Images that are compared by ResNet's features, on a window of cells, and not by `loss`."""
+    """Images that are compared as `register` compares two individuals, on a window.
+
+    ResNet's features say which cells correspond. The cues, whose correlation is the `loss`, count
+    for more the better they correlate, and so give precision wherever there is any to be had.
+    """
 
     def stages(self, n_terms: int, levels: int | None = None) -> list[Stage]:
-        plan = (28, (2, 2, 2)), (28, (2, 3, 3)), (42, (4, 4, n_terms, n_terms))
+        # Each fit goes only part of the way to cells that are far off, so there are many.
+        plan = (42, (2, 2, 2, 2, 3), 28), (84, (3, 3, 4, 4, 6), 28), (168, (n_terms,) * 2, _CELLS)
         return [
-            Stage(side, [min(n, n_terms) for n in terms]) for side, terms in plan[-(levels or 0) :]
+            Stage(side, [min(n, n_terms) for n in terms], cells)
+            for side, terms, cells in plan[-(levels or 0) :]
         ]
 
     def compared(self, stage: Stage, p: Tensor) -> "OnMatches":
-        at = self.drawing(stage.side, p)
+        return OnMatches(self.soft_matches(p, stage.cells), self.cues.compared(stage, p))
+
+    def soft_matches(self, p: Tensor, side: int = _CELLS) -> SoftMatches:
+        """Return the likely partners of `side`² fixed cells, near where the maps p send them."""
+        at = self.drawing(side, p)
         cells = at.w.flatten(1), *self.descriptors(at), at.weight.flatten(1), at.seen.flatten(1)
-        return OnMatches(SoftMatches.between(at.z, *cells), self.sigma / USUAL_SIGMA)
+        return SoftMatches.between(at.z, *cells)
+
+    @cached_property
+    def cues(self) -> CueWindows:
+        """The same images, to be compared by the cues alone."""
+        return CueWindows(*(getattr(self, one.name) for one in fields(Images)))
 
     def mismatch(self, p: Tensor) -> Tensor:
-        at = self.drawing(self.stages(2)[-1].side, p)
-        weight, squares = (
-            (at.weight * at.seen).flatten(1),
-            torch.sub(*self.descriptors(at)).square(),
-        )
-        return _MEAN_SQUARE * (squares.sum(2) * weight).sum(1) / weight.sum(1).clamp(min=1e-30)
+        at = self.drawing(_CELLS, p)
+        weight = (at.weight * at.seen).flatten(1)
+        squares = torch.sub(*self.descriptors(at)).square().sum(2)
+        mean = (squares * weight).sum(1) / weight.sum(1).clamp(min=1e-30)
+        return _MEAN_SQUARE * mean + self.cues.compared(self.stages(2)[-1], p).value(p)
 
     def source(self, name: str) -> Tensor:
         return self.weights if name == "weights" else as_pictures(super().source(name))
@@ -222,24 +236,19 @@ class FeatureWindows(Windows):
 
 
 class OnMatches(NamedTuple):
-    """The `Comparison` by the `soft` matches of cells, with `sigma` as in `register`."""
+    """The `Comparison` by the `soft` matches of cells, together with one by the `cues`."""
 
     soft: SoftMatches
-    sigma: float
+    cues: OnLevel
 
     def fit(self, start: Candidates, **options: Any) -> Fit:
-        return fit(
-            start.group,
-            start.parameters,
-            [self.soft.term(start)],
-            self.sigma,
-            **options,
-        )
+        return self.cues.fit(start, others=lambda near: [self.soft.term(near)], **options)
 
     def objective(self, start: Candidates) -> Objective:
-        z, *inputs = self.soft.term(start)
+        (z, *own), cues = self.soft.term(start), self.cues.objective(start)
 
         def mismatch(p: Tensor, *inputs: Tensor) -> Tensor:
-            return GaussianTerm(z, *inputs)(start.group.jet(p, z)[0])[0]
+            term = GaussianTerm(z, *inputs[: len(own)])
+            return term(start.group.jet(p, z)[0])[0] + cues.mismatch(p, *inputs[len(own) :])
 
-        return Objective(mismatch, tuple(inputs), self.sigma**2)
+        return Objective(mismatch, (*own, *cues.inputs), cues.scale)

@@ -138,3 +138,11 @@ def test_points_are_moved_between_images_of_two_sizes():
 def test_a_start_that_is_another_word():
     with pytest.raises(cr.InputError, match='start must be "search"'):
         cr.RegistrationObjective(*PAIR[:2], start="find")
+
+
+@pytest.mark.slow
+def test_a_leaf_that_is_turned_between_two_quarters_is_matched_closely():
+    """The votes leave it 30 degrees out, which one drawing of the features does not make up."""
+    own, other = drawings()["leaf"]
+    objective = cr.RegistrationObjective(own.image, other.image, loss="features", start="search")
+    assert relative_error(objective.solve(), own.landmarks, other.landmarks) < 0.015
