@@ -53,30 +53,23 @@ def rough_matches(
     """
     for weights in WEIGHTS:
         weights.checked()
-    search, found = Search(DEFAULT_CUES, 1.0, False, Backbone()), []
-    own, other = (Frame.round_image(images.shape[2:]) for images in (fixed, moving))
-    z = torch.tensor([0, 0.5, 0.5j], dtype=torch.complex64)
-    as_it_lies = Rough(own, None, own.to_pixels(z), other.to_pixels(z))
+    search, found = Search(DEFAULT_CUES, 1.0, False, Backbone()), {}
     for first in range(0, len(fixed), _TOGETHER):
         with solving(small=True):
-            some, pairs = range(first, min(first + _TOGETHER, len(fixed))), {}
-            known: dict[tuple, SpecimenLocator] = {}
-            for k in some:
+            known, pairs = dict[tuple, SpecimenLocator](), {}
+            for k in range(first, min(first + _TOGETHER, len(fixed))):
                 with suppress(InputError):
-                    mask = None if masks is None else masks[k, 0]
-                    pairs[k] = (
-                        _locator(fixed[k], mask, search, known),
-                        _locator(moving[k], None, search, known),
-                    )
-            chosen = dict(
-                zip(pairs, look_together(list(pairs.values()), search, device), strict=True)
-            )
-            asked = {k: rois for k, rois in chosen.items() if rois.learned}
-            votes = dict(
-                zip(asked, vote(list(asked.values()), device) if asked else [], strict=True)
-            )
-            found += [_rough(chosen[k], votes.get(k)) if k in chosen else as_it_lies for k in some]
-    return found
+                    own = _locator(fixed[k], None if masks is None else masks[k, 0], search, known)
+                    pairs[k] = own, _locator(moving[k], None, search, known)
+            chosen = look_together(list(pairs.values()), search, device)
+            asked = [rois for rois in chosen if rois.learned]
+            votes = iter(vote(asked, device) if asked else [])
+            for k, rois in zip(pairs, chosen, strict=True):
+                found[k] = _rough(rois, next(votes) if rois.learned else [Start(1, 0, 1)])
+    frames = [Frame.round_image(images.shape[2:]) for images in (fixed, moving)]
+    z = torch.tensor([0, 0.5, 0.5j], dtype=torch.complex64)
+    as_it_lies = Rough(frames[0], None, frames[0].to_pixels(z), frames[1].to_pixels(z))
+    return [found.get(k, as_it_lies) for k in range(len(fixed))]
 
 
 def _locator(image: Tensor, mask: Tensor | None, search: Search, known: dict) -> SpecimenLocator:
@@ -90,13 +83,9 @@ def _locator(image: Tensor, mask: Tensor | None, search: Search, known: dict) ->
     return known[key]
 
 
-def _rough(rois: RoiPair, starts: list[Start] | None) -> Rough:
-    """Return the pose with most votes among two ROIs' `starts`; for None, the one they have."""
-    disc, seeds, starts = (
-        rois.fixed.frame,
-        rois.fixed.seeds,
-        [Start(1, 0, 1)] if starts is None else starts,
-    )
+def _rough(rois: RoiPair, starts: list[Start]) -> Rough:
+    """Return the pose with most votes among two ROIs' `starts`, and what speaks against it."""
+    disc, seeds = rois.fixed.frame, rois.fixed.seeds
     plain = [start for start in starts if not start.mirrored] or [Start(0, 0, 1)]
     best, z = max(plain, key=lambda start: start.score), disc.to_disc(seeds)
     w = best.at(z)

@@ -59,22 +59,13 @@ def _changed(ranked: list[tuple[Subject, Subject]], search: Search) -> tuple[Sub
     do. The next pair must be two other objects, which are of one kind.
     """
     first, *rest = ranked
-    rivals = (
-        both
-        for both in rest
-        if all(
-            one is not taken and one.roi.extent and taken.roi.extent
-            for one, taken in zip(both, first, strict=True)
-        )
-        and both[0].descriptor is not None
-        and _resemblance(*both) > ONE_KIND
-    )
-    rival = next(rivals, None)
-    return (
-        rival
-        if rival and _is_unchanged(*first, search) and not _is_unchanged(*rival, search)
-        else first
-    )
+    for rival in rest:
+        sides = zip(rival, first, strict=True)
+        others = all(a is not b and a.roi.extent and b.roi.extent for a, b in sides)
+        if others and rival[0].descriptor is not None and _resemblance(*rival) > ONE_KIND:
+            passed_over = _is_unchanged(*first, search) and not _is_unchanged(*rival, search)
+            return rival if passed_over else first
+    return first
 
 
 def _is_unchanged(own: Subject, other: Subject, search: Search) -> bool:

@@ -80,9 +80,7 @@ class Alignment:
             raise InputError(f"points must be (P, 2){each}, got {tuple(given.shape)}")
         if self.moving_shape is None:
             raise InputError("this result was saved without the moving image's size: solve again")
-        if not isinstance(
-            given, Tensor
-        ):  # in double precision, which only the host is sure to have
+        if not isinstance(given, Tensor):  # in double precision, which the host is sure to have
             c = torch.from_numpy(as_array(c).astype(complex))
         xy = given.to(c.real) if isinstance(given, Tensor) else from_array(given, c)
         z = Frame.round_image(self.weights.shape[-2:]).to_disc(torch.complex(*xy.unbind(-1)))
@@ -127,9 +125,8 @@ def align(
         geodesic = connect(identity(p.shape[1], p).expand_as(end), end, alpha, path.n_steps)[0]
         used = plain.weights * _overlap(plain, found.start.parameters)
         on = used.sum((1, 2, 3)) > _LEAST_OVERLAP * plain.weights.sum((1, 2, 3))
-        settled = found.fit.remaining < (
-            _SETTLED_ON_WINDOW if isinstance(plain, Windows) else _SETTLED
-        )
+        limit = _SETTLED_ON_WINDOW if isinstance(plain, Windows) else _SETTLED
+        settled = found.fit.remaining < limit
         why = doubts(plain, found._replace(fit=found.fit._replace(parameters=p)), origin)
     paths = geodesic.status if start.ndim > 1 else [geodesic.status]
     verdicts = list(map(_verdict, paths, why, *torch.stack([finite, on, settled]).tolist()))

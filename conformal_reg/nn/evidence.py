@@ -78,11 +78,8 @@ def doubts(images: Images, found: Descent, origin: Origin) -> list[str]:
         moved = _would_move(_judge(images, images.weights, discs, False) if learned else judge, p)
         faint = images.fixed.std((2, 3)).amax(1) < images.sigma
         checks |= {_OUTWEIGHED: faint & (moved | ~matched), _BETTER_NEARBY: moved & matched}
-    checks[
-        _OF_SEARCH[Cause.NO_MATCH]
-        if origin.searched and isinstance(images, FeatureWindows)
-        else _UNMATCHED
-    ] = ~matched
+    tried_all = origin.searched and isinstance(images, FeatureWindows)
+    checks[_OF_SEARCH[Cause.NO_MATCH] if tried_all else _UNMATCHED] = ~matched
     rows = torch.stack(list(checks.values()), 1).tolist()
     return [
         _OF_SEARCH[cause] or next((why for why, so in zip(checks, row, strict=True) if so), "")
@@ -129,9 +126,8 @@ def _would_move(judge: Windows, p: Tensor) -> Tensor:
     compared, start = judge.compared(_CUES, p), Candidates(Conformal(), p)
     fitted = start.with_parameters(compared.fit(start, tolerance=0.05, evaluations=8).parameters)
     before, after = map(compared.level.warp, (start, fitted))
-    move = (
-        ((after.w - before.w).abs() * before.weight).sum(1) / before.weight.sum(1) / p[:, 1].abs()
-    )
+    gaps = (after.w - before.w).abs() / p[:, 1:2].abs()
+    move = (gaps * before.weight).sum(1) / before.weight.sum(1)
     share = torch.where(_contrast(compared, fitted).abs() > SAME_SCENE, _NUDGE_IN_ONE_SCENE, _NUDGE)
     pixel = 1 / judge.pixels("fixed", p.new_tensor([[[0, 1]]])).diff().abs().flatten()
     return move > torch.maximum(share * compared.level.spacing, pixel)
@@ -144,9 +140,8 @@ def _walked_away(images: Images, p: Tensor, registered: Subjects, learned: bool)
     """
     start, discs = (part.to(p) for part in registered[:2])
     if images.discs is None:  # the maps are in `warp`'s frame
-        p = substituted(
-            p, torch.stack([-discs[:, 0], torch.ones_like(discs[:, 0])], 1) / discs[:, 1:]
-        )
+        back = torch.stack([-discs[:, 0] / discs[:, 1], 1 / discs[:, 1]], 1)
+        p = substituted(p, back)
     judge = _judge(images, images.weights * registered.masks.to(p.device), discs, learned)
     at = judge.drawing(_CUES.side, start)
     gaps, weight = evaluate(p - start, at.z.flatten()).abs(), at.weight.flatten(1)

@@ -101,22 +101,7 @@ class RegistrationObjective(nn.Module):
         start: Any = None,
     ) -> None:
         super().__init__()
-        own, other = _image(fixed, "fixed"), _image(moving, "moving")
-        if own.shape[-3] == other.shape[-3] and 1 in (
-            own[..., 0, 0, 0].numel(),
-            other[..., 0, 0, 0].numel(),
-        ):
-            batch = torch.broadcast_shapes(own.shape[:-3], other.shape[:-3])
-            own, other = (image.expand(*batch, -1, -1, -1) for image in (own, other))
-        if own.shape[:-2] != other.shape[:-2] or (own.dtype, own.device) != (
-            other.dtype,
-            other.device,
-        ):
-            raise InputError(
-                "fixed and moving must have the same batch size, channels, dtype and device, got "
-                f"{tuple(own.shape)} {own.dtype} on {own.device} and {tuple(other.shape)} "
-                f"{other.dtype} on {other.device}"
-            )
+        own, other = _paired(_image(fixed, "fixed"), _image(moving, "moving"))
         first, _, self.alpha, n_steps = checked_ends(
             identity(2, own.detach()), None, alpha, n_terms, n_steps
         )
@@ -127,9 +112,7 @@ class RegistrationObjective(nn.Module):
                 f"got {loss!r:.80}"
             )
         self.loss, self._blur, self._origin = loss, 0.0, Origin()
-        shares = (
-            None if weights is None else _weights(weights, own, loss if callable(loss) else None)
-        )
+        shares = None if weights is None else _weights(weights, own, loss)
         # The module holds copies. Only `solve` leads gradients back to what they were made from.
         self._sources = {}
         for name, source in (("fixed", own), ("moving", other), ("weights", shares)):
@@ -180,10 +163,9 @@ class RegistrationObjective(nn.Module):
     @property
     def coefficients(self) -> Tensor:
         """The current map ψ's complex coefficients (..., n), for `warp` and `ConformalMap`."""
-        discs = self.discs
-        return (
-            self._maps if discs is None else substituted(self._maps, torch.view_as_complex(discs))
-        )
+        if self.discs is None:
+            return self._maps
+        return substituted(self._maps, torch.view_as_complex(self.discs))
 
     @property
     def _maps(self) -> Tensor:
@@ -207,10 +189,8 @@ class RegistrationObjective(nn.Module):
 
         It is blurred by `blur` first, and its edge values are repeated beyond it.
         """
-        moving, shape = (
-            self._images().blurred_moving(self._blur),
-            (self.fixed.shape[-2], self.fixed.shape[-1]),
-        )
+        moving = self._images().blurred_moving(self._blur)
+        shape = self.fixed.shape[-2], self.fixed.shape[-1]
         c = self.coefficients.view(len(moving), -1)
         return warp(moving, c, shape=shape, padding_mode="border").view_as(self.fixed)
 
@@ -299,10 +279,8 @@ class RegistrationObjective(nn.Module):
             kind: type[Images] = _NAMED_LOSSES[self.loss]
             loss: Loss = CueCorrelation(self.sigma)
         else:
-            kind, loss = (
-                Images if self.discs is None else Windows,
-                MeanSquare(self.sigma, self.loss),
-            )
+            kind = Images if self.discs is None else Windows
+            loss = MeanSquare(self.sigma, self.loss)
         if self.discs is None or self.subjects is None:
             return kind(fixed, moving, weights, loss, self.sigma)
         discs = torch.view_as_complex(self.discs).view(-1, 2)
@@ -366,7 +344,23 @@ def _image(image: Any, name: str) -> Tensor:
     return pixels.to(precision) if scale == 1 else pixels.to(precision) / scale
 
 
-def _weights(weights: Any, fixed: Tensor, loss: Callable | None) -> Tensor:
+def _paired(fixed: Tensor, moving: Tensor) -> tuple[Tensor, Tensor]:
+    """Return two images or batches with one batch size, by repeating an image that is alone.
+
+    Raises `InputError` if they differ in anything else but their height and width.
+    """
+    own, other = ((one.shape[-3], one.dtype, one.device) for one in (fixed, moving))
+    if own != other or len({one.shape[:-3].numel() for one in (fixed, moving)} - {1}) > 1:
+        raise InputError(
+            "fixed and moving must have the same batch size, channels, dtype and device, got "
+            f"{tuple(fixed.shape)} {fixed.dtype} on {fixed.device} and {tuple(moving.shape)} "
+            f"{moving.dtype} on {moving.device}"
+        )
+    batch = torch.broadcast_shapes(fixed.shape[:-3], moving.shape[:-3])
+    return fixed.expand(*batch, -1, -1, -1), moving.expand(*batch, -1, -1, -1)
+
+
+def _weights(weights: Any, fixed: Tensor, loss: str | Callable | None) -> Tensor:
     """Check a user's pixel weights, and return them as (..., 1, H, W) to match `fixed`.
 
     Raises `InputError` if they have the wrong shape, are negative, not finite or all 0, or are more
@@ -381,6 +375,6 @@ def _weights(weights: Any, fixed: Tensor, loss: Callable | None) -> Tensor:
         most = given.amax((1, 2, 3), keepdim=True)
         if not ((given >= 0) & (given < torch.inf) & (most > 0)).all():
             raise InputError("weights must be finite and at least 0, and not all 0 for any pair")
-        if loss is not None and not wants_weights(loss) and ((given > 0) & (given < most)).any():
+        if callable(loss) and not wants_weights(loss) and ((given > 0) & (given < most)).any():
             raise InputError("weights that are not a mask need a loss(warped, fixed, weights)")
     return given.reshape(shape)

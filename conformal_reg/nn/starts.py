@@ -67,12 +67,10 @@ def registered_subjects(
         (z, w), disc = _corresponding(result, shapes), result.mapping.fixed
         grid = Raster(z.real.new_zeros(65, 65), disc.to_pixels(-1 - 1j), disc.radius / 32)
         inside = result.mapping.covers(grid.points().flatten()).view(1, 65, 65).float()
-        found.append(
-            _subject(disc, grid.with_values(inside), z, w, like.shape[-1], like, shapes[0])
-        )
-    return Subjects(
-        *map(torch.stack, zip(*found * (like[..., 0].numel() // len(found)), strict=True))
-    )
+        extent = grid.with_values(inside)
+        found.append(_subject(disc, extent, z, w, like.shape[-1], like, shapes[0]))
+    found *= like[..., 0].numel() // len(found)
+    return Subjects(*map(torch.stack, zip(*found, strict=True)))
 
 
 def searched_subjects(
@@ -89,19 +87,11 @@ def searched_subjects(
             as_pictures(fixed).cpu(), as_pictures(moving).cpu(), masks, fixed.device
         )
     own, other = (Frame.round_image(images.shape[2:]) for images in (fixed, moving))
+    found = []
     with solving(small=True):
-        found = [
-            _subject(
-                one.disc,
-                one.extent,
-                own.to_disc(one.points),
-                other.to_disc(one.images),
-                2,
-                like,
-                fixed.shape[2:],
-            )
-            for one in roughs
-        ]
+        for one in roughs:
+            z, w = own.to_disc(one.points), other.to_disc(one.images)
+            found.append(_subject(one.disc, one.extent, z, w, 2, like, fixed.shape[2:]))
     return Subjects(*map(torch.stack, zip(*found, strict=True))), roughs
 
 
@@ -112,9 +102,8 @@ def substituted(c: Tensor, discs: Tensor) -> Tensor:
     """
     centre, radius, result = discs[..., :1], discs[..., 1:], c[..., -1:]
     for k in reversed(range(c.shape[-1] - 1)):  # Horner's rule
-        result = torch.cat([c[..., k : k + 1], result / radius], -1) - pad(
-            result * (centre / radius), result.shape[-1] + 1
-        )
+        shifted = torch.cat([c[..., k : k + 1], result / radius], -1)
+        result = shifted - pad(result * (centre / radius), shifted.shape[-1])
     return radius * result + pad(centre, c.shape[-1])
 
 
@@ -134,21 +123,17 @@ def _subject(
     coefficients in `warp`'s frame would otherwise be lost to rounding.
     """
     frame, n = Frame.round_image(shape), like.shape[-1]
-    centre, growth = (
-        frame.to_disc(disc.centre),
-        (_ROUNDING / torch.finfo(like.dtype).eps) ** (1 / (n - 1)),
-    )
-    radius = max(
-        disc.radius / frame.radius, min(2 * abs(centre) / (growth - 1), 1 + abs(centre)), growth**-3
-    )
+    centre = frame.to_disc(disc.centre)
+    growth = (_ROUNDING / torch.finfo(like.dtype).eps) ** (1 / (n - 1))  # allowed for each term
+    least = min(2 * abs(centre) / (growth - 1), 1 + abs(centre))
+    radius = max(disc.radius / frame.radius, least, growth**-3)
     c = _nearest_polynomial((z - centre) / radius, (w - centre) / radius, n_terms)
     mask = torch.ones(1, *shape, dtype=torch.bool)
     if extent is not None:
         wider = extent.with_values(blur(extent.values, _MARGIN * disc.radius / extent.step))
         pixels = lattice(shape, wider.values)
-        mask = (wider.at(pixels) > 0.2) & in_image(
-            (pixels - wider.origin) / wider.step, wider.shape
-        )
+        on_raster = in_image((pixels - wider.origin) / wider.step, wider.shape)
+        mask = (wider.at(pixels) > 0.2) & on_raster
     return pad(c, n).to(like.dtype), torch.tensor([centre, radius], dtype=like.dtype), mask
 
 

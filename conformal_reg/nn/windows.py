@@ -70,14 +70,8 @@ class Windows(Images):
     kept: Memo = field(default_factory=partial(Memo, 64), init=False)  # what serves several stages
 
     def stages(self, n_terms: int, levels: int | None = None) -> list[Stage]:
-        plan = (
-            (8, (2, 2)),
-            (8, (2, 3)),
-            (4, (4, 6)),
-            (2, (n_terms,)),
-            (1, (n_terms,)),
-            (1, (n_terms,)),
-        )
+        whole = (n_terms,)
+        plan = (8, (2, 2)), (8, (2, 3)), (4, (4, 6)), (2, whole), (1, whole), (1, whole)
         return [
             Stage(max(min(self.side, _FINEST) / step, _COARSEST), [min(n, n_terms) for n in terms])
             for step, terms in plan[-(levels or 0) :]
@@ -141,9 +135,8 @@ class Windows(Images):
         while True:
             last = source.step >= most or min(source.shape) < 8
             if last or 2 * source.step > least:
-                grid = to_square((at - source.origin) / source.step, source.shape).nan_to_num(
-                    0, 0, 0
-                )
+                grid = to_square((at - source.origin) / source.step, source.shape)
+                grid = grid.nan_to_num(0, 0, 0)
                 values = F.grid_sample(source.values, grid, "bilinear", "border", ALIGN_CORNERS)
                 share = (2 * spacing / source.step - 1).clamp(0, 1)
                 result = values if result is None else result.lerp(values, share)
@@ -223,9 +216,8 @@ class FeatureWindows(Windows):
         """Return the unit descriptors (B, h w, C) of a window's fixed and of its moving cells."""
         patch, (rows, columns) = RESNET.patch, at.z.shape
         corner = -complex(columns, rows) / 2 + (1 + 1j) / (2 * patch)
-        z = lattice((patch * rows, patch * columns), at.z, corner, 1 / patch) * (
-            at.z[0, 1] - at.z[0, 0]
-        )
+        cell = at.z[0, 1] - at.z[0, 0]
+        z = cell * lattice((patch * rows, patch * columns), at.z, corner, 1 / patch)
 
         def described(name: str, points: Tensor, weight: Tensor) -> Tensor:
             pictures = self.drawn(name, points).float().expand(-1, 3, -1, -1)

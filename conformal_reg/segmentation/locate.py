@@ -158,9 +158,8 @@ class SpecimenLocator:
         """
         if self.specimen.box is None or self.image.mask or not self.backbone.pretrained:
             return self
-        if any(
-            one.values.sum() == one.values[:, 1:-1, 1:-1].sum() for one in self._on_ground[1][:1]
-        ):
+        large = self._on_ground[1]
+        if large and large[0].values.sum() == large[0].values[:, 1:-1, 1:-1].sum():
             return self  # it holds an object with ground all round
         low, high = self.image.source.box
         middle = as_xy(np.array([(low + high) / 2]))
