@@ -121,6 +121,7 @@ def test_python_examples_in_the_docs(page, tmp_path, monkeypatch):
     exec("\n".join(blocks), names)
     if page == "README.md":
         fixed, moving = cr.read_landmarks("data/fish-landmarks.csv")
+        np.testing.assert_allclose(names["found"].to_moving(fixed.points), moving.points, atol=3)
         np.testing.assert_allclose(names["r"].to_moving(fixed.points), moving.points, atol=2)
 
 
