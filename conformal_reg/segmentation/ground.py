@@ -25,13 +25,12 @@ class Ground(NamedTuple):
     spread: float
 
 
-def fit_ground(image: np.ndarray, to_the_edge: bool = True) -> Ground | None:
+def fit_ground(image: np.ndarray) -> Ground | None:
     """Fit a smooth background to a small image (C, h, w); return each pixel's distance from it.
 
-    Returns None if the background is not plain. A quadratic surface is fitted to a sample of the
-    background, and then to pixels of like colour throughout, so neither its colour nor uneven light
-    matters. The sample is a ring along the border. If the background need not reach `to_the_edge`,
-    as a sheet of paper does not, it is the image's largest smooth area.
+    Returns None if the background is not plain. A quadratic surface is fitted to a ring along the
+    border, and then to pixels of like colour throughout, so neither the background's colour nor
+    uneven light matters.
     """
     height, width = image.shape[1:]
     y, x = (np.linspace(-1, 1, n, dtype=np.float32) for n in (height, width))
@@ -46,10 +45,8 @@ def fit_ground(image: np.ndarray, to_the_edge: bool = True) -> Ground | None:
         return np.sqrt(np.square(colours[:, at] - model @ basis[:, at]).sum(0))
 
     rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in (height, width))
-    border = np.minimum(rows[:, None], columns) < max(1, min(height, width) // 40)
-    some = rows[:, None] % 3 + columns % 3 == 0
-    ring = np.flatnonzero(border if to_the_edge else _smoothest(image, floor) & some)
-    everywhere = np.flatnonzero(some)
+    ring = np.flatnonzero(np.minimum(rows[:, None], columns) < max(1, min(height, width) // 40))
+    everywhere = np.flatnonzero(rows[:, None] % 3 + columns % 3 == 0)
     model = np.zeros((len(image), len(basis)), np.float32)
     model[:, 0] = np.median(colours[:, ring], axis=1)
     for pool in (ring, ring, ring, everywhere, everywhere):
@@ -65,10 +62,21 @@ def fit_ground(image: np.ndarray, to_the_edge: bool = True) -> Ground | None:
     return Ground(departure.reshape(height, width), spread) if plain else None
 
 
-def _smoothest(image: np.ndarray, noise: float) -> np.ndarray:
-    """Return a mask (h, w) of the largest area of an image (C, h, w) that has no edge in it."""
+def flooded_ground(image: np.ndarray) -> Ground:
+    """Take the largest smooth area of an image (C, h, w) for its ground, and return the distances.
+
+    The ground's colour is carried on under the objects from round them. Unlike `fit_ground`, this
+    suits a sheet of paper that does not reach the edges of the picture, under any uneven light.
+    """
     smooth = ndimage.gaussian_filter(image, (0, 1, 1))
     slope = np.sqrt(np.square(np.gradient(smooth, axis=(1, 2))).sum((0, 1)))
-    flat = ndimage.binary_erosion(slope < _STEEP * max(np.quantile(slope, 0.25), noise / 3))
+    floor = _LEAST_SPREAD * float(np.ptp(image)) + 1e-12
+    flat = ndimage.binary_erosion(slope < _STEEP * max(np.quantile(slope, 0.25), floor / 3))
     pieces = ndimage.label(flat)[0]
-    return pieces == np.bincount(pieces.ravel(), flat.ravel()).argmax()
+    ground = pieces == np.bincount(pieces.ravel(), flat.ravel()).argmax()
+    rows, columns = ndimage.distance_transform_edt(
+        ~ground, return_distances=False, return_indices=True
+    )
+    colour = ndimage.uniform_filter(smooth[:, rows, columns], (1, 15, 15))
+    departure = np.sqrt(np.square(image - colour).sum(0))
+    return Ground(departure, max(float(np.median(departure[ground])), floor))

@@ -16,7 +16,7 @@ from ..imaging.pyramid import Pyramid, Raster
 from ..specimens.points import as_xy
 from ..specimens.specimen import LEAST_BOX, Specimen
 from ..specimens.working_image import working_image
-from .ground import fit_ground
+from .ground import flooded_ground
 from .silhouette import clearly_not_ground
 
 _LEAST_AREA = 25  # of an object, in samples of the reduced image
@@ -136,8 +136,7 @@ def _objects(pixels: Raster) -> list[Found]:
     """Return the objects that stand out from the ground of an image whose peak is 1."""
     from skimage.measure import find_contours
 
-    if (ground := fit_ground(pixels.values.numpy(), to_the_edge=False)) is None:
-        return []
+    ground = flooded_ground(pixels.values.numpy())
     solid = ndimage.binary_fill_holes(clearly_not_ground(ground, np.ones(pixels.shape, bool)))
     labels = ndimage.label(ndimage.binary_opening(solid, np.ones((2, 2))))[0]
     labels = ndimage.label((np.bincount(labels.ravel())[labels] >= _LEAST_AREA) & (labels > 0))[0]

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 from pages import click, download, drag, on_screen, settle, visit
 from PIL import Image
 from problems import drawings, staged
@@ -115,6 +116,19 @@ def test_several_specimens_in_a_picture(tmp_path):
         cr.transfer([cr.Specimen(*fish(0))], tmp_path)
     with pytest.warns(cr.ConformalWarning, match="holds 3 specimens"):
         cr.study([fish(0)[0], fish(0)[0], tmp_path / "scan.png"], reference=0, workers=1)
+
+
+def test_objects_are_told_from_a_sheet_that_lies_half_in_shadow():
+    from conformal_reg.imaging.pyramid import Raster
+    from conformal_reg.segmentation.several import _objects
+
+    y, x = np.mgrid[:300, :400]
+    sheet = 1 - 0.35 / (1 + np.exp((x - 120) / 25))
+    for across in (60, 150, 240, 330):
+        for down in (80, 210):
+            sheet[np.hypot((x - across) / 28, (y - down) / 18) < 1] *= 0.45
+    sheet += np.random.default_rng(0).normal(0, 0.004, sheet.shape)
+    assert len(_objects(Raster(torch.tensor(sheet[None]).float()))) == 8
 
 
 def test_a_broken_specimen_is_doubted_and_comes_first(command, tab, tmp_path):
