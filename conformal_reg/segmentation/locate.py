@@ -154,9 +154,10 @@ class SpecimenLocator:
     def uncut(self) -> "SpecimenLocator":
         """The locator of the whole image, if the user's box cuts through a subject of that.
 
-        It has only the subjects that lie at the middle of the box. Otherwise it is this locator.
+        It has only the subjects that lie at the middle of the box. Otherwise it is this locator, as
+        it always is for a `single` subject.
         """
-        if self.specimen.box is None or self.image.mask or not self.backbone.pretrained:
+        if not self.specimen.box or self.single or self.image.mask or not self.backbone.pretrained:
             return self
         large = self._on_ground[1]
         if large and large[0].values.sum() == large[0].values[:, 1:-1, 1:-1].sum():
