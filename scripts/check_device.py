@@ -183,7 +183,7 @@ def compare(device: torch.device) -> Any:
 
 @check(0.02)
 def study(device: torch.device) -> Any:
-    found = cr.study(list(shoal()[0][:5].to(device)), reference=0, progress=False)
+    found = cr.study(list(shoal()[0][:5].to(device)), reference=0, workers=1, progress=False)
     cr.plot_morphospace(found, Figure().subplots())
     return found.distances
 
@@ -191,9 +191,8 @@ def study(device: torch.device) -> Any:
 @check(1.0)
 def transfer(device: torch.device) -> Any:
     images, landmarks = shoal()[0].to(device), shoal()[1]
-    return cr.transfer(
-        [cr.Specimen(images[0], landmarks[0])], list(images[1:5]), progress=False
-    ).points
+    templates = [cr.Specimen(images[0], landmarks[0])]
+    return cr.transfer(templates, list(images[1:5]), workers=1, progress=False).points
 
 
 @check(1.0)

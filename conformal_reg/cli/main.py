@@ -11,7 +11,7 @@ from ..errors import ConformalWarning, ExecutorClosed, InputError, is_out_of_mem
 from .parser import build_parser
 
 SUCCESS, FAILURE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
-_TO_LOWER = dict.fromkeys(("study", "transfer"), "--workers or the size of the images")
+_TO_LOWER = dict.fromkeys(("study", "transfer"), "the size of the images, or on the CPU --workers")
 _TO_LOWER["geodesic"] = "--n-terms or --n-steps"
 
 

@@ -43,13 +43,12 @@ class Rough(NamedTuple):
 
 
 def rough_matches(
-    fixed: Tensor, moving: Tensor, masks: Tensor | None, device: torch.device
+    fixed: Tensor, moving: Tensor, masks: Tensor, device: torch.device
 ) -> list[Rough]:
     """Return the subject and the pose of each pair of images (B, C, ., .), which are on the host.
 
-    `masks` (B, 1, H, W) may say where the fixed subjects are. A pair that cannot be matched, such
-    as a blank one, is left as it lies with no credit. Raises `InputError` without the networks'
-    weights.
+    `masks` (B, 1, H, W) mark the fixed pixels that count. A pair that cannot be matched, such as a
+    blank one, is left as it lies with no credit. Raises `InputError` without the networks' weights.
     """
     for weights in WEIGHTS:
         weights.checked()
@@ -59,7 +58,7 @@ def rough_matches(
             known, pairs = dict[tuple, SpecimenLocator](), {}
             for k in range(first, min(first + _TOGETHER, len(fixed))):
                 with suppress(InputError):
-                    own = _locator(fixed[k], None if masks is None else masks[k, 0], search, known)
+                    own = _locator(fixed[k], masks[k, 0], search, known)
                     pairs[k] = own, _locator(moving[k], None, search, known)
             chosen = look_together(list(pairs.values()), search, device)
             asked = [rois for rois in chosen if rois.learned]
@@ -73,8 +72,13 @@ def rough_matches(
 
 
 def _locator(image: Tensor, mask: Tensor | None, search: Search, known: dict) -> SpecimenLocator:
-    """Return the locator of an image; the same one as before, if the image is `known`."""
-    mask = None if mask is None or mask.all() else mask
+    """Return the locator of an image; the same one as before, if the image is `known`.
+
+    A mask of under half of the image is the subject. What a larger one leaves out is painted over.
+    """
+    if mask is not None and mask.float().mean() > 0.5:
+        paint = image if mask.all() else image[:, ~mask].median(1).values[:, None, None]
+        image, mask = image.where(mask, paint), None
     key = tuple(
         hashlib.sha256(t.contiguous().numpy().data).digest() for t in (image, mask) if t is not None
     )

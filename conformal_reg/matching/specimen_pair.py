@@ -117,11 +117,8 @@ def look_ahead(
     for fixed, moving in pairs if len(pairs) > 1 else ():
         with suppress(InputError):
             _, own, other = _located(fixed, moving, search, device, locate)
-            found += (
-                [(own, other)]
-                if own and other and own.image.colours and other.image.colours
-                else []
-            )
+            if own and other and own.image.colours and other.image.colours:
+                found.append((own, other))
     if found and search.backbone.pretrained:
         with suppress(InputError):
             look_together(found, search, found[0][0].image.device)

@@ -26,7 +26,7 @@ from ..specimens.points import as_points
 from .evidence import Origin, doubts
 from .images import Images, Objective
 from .implicit import Implicit
-from .starts import substituted
+from .starts import Subjects, substituted
 from .windows import Windows
 
 # How much further a converged objective may fall. For pixels, a shift of one costs 1.
@@ -67,6 +67,7 @@ class Alignment:
     weights: Tensor
     message: Any = ""
     moving_shape: tuple[int, ...] | None = None  # older pickles have none
+    subjects: Subjects | None = None  # for a module that starts from this result
 
     def to_moving(self, points: Any) -> Any:
         """Return the moving pixels that some fixed pixels go to, as (x, y).

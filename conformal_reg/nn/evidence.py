@@ -12,7 +12,7 @@ from ..geometry import evaluate
 from ..matching.check import ENOUGH, credit
 from ..matching.hypothesis import SAME_SCENE
 from .images import Descent, Images, OnLevel, Stage
-from .starts import Subjects, substituted
+from .starts import DOUBTS, Subjects, substituted
 from .windows import USUAL_SIGMA, CueCorrelation, CueWindows, FeatureWindows, OnMatches, Windows
 
 _CUES = Stage(48, [])  # the window on which the cues are consulted
@@ -39,7 +39,6 @@ _WALKED_AWAY = (
     'give loss="features"'
 )
 _OF_SEARCH = {
-    None: "",
     Cause.NO_MATCH: "the specimens have little in common, or are lost in clutter: give weights "
     "that mask out all but the fixed one, or try register",
     Cause.MIRROR_IMAGE: "the moving specimen looks like a mirror image of the fixed one: flip it",
@@ -50,11 +49,11 @@ _OF_SEARCH = {
 class Origin(NamedTuple):
     """What a module's start adds to the evidence.
 
-    After a search, `searched` has each pair's `credit` and `doubt`, as `Rough` does. After a
-    registration, `registered` has its specimen and its map.
+    After a search, `votes` are as in `Subjects`. After a registration, `registered` has its
+    specimen and its map.
     """
 
-    searched: list[tuple[float, Cause | None]] | None = None
+    votes: Tensor | None = None
     registered: Subjects | None = None
 
 
@@ -65,12 +64,14 @@ def doubts(images: Images, found: Descent, origin: Origin) -> list[str]:
     fitted to pixels must also be about where the cues would put it.
     """
     p, count, discs = found.fit.parameters, len(images.fixed), images.discs
-    learned = isinstance(images, FeatureWindows) or origin.searched is not None
+    learned = isinstance(images, FeatureWindows) or origin.votes is not None
     judge = _judge(images, images.weights, discs, learned)
     inliers = _inliers(judge, p, found.compared if isinstance(found.compared, OnMatches) else None)
-    searched = origin.searched or [(credit(_USUAL_LEAD if learned else 1, 1), None)] * count
-    matched = inliers * inliers.new_tensor([one[0] for one in searched]) > ENOUGH
-    checks = {}
+    votes = origin.votes
+    if votes is None:
+        votes = inliers.new_tensor([credit(_USUAL_LEAD if learned else 1, 1), 0]).expand(count, 2)
+    matched = inliers * votes[:, 0] > ENOUGH
+    checks = {_OF_SEARCH[cause]: votes[:, 1] == k for k, cause in enumerate(DOUBTS) if cause}
     if origin.registered is not None:
         checks[_WALKED_AWAY] = _walked_away(images, p, origin.registered, learned)
     # Whoever raises σ wants a map that is held back.
@@ -78,13 +79,10 @@ def doubts(images: Images, found: Descent, origin: Origin) -> list[str]:
         moved = _would_move(_judge(images, images.weights, discs, False) if learned else judge, p)
         faint = images.fixed.std((2, 3)).amax(1) < images.sigma
         checks |= {_OUTWEIGHED: faint & (moved | ~matched), _BETTER_NEARBY: moved & matched}
-    tried_all = origin.searched and isinstance(images, FeatureWindows)
+    tried_all = origin.votes is not None and isinstance(images, FeatureWindows)
     checks[_OF_SEARCH[Cause.NO_MATCH] if tried_all else _UNMATCHED] = ~matched
     rows = torch.stack(list(checks.values()), 1).tolist()
-    return [
-        _OF_SEARCH[cause] or next((why for why, so in zip(checks, row, strict=True) if so), "")
-        for (_, cause), row in zip(searched, rows, strict=True)
-    ]
+    return [next((why for why, so in zip(checks, row, strict=True) if so), "") for row in rows]
 
 
 def _judge(images: Images, weights: Tensor, discs: Tensor | None, learned: bool) -> Windows:

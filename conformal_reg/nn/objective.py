@@ -1,6 +1,8 @@
 """The registration objective as an `nn.Module`, for users' own optimisers and terms."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import torch
@@ -25,7 +27,14 @@ from ..runtime.contexts import full_precision
 from .alignment import Alignment, align
 from .evidence import Origin
 from .images import Images
-from .starts import registered_subjects, registrations_in, searched_subjects, start_of, substituted
+from .starts import (
+    Subjects,
+    registered_subjects,
+    registrations_in,
+    searched_subjects,
+    start_of,
+    substituted,
+)
 from .windows import USUAL_SIGMA, CueCorrelation, CueWindows, FeatureWindows, Windows
 
 _NAMED_LOSSES = {"correlation": CueWindows, "features": FeatureWindows}
@@ -58,11 +67,12 @@ class RegistrationObjective(nn.Module):
         In place of the mean square. "correlation" compares the cues of `register`, which are blind
         to lighting and stain; and "features" adds ResNet's, which two individuals share. Neither
         depends on the pixels' units. A callable is as for `register`, and gets each pair in turn.
-    start : "search", coefficients, or a `Registration` of the same images; or one for each pair
+    start : "search", coefficients, an `Alignment`, or a `Registration` for all pairs or for each
         By default the identity. Of a `Registration`, the nearest polynomial is taken. "search"
         finds the specimen in each image and its pose, as the module is built. The specimen is then
         the module's subject: the mismatch and the action are taken on the disc round it, and the
-        map need be an embedding only there. So is a registration's specimen, if `loss` is a name.
+        map need be an embedding only there. So is a registration's specimen, if `loss` is a name;
+        and an `Alignment` hands on the subject that it had.
 
     Attributes
     ----------
@@ -85,6 +95,7 @@ class RegistrationObjective(nn.Module):
     weights: Tensor | None
     discs: Tensor | None
     subjects: Tensor | None
+    votes: Tensor | None
 
     def __init__(
         self,
@@ -111,7 +122,8 @@ class RegistrationObjective(nn.Module):
                 'loss must be a function or a module, "correlation" or "features", '
                 f"got {loss!r:.80}"
             )
-        self.loss, self._blur, self._origin = loss, 0.0, Origin()
+        self.loss, self._blur = loss, 0.0
+        self._registered: Subjects | None = None
         shares = None if weights is None else _weights(weights, own, loss)
         # The module holds copies. Only `solve` leads gradients back to what they were made from.
         self._sources = {}
@@ -126,6 +138,7 @@ class RegistrationObjective(nn.Module):
         self.bends = nn.Parameter(own.new_zeros(*own.shape[:-3], n_steps, n_terms, 2))
         self.register_buffer("discs", None)  # (..., 2, 2): each subject's complex centre and radius
         self.register_buffer("subjects", None)  # (..., 1, H, W): their masks
+        self.register_buffer("votes", None)  # (B, 2): what the search said of each pose
         if start is not None:
             self._start_at(start)
 
@@ -139,17 +152,21 @@ class RegistrationObjective(nn.Module):
                     f'start must be "search", a map or a registration, got {start!r:.80}'
                 )
             images = self._images()
-            found, roughs = searched_subjects(images.fixed, images.moving, images.weights, like)
-            self._origin = Origin(searched=[(one.credit, one.doubt) for one in roughs])
+            found = searched_subjects(images.fixed, images.moving, images.weights, like)
+        elif isinstance(start, Alignment) and start.subjects is not None:
+            found = start.subjects.checked(like, shapes[0])
         elif results := registrations_in(start):
-            self._origin = Origin(registered=registered_subjects(results, like, shapes))
-            found = self._origin.registered if isinstance(self.loss, str) else None
+            self._registered = registered_subjects(results, like, shapes)
+            found = self._registered if isinstance(self.loss, str) else None
         if found is None:
             self._move_to(start_of(start, like, shapes))
             return
         self._move_to(found.coefficients.to(like).view_as(like))
-        self.discs = torch.view_as_real(found.discs).to(self.end).view(*like.shape[:-1], 2, 2)
-        self.subjects = found.masks.to(like.device).view(*like.shape[:-1], 1, *shapes[0])
+        self.discs = (
+            torch.view_as_real(found.discs).to(self.end, copy=True).view(*like.shape[:-1], 2, 2)
+        )
+        self.subjects = found.masks.to(like.device).view(*like.shape[:-1], 1, *shapes[0]).clone()
+        self.votes = None if found.votes is None else found.votes.to(self.end, copy=True)
 
     @property
     def blur(self) -> float:
@@ -224,9 +241,10 @@ class RegistrationObjective(nn.Module):
 
         Unlike the module's own value, it leaves out the pixels that a map sends off the moving
         image, and a barrier keeps the maps from folding. It goes on until they are settled to about
-        0.003 pixels, or in double precision, with bicubic sampling, to 1e-9. With
-        ``loss="features"`` it draws each cell of the picture towards the nearby cells that are most
-        like it, which reaches further than a descent of `mismatch` would.
+        0.003 pixels, or in double precision, with bicubic sampling, to 1e-9. A named loss, or a
+        subject, has a fixed number of stages instead, so a second solve may move the maps a little.
+        With ``loss="features"`` it draws each cell of the picture towards the nearby cells that are
+        most like it, which reaches further than a descent of `mismatch` would.
 
         Parameters
         ----------
@@ -253,10 +271,13 @@ class RegistrationObjective(nn.Module):
             raise InputError(
                 "the module's maps must be finite and not constant: did a loop diverge?"
             )
-        images = self._images(grafted=True)
-        found, maps = align(images, self._blur, start, self.alpha, path, levels, self._origin)
+        images, origin = self._images(grafted=True), Origin(self.votes, self._registered)
+        found, maps = align(images, self._blur, start, self.alpha, path, levels, origin)
         self._move_to(maps, found.geodesic.path)
-        return found
+        if images.discs is None or self.subjects is None:
+            return found
+        masks, maps = self.subjects.view_as(images.weights), maps.view(len(images.discs), -1)
+        return replace(found, subjects=Subjects(maps, images.discs, masks, self.votes))
 
     def _images(self, grafted: bool = False) -> Images:
         """Return the module's images, weights and loss, with a batch axis.
@@ -304,8 +325,8 @@ class RegistrationObjective(nn.Module):
         """Restore a pickled state, with defaults for the attributes that older versions lacked."""
         if "loss" not in state["_modules"]:
             state = {"loss": None, **state}
-        super().__setstate__({"_blur": 0.0, "_sources": {}, "_origin": Origin(), **state})
-        for name in ("weights", "discs", "subjects"):
+        super().__setstate__({"_blur": 0.0, "_sources": {}, "_registered": None, **state})
+        for name in ("weights", "discs", "subjects", "votes"):
             self._buffers.setdefault(name, None)
 
 
@@ -325,6 +346,8 @@ class _Graft(torch.autograd.Function):
 
 def _pixels(image: Any, name: str) -> Tensor:
     """Return a batch (B, C, H, W) as it is, or one image as (C, H, W). Errors call it `name`."""
+    if isinstance(image, str | PathLike):
+        raise InputError(f"{name} must be pixels, and not a file's name: use read_image")
     return image if isinstance(image, Tensor) and image.ndim == 4 else as_channels(image, name)
 
 

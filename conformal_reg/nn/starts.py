@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import Cause, InputError
 from ..fitting import Conformal, LandmarkTerm, fit_to_convergence
 from ..geometry import as_array, as_coefficients, from_array, pad, with_terms
 from ..imaging.arrays import as_pictures
 from ..imaging.frames import Frame, in_image, lattice
 from ..imaging.pyramid import Raster, blur
-from ..matching.search import Rough, rough_matches
+from ..matching.search import rough_matches
 from ..registration.result import Registration
 from ..runtime.contexts import solving
+
+DOUBTS = None, Cause.MIRROR_IMAGE, Cause.SEVERAL_SPECIMENS
 
 _TOLERANCE = 1e-4  # in radii: how closely the polynomial should follow a registration
 _MARGIN = 0.03  # in radii: the blur by which a subject's mask is widened, to take in its outline
@@ -21,15 +23,27 @@ _ROUNDING = 0.1  # how large a rounding error may grow in `warp`'s frame, beside
 
 
 class Subjects(NamedTuple):
-    """Where the subjects of B fixed images lie, and the maps (B, n) to start from. All on the host.
+    """Where the subjects of B fixed images lie, and the maps (B, n) to start from.
 
     `discs` (B, 2) holds the centre and the radius of each, in `warp`'s frame, and the maps are in
-    units of those. `masks` (B, 1, H, W) mark the subjects' pixels.
+    units of those. `masks` (B, 1, H, W) mark the subjects' pixels. If a search found them, `votes`
+    (B, 2) holds each pose's credit, and the index in `DOUBTS` of what speaks against it.
     """
 
     coefficients: Tensor
     discs: Tensor
     masks: Tensor
+    votes: Tensor | None = None
+
+    def checked(self, like: Tensor, shape: tuple[int, ...]) -> "Subjects":
+        """Return these; raise `InputError` unless they suit maps `like` and images of `shape`."""
+        own = (*self.coefficients.shape, *self.masks.shape[2:])
+        if own != (wanted := (like[..., 0].numel(), like.shape[-1], *shape)):
+            raise InputError(
+                f"start has subjects, so its batch size, n_terms, height and width {own} must be "
+                f"the module's, {wanted}"
+            )
+        return self
 
 
 def registrations_in(given: Any) -> list[Registration]:
@@ -73,26 +87,22 @@ def registered_subjects(
     return Subjects(*map(torch.stack, zip(*found, strict=True)))
 
 
-def searched_subjects(
-    fixed: Tensor, moving: Tensor, weights: Tensor | None, like: Tensor
-) -> tuple[Subjects, list[Rough]]:
-    """Search batches of images (B, C, ., .) for their subjects and poses; return those, and why.
+def searched_subjects(fixed: Tensor, moving: Tensor, weights: Tensor, like: Tensor) -> Subjects:
+    """Search batches of images (B, C, ., .) and return their subjects and poses.
 
-    `weights` (B, 1, H, W) that leave some fixed pixels out say where the subject is. `like` (...,
-    n) is as for `start_of`.
+    Fixed pixels whose `weights` (B, 1, H, W) are 0 are left out. `like` is as for `start_of`.
     """
     with solving():
-        masks = None if weights is None else (weights > 0).cpu()
-        roughs = rough_matches(
-            as_pictures(fixed).cpu(), as_pictures(moving).cpu(), masks, fixed.device
-        )
+        pictures = as_pictures(fixed).cpu(), as_pictures(moving).cpu()
+        roughs = rough_matches(*pictures, (weights > 0).cpu(), fixed.device)
     own, other = (Frame.round_image(images.shape[2:]) for images in (fixed, moving))
     found = []
     with solving(small=True):
         for one in roughs:
             z, w = own.to_disc(one.points), other.to_disc(one.images)
             found.append(_subject(one.disc, one.extent, z, w, 2, like, fixed.shape[2:]))
-    return Subjects(*map(torch.stack, zip(*found, strict=True))), roughs
+    votes = torch.tensor([(one.credit, DOUBTS.index(one.doubt)) for one in roughs])
+    return Subjects(*map(torch.stack, zip(*found, strict=True)))._replace(votes=votes)
 
 
 def substituted(c: Tensor, discs: Tensor) -> Tensor:

@@ -146,3 +146,29 @@ def test_a_leaf_that_is_turned_between_two_quarters_is_matched_closely():
     own, other = drawings()["leaf"]
     objective = cr.RegistrationObjective(own.image, other.image, loss="features", start="search")
     assert relative_error(objective.solve(), own.landmarks, other.landmarks) < 0.015
+
+
+@pytest.mark.slow
+def test_a_result_and_a_state_dict_hand_on_the_subject_and_its_doubts(fish, searched):
+    fixed, moving, points, truth = fish
+    found = solved(searched)
+    again = cr.RegistrationObjective(fixed, moving, loss="features", start=found)
+    torch.testing.assert_close(again.coefficients, found.coefficients)
+    assert relative_error(again.solve(levels=1), points, truth) < 0.03
+    with pytest.raises(cr.InputError, match="n_terms"):
+        cr.RegistrationObjective(fixed, moving, n_terms=4, start=found)
+    mirrored = cr.RegistrationObjective(fixed, moving.flip(2), loss="features", start="search")
+    again.load_state_dict(mirrored.state_dict())
+    with pytest.warns(cr.ConformalWarning, match="mirror image"):
+        assert again.solve(levels=1).status == "poor_match"
+
+
+@pytest.mark.slow
+def test_the_search_looks_for_the_specimen_within_a_large_mask(fish):
+    fixed, moving, points, truth = fish
+    fixed, weights = fixed.clone(), torch.ones(fixed.shape[1:])
+    fixed[:, -90:, -160:], weights[-90:, -160:] = fixed[:, 25:115, :160], 0  # a second fish
+    options = {"loss": "features", "start": "search", "weights": weights}
+    found = cr.RegistrationObjective(fixed, moving, **options).solve()
+    assert relative_error(found, points, truth) < 0.03
+    assert found.weights.mean() < 0.2

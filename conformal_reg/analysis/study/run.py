@@ -93,7 +93,8 @@ def study(
     executor : concurrent.futures.Executor, optional
         Where to run, such as Dask's ``client.get_executor()``. Its workers must see the same files.
     workers : int, optional
-        With no executor, the number of local processes; by default one for each core.
+        With no executor, the number of local processes; by default one for each core. On a
+        device other than the CPU there is only this one.
     progress : bool
         Show progress bars on a terminal.
     y_up, scale, units, exif, alpha, sigma, allow_mirror, device
