@@ -117,7 +117,7 @@ def _match_uncut(
     rois = roi_pair(part, whole.moving, search, None, whole.rois.outlines_alone)
     rois = replace(rois, resemblance=whole.rois.resemblance)
     start = hypothesis_from(rois, whole)
-    if found.failure:
+    if found.failure and not whole.rois.twins:  # no pose says which of two specimens is meant
         first, *_, matches = coarse_to_fine(start + hypotheses(rois, SOURCES))
         if not (own := check(matches, first)).failure:
             return own
