@@ -154,19 +154,17 @@ class RegistrationObjective(nn.Module):
             images = self._images()
             found = searched_subjects(images.fixed, images.moving, images.weights, like)
         elif isinstance(start, Alignment) and start.subjects is not None:
-            found = start.subjects.checked(like, shapes[0])
+            found = start.subjects.checked(like, shapes[0]).cloned()
         elif results := registrations_in(start):
             self._registered = registered_subjects(results, like, shapes)
-            found = self._registered if isinstance(self.loss, str) else None
+            found = self._registered.cloned() if isinstance(self.loss, str) else None
         if found is None:
             self._move_to(start_of(start, like, shapes))
             return
         self._move_to(found.coefficients.to(like).view_as(like))
-        self.discs = (
-            torch.view_as_real(found.discs).to(self.end, copy=True).view(*like.shape[:-1], 2, 2)
-        )
-        self.subjects = found.masks.to(like.device).view(*like.shape[:-1], 1, *shapes[0]).clone()
-        self.votes = None if found.votes is None else found.votes.to(self.end, copy=True)
+        self.discs = torch.view_as_real(found.discs).to(self.end).view(*like.shape[:-1], 2, 2)
+        self.subjects = found.masks.to(like.device).view(*like.shape[:-1], 1, *shapes[0])
+        self.votes = None if found.votes is None else found.votes.to(self.end)
 
     @property
     def blur(self) -> float:
@@ -277,7 +275,7 @@ class RegistrationObjective(nn.Module):
         if images.discs is None or self.subjects is None:
             return found
         masks, maps = self.subjects.view_as(images.weights), maps.view(len(images.discs), -1)
-        return replace(found, subjects=Subjects(maps, images.discs, masks, self.votes))
+        return replace(found, subjects=Subjects(maps, images.discs, masks, self.votes).cloned())
 
     def _images(self, grafted: bool = False) -> Images:
         """Return the module's images, weights and loss, with a batch axis.

@@ -16,6 +16,7 @@ from ..registration.result import Registration
 from ..runtime.contexts import solving
 
 DOUBTS = None, Cause.MIRROR_IMAGE, Cause.SEVERAL_SPECIMENS
+"""What a search may hold against a pose. A `state_dict` stores the index, so keep the order."""
 
 _TOLERANCE = 1e-4  # in radii: how closely the polynomial should follow a registration
 _MARGIN = 0.03  # in radii: the blur by which a subject's mask is widened, to take in its outline
@@ -34,6 +35,11 @@ class Subjects(NamedTuple):
     discs: Tensor
     masks: Tensor
     votes: Tensor | None = None
+
+    def cloned(self) -> "Subjects":
+        """Return a copy that shares no memory, since `load_state_dict` writes into buffers."""
+        votes = None if self.votes is None else self.votes.clone()
+        return Subjects(self.coefficients.clone(), self.discs.clone(), self.masks.clone(), votes)
 
     def checked(self, like: Tensor, shape: tuple[int, ...]) -> "Subjects":
         """Return these; raise `InputError` unless they suit maps `like` and images of `shape`."""

@@ -158,7 +158,9 @@ def test_a_result_and_a_state_dict_hand_on_the_subject_and_its_doubts(fish, sear
     with pytest.raises(cr.InputError, match="n_terms"):
         cr.RegistrationObjective(fixed, moving, n_terms=4, start=found)
     mirrored = cr.RegistrationObjective(fixed, moving.flip(2), loss="features", start="search")
+    earlier = again.solve(levels=1)
     again.load_state_dict(mirrored.state_dict())
+    assert torch.equal(earlier.subjects.votes, found.subjects.votes)
     with pytest.warns(cr.ConformalWarning, match="mirror image"):
         assert again.solve(levels=1).status == "poor_match"
 
